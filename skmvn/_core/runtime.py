@@ -1,0 +1,107 @@
+"""Seeds, BLAS threads, progress bars and warnings."""
+
+import os
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from inspect import currentframe
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the libraries are listed)
+from threadpoolctl import ThreadpoolController
+
+from skmvn._core.typing import RandomState
+
+
+def draw_seed(random_state: RandomState) -> int:
+    """Turn any accepted ``random_state`` into one integer. A generator is advanced."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**62, dtype=np.int64))
+    is_seed = isinstance(random_state, Integral) and random_state >= 0
+    if not (is_seed or random_state is None or isinstance(random_state, np.random.Generator)):
+        raise ValueError(
+            "random_state must be None, a non-negative integer, a Generator or a RandomState; "
+            f"got {random_state!r}."
+        )
+    return int(np.random.default_rng(random_state).integers(2**62))
+
+
+def child_seed(seed: int, *key: int) -> int:
+    """Derive an independent seed that depends on `seed` and `key` alone."""
+    return int(np.random.SeedSequence([seed, len(key), *key]).generate_state(1, np.uint64)[0] >> 2)
+
+
+class _BlasHold:
+    """Counts the calls under way, because the BLAS thread count belongs to the whole process.
+
+    If each call restored the count that it found, overlapping calls would leave it at one.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders: set[object] = set()
+        self._controller: Any = None
+        self._limit: Any = None
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        token = object()
+        try:
+            with self._lock:
+                self._holders.add(token)
+                if self._limit is None:
+                    self._controller = self._controller or ThreadpoolController()
+                    self._limit = self._controller.limit(limits=1, user_api="blas")
+            yield
+        finally:
+            with self._lock:
+                self._holders.discard(token)
+                if not self._holders and self._limit is not None:
+                    self._limit.restore_original_limits()
+                    self._limit = None
+
+
+# With one BLAS thread, the bits of an answer do not depend on n_jobs or on other threads.
+single_threaded_blas = _BlasHold()
+
+
+class Progress:
+    """A progress bar that prints nothing unless `verbose`."""
+
+    def __init__(self, verbose: bool, description: str, unit: str) -> None:
+        self._bar: Any = None
+        if verbose:
+            from tqdm import tqdm
+
+            self._bar = tqdm(desc=description, unit=f" {unit}")
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def expect(self, count: int) -> None:
+        """Announce `count` more steps."""
+        if self._bar is not None:
+            self._bar.total = self._bar.n + count
+
+    def advance(self, count: int = 1, status: str | None = None) -> None:
+        """Record finished steps and, optionally, the current estimate."""
+        if self._bar is not None:
+            if status is not None:
+                self._bar.set_postfix_str(status, refresh=False)
+            self._bar.update(count)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, pointing at the first caller outside the package."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, level = currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

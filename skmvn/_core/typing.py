@@ -1,0 +1,9 @@
+"""Type aliases."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+RandomState: TypeAlias = int | np.random.Generator | np.random.RandomState | None

@@ -1,0 +1,1 @@
+"""Covariance sources, orderings, and the factors that the sampler walks."""

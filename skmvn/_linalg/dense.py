@@ -1,0 +1,71 @@
+"""The dense factor."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from skmvn._core.checks import check_memory
+from skmvn._core.parallel import chunks
+from skmvn._core.typing import Array
+from skmvn._linalg.cholesky import Cholesky, reordered_cholesky
+from skmvn._linalg.factor import Factor, to_single, triangular_rows
+from skmvn._linalg.sources import Covariance
+from skmvn._normal.box import Box
+
+_BLOCK = 48
+#: The matrix, its factor, and half of it again in float32.
+BYTES_PER_ENTRY = 18
+
+
+class DenseFactor(Factor):
+    """A Cholesky factor held as strips of rows, each only as wide as it needs to be."""
+
+    def __init__(self, cholesky: Cholesky) -> None:
+        self.order, upper, own = cholesky.order, cholesky.upper_factor, cholesky.own_column
+        self.rank = len(upper)
+        self._first_columns = np.arange(0, self.rank, _BLOCK)
+        self.edges = np.r_[np.searchsorted(own, self._first_columns), len(own)]
+        self._upper = upper
+        spans = list(zip(self._first_columns, self.edges[:-1], self.edges[1:], strict=True))
+        self._strips = [upper[:first, start:stop] for first, start, stop in spans]
+        blocks = [upper[first : first + _BLOCK, start:stop].T for first, start, stop in spans]
+        self.rows = triangular_rows(blocks, self._first_columns, own)
+        self._own = own
+        self.flops = 2.0 * own.sum()
+
+    @property
+    def nbytes(self) -> int:
+        return self._upper.nbytes
+
+    def far_effect(self, block: int, state: Array) -> Array | None:
+        strip = self._strips[block]
+        return strip.T @ state[: len(strip)] if block else None
+
+    def apply(self, normals: Array) -> Array:
+        out = np.empty((self.size, normals.shape[1]))
+        for part in chunks(self.size, 256):
+            used = self._own[part.stop - 1] + 1
+            np.matmul(self._upper[:used, part].T, normals[:used], out=out[part])
+        return out
+
+    def apply_transpose(self, values: Array) -> Array:
+        out = np.empty((self.rank, values.shape[1]))
+        for part in chunks(self.rank, 256):
+            np.matmul(self._upper[part, part.start :], values[part.start :], out=out[part])
+        return out
+
+    def single_precision(self) -> Factor:
+        single = copy.copy(self)
+        single._strips = [to_single(strip) for strip in self._strips]
+        single.rows = replace(self.rows, values=to_single(self.rows.values))
+        return single
+
+
+def dense_factor(
+    cov: Covariance, box: Box, reorder: bool, max_memory: float
+) -> DenseFactor:
+    """Form the matrix and factor it."""
+    work = f"A dense factor of {cov.size:,} variables"
+    check_memory(BYTES_PER_ENTRY * cov.size**2, max_memory, work, "Use engine='vecchia' or 'tlr'")
+    return DenseFactor(reordered_cholesky(cov.toarray(), box, reorder))

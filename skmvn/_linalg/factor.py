@@ -1,0 +1,105 @@
+"""The interface between a factor of the covariance and the sweep."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from skmvn._core.typing import Array
+
+
+class NotDefiniteError(ValueError):
+    """A factorisation met a negative variance."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """What the compiled walk reads of each variable, in the order of the sweep.
+
+    Variable i is ``far + sum(values * state[indices]) + slope[i] * z``, where the sum runs over
+    ``starts[i]:starts[i + 1]``. Variables with no variance left share the z of the variable before
+    them; `column` gives the index of z on the last row that uses it, and -1 on the others.
+    """
+
+    starts: Array
+    indices: Array
+    values: Array
+    slope: Array
+    column: Array
+
+
+class Factor(ABC):
+    """A matrix L with L L^T equal, or close, to the covariance of the variables in `order`."""
+
+    order: Array
+    rows: Rows
+    #: The first row of each block, and the number of rows at the end.
+    edges: Array
+    #: The number of independent normals.
+    rank: int
+    #: Floating-point operations that one sample costs.
+    flops: float
+    #: Whether the state holds the variables themselves, in place of the independent normals.
+    holds_variables = False
+    #: The rows of state that `far_effect` needs beyond the first `rank`.
+    scratch_rows = 0
+
+    @property
+    def size(self) -> int:
+        """The number of variables."""
+        return len(self.order)
+
+    @property
+    @abstractmethod
+    def nbytes(self) -> int:
+        """The memory that the factor's numbers take."""
+
+    @abstractmethod
+    def far_effect(self, block: int, state: Array) -> Array | None:
+        """What the earlier blocks add to this one, for each sample. Call it in block order."""
+
+    @abstractmethod
+    def apply(self, normals: Array) -> Array:
+        """Return L @ normals, for a matrix with one column a sample."""
+
+    @abstractmethod
+    def apply_transpose(self, values: Array) -> Array:
+        """Return L.T @ values."""
+
+    @abstractmethod
+    def single_precision(self) -> "Factor":
+        """The same factor with its GEMM operands in float32."""
+
+    def covariance_times(self, values: Array) -> Array:
+        """Return L @ L.T @ values."""
+        return self.apply(self.apply_transpose(values))
+
+
+def to_single(matrix: Array) -> Array:
+    """Convert to float32, without the subnormal numbers that slow BLAS down."""
+    single = matrix.astype(np.float32)
+    single[np.abs(single) < 1e-20] = 0
+    return single
+
+
+def triangular_rows(blocks: list[Array], first_columns: Array, own_column: Array) -> Rows:
+    """Describe diagonal blocks, where row i ends at the column ``own_column[i]``."""
+    indices, values, slopes, counts, start = [], [], [], [], 0
+    for block, first in zip(blocks, first_columns, strict=True):
+        own = own_column[start : start + len(block)] - first
+        earlier = np.arange(block.shape[1]) < own[:, None]
+        indices.append((np.nonzero(earlier)[1] + first).astype(np.int32))
+        values.append(block[earlier])
+        slopes.append(block[np.arange(len(block)), own])
+        counts.append(own)
+        start += len(block)
+    slope = np.concatenate(slopes)
+    slope[slope == 0] = 1e-150  # A constant: its limits become a plain indicator.
+    closes = np.r_[own_column[1:] != own_column[:-1], True]
+    return Rows(
+        np.r_[0, np.cumsum(np.concatenate(counts))],
+        np.concatenate(indices),
+        np.concatenate(values),
+        slope,
+        np.where(closes, own_column, -1),
+    )

@@ -1,0 +1,226 @@
+"""Covariance sources made of a scikit-learn kernel and its sites."""
+
+import math
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process import kernels
+
+from skmvn._core.checks import as_floats
+from skmvn._core.parallel import chunks
+from skmvn._core.typing import Array
+from skmvn._linalg.matern import CLOSED_FORMS, distances, matern, packed_distances
+from skmvn._linalg.sources import Covariance, shared_positions
+
+
+class KernelCovariance:
+    """The covariance of a scikit-learn kernel at given sites, evaluated block by block.
+
+    It stands for ``kernel(X)``, white noise included, without forming that matrix.
+
+    Parameters
+    ----------
+    kernel : sklearn.gaussian_process.kernels.Kernel
+        Any kernel. A constant times `RBF` or `Matern` (``nu`` of 0.5, 1.5 or 2.5), plus
+        `WhiteKernel`, is evaluated by compiled code.
+    X : array-like of shape (n_sites, n_features)
+        The sites. If a DataFrame, limits given as Series are aligned with its index.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        The shape of the matrix.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.gaussian_process.kernels import Matern
+    >>> from skmvn import KernelCovariance, mvn_probability
+    >>> cov = KernelCovariance(Matern(0.3, nu=0.5), np.linspace(0, 1, 50)[:, None])
+    >>> round(mvn_probability(cov, upper=2, random_state=0).value, 1)
+    0.8
+    """
+
+    def __init__(self, kernel: kernels.Kernel, X: Any) -> None:
+        if not isinstance(kernel, kernels.Kernel):
+            raise ValueError(
+                f"kernel must come from sklearn.gaussian_process.kernels; got {kernel!r}."
+            )
+        shape = as_floats("X", X).shape
+        if len(shape) != 2 or 0 in shape:
+            raise ValueError(
+                f"X must have shape (n_sites, n_features); got {shape}. "
+                "For sites on a line use X.reshape(-1, 1)."
+            )
+        self.kernel, self.X = kernel, X
+        self.shape = (shape[0], shape[0])
+
+    def __repr__(self) -> str:
+        return f"KernelCovariance({self.kernel!r}, {self.shape[0]} sites)"
+
+    def toarray(self) -> Array:
+        """Form the whole matrix.
+
+        Returns
+        -------
+        ndarray of shape (n_sites, n_sites)
+            The same as ``kernel(X)``.
+        """
+        return kernel_source(self.kernel, as_floats("X", self.X)).toarray()
+
+
+def _same_side(signs: Array) -> bool:
+    return bool(signs.min() >= 0 or signs.max() <= 0)
+
+
+def _equal_sites(sites: Array) -> tuple[Array, Array]:
+    order = np.lexsort(sites.T)
+    is_new = np.r_[True, (np.diff(sites[order], axis=0) != 0).any(axis=1)]
+    first = np.empty(len(sites), dtype=np.intp)
+    first[order] = order[is_new][np.cumsum(is_new) - 1]
+    return first, np.ones(len(sites))
+
+
+class MaternCovariance(Covariance):
+    """``variance * Matern + constant + noise * I`` on sites divided by the length scale."""
+
+    sites: Array
+
+    def __init__(
+        self, sites: Array, nu: float, variance: float, noise: float = 0.0, constant: float = 0.0
+    ) -> None:
+        self.sites, self.size = np.array(sites, order="C"), len(sites)
+        self._nu, self._variance, self._noise, self._constant = nu, variance, noise, constant
+
+    def _at(self, distance: Array) -> Array:
+        out = matern(distance, self._nu, variance=self._variance, overwrite=True)
+        if self._constant:
+            out += self._constant
+        return out
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        out = self._at(distances(self.sites.take(rows, axis=0), self.sites.take(columns, axis=0)))
+        if self._noise:
+            out[shared_positions(rows, columns)] += self._noise
+        return out
+
+    def diagonal(self) -> Array:
+        return np.full(self.size, self._variance + self._constant + self._noise)
+
+    def take(self, index: Array) -> Covariance:
+        terms = self._variance, self._noise, self._constant
+        return MaternCovariance(self.sites[index], self._nu, *terms)
+
+    def rescaled(self, scale: Array) -> Covariance:
+        if self.size == 0 or np.ptp(scale) > 0:
+            return super().rescaled(scale)
+        terms = np.array([self._variance, self._noise, self._constant]) * scale[0] * scale[0]
+        return MaternCovariance(self.sites, self._nu, *terms)
+
+    def packed_blocks(self, groups: Array) -> Array:
+        out = self._at(packed_distances(self.sites, groups))
+        if self._noise:
+            out[:, np.cumsum(np.arange(1, groups.shape[1] + 1)) - 1] += self._noise
+        return out
+
+    def is_nonnegative(self, signs: Array) -> bool:
+        return _same_side(signs)
+
+    def copies(self) -> tuple[Array, Array] | None:
+        return None if self._noise else _equal_sites(self.sites)
+
+
+class AnyKernelCovariance(Covariance):
+    """A kernel that only scikit-learn can evaluate."""
+
+    sites: Array
+
+    def __init__(self, kernel: kernels.Kernel, X: Array, with_noise: bool) -> None:
+        self._kernel, self._X, self.size = kernel, X, len(X)
+        self.sites = X / _length_scale(kernel)
+        # kernel(X, X) leaves white noise out, and kernel.diag(X) includes it.
+        self._variances = as_floats("the kernel's diagonal", kernel.diag(X))
+        self._has_noise = with_noise
+        if not with_noise:
+            parts = [kernel(X[part], X[part]).diagonal() for part in chunks(len(X), 64)]
+            self._variances = np.concatenate([np.empty(0), *parts])
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        out = as_floats("the kernel's output", self._kernel(self._X[rows], self._X[columns]))
+        in_rows, in_columns = shared_positions(rows, columns)
+        out[in_rows, in_columns] = self._variances[rows[in_rows]]
+        return np.ascontiguousarray(out)
+
+    def diagonal(self) -> Array:
+        return self._variances.copy()
+
+    def is_nonnegative(self, signs: Array) -> bool:
+        return _same_side(signs) and all(type(k) in _POSITIVE for k in _leaves(self._kernel))
+
+    def copies(self) -> tuple[Array, Array] | None:
+        known = {*_POSITIVE, kernels.DotProduct} - {kernels.WhiteKernel}
+        noisy = self._has_noise and not all(type(k) in known for k in _leaves(self._kernel))
+        return None if noisy else _equal_sites(self._X)
+
+
+_POSITIVE = (
+    kernels.RBF,
+    kernels.Matern,
+    kernels.RationalQuadratic,
+    kernels.ExpSineSquared,
+    kernels.ConstantKernel,
+    kernels.WhiteKernel,
+)
+
+
+def _operands(kernel: Any, *operators: type) -> list[Any]:
+    if type(kernel) in operators:
+        return _operands(kernel.k1, *operators) + _operands(kernel.k2, *operators)
+    return [kernel]
+
+
+def _leaves(kernel: Any) -> list[Any]:
+    return _operands(kernel, kernels.Sum, kernels.Product)
+
+
+def _length_scale(kernel: Any) -> Any:
+    """The shortest length scale along each axis, so that near sites are the correlated ones."""
+    scales = [k.length_scale for k in _leaves(kernel) if type(k) in (kernels.RBF, kernels.Matern)]
+    return np.min(np.broadcast_arrays(*scales), axis=0) if scales else 1.0
+
+
+def _check_hyperparameters(kernel: Any, n_features: int) -> None:
+    for leaf in _leaves(kernel):
+        if type(leaf) in (kernels.RBF, kernels.Matern):
+            scale = np.ravel(leaf.length_scale)
+            if len(scale) not in (1, n_features) or not np.all(scale > 0):
+                raise ValueError(
+                    f"kernel has length_scale={leaf.length_scale!r}; give one positive number, "
+                    f"or one for each of the {n_features} columns of X."
+                )
+        elif type(leaf) in (kernels.ConstantKernel, kernels.WhiteKernel):
+            if not 0 <= leaf.diag(np.zeros((1, 1)))[0] < math.inf:
+                raise ValueError("kernel has a negative or non-finite constant; make it positive.")
+
+
+def kernel_source(kernel: kernels.Kernel, X: Array, with_noise: bool = True) -> Covariance:
+    """The fastest source that equals ``kernel(X)``, or ``kernel(X, X)`` without the noise."""
+    _check_hyperparameters(kernel, X.shape[1])
+    noise, constant, shapes = 0.0, 0.0, []
+    for term in _operands(kernel, kernels.Sum):
+        factors = _operands(term, kernels.Product)
+        weight = math.prod(k.constant_value for k in factors if type(k) is kernels.ConstantKernel)
+        rest = [k for k in factors if type(k) is not kernels.ConstantKernel]
+        if not rest:
+            constant += weight
+        elif len(rest) == 1 and type(rest[0]) is kernels.WhiteKernel:
+            noise += weight * rest[0].noise_level * with_noise
+        else:
+            shapes += [(k, weight) for k in rest]
+    if len(shapes) == 1 and type(shapes[0][0]) in (kernels.RBF, kernels.Matern):
+        shape, variance = shapes[0]
+        nu = getattr(shape, "nu", math.inf)
+        if nu in CLOSED_FORMS:
+            sites = (X - X[:1]) / np.ravel(shape.length_scale)
+            return MaternCovariance(sites, nu, float(variance), float(noise), float(constant))
+    return AnyKernelCovariance(kernel, X, with_noise)

@@ -1,0 +1,101 @@
+"""Distances and the Matern correlation, in scikit-learn's convention."""
+
+import math
+
+import numpy as np
+from scipy.special import gammaln, kve
+
+from skmvn._core.jit import compiled
+from skmvn._core.typing import Array
+from skmvn._normal.fast import exp_negative
+
+# With r = rate * d + bend * d^2, the correlation is (1 + linear * r + square * r^2) exp(-r).
+CLOSED_FORMS = {
+    0.5: (1.0, 0.0, 0.0, 0.0),
+    1.5: (math.sqrt(3), 0.0, 1.0, 0.0),
+    2.5: (math.sqrt(5), 0.0, 1.0, 1 / 3),
+    math.inf: (0.0, 0.5, 0.0, 0.0),
+}
+# Smaller correlations become 0: their products are subnormal numbers, which slow BLAS down.
+_LAST_EXPONENT = 120.0
+
+
+@compiled
+def _fill_distances(first: Array, second_by_axis: Array, out: Array) -> None:
+    for i in range(out.shape[0]):
+        row = out[i]
+        for j in range(len(row)):
+            row[j] = 0.0
+        for axis in range(first.shape[1]):
+            x, others = first[i, axis], second_by_axis[axis]
+            for j in range(len(row)):
+                row[j] += (x - others[j]) * (x - others[j])
+        for j in range(len(row)):
+            row[j] = math.sqrt(row[j])
+
+
+def distances(first: Array, second: Array) -> Array:
+    """Euclidean distances between two lists of sites."""
+    out = np.empty((len(first), len(second)))
+    _fill_distances(np.array(first, order="C"), np.array(second.T, order="C"), out)
+    return out
+
+
+@compiled
+def packed_distances(sites: Array, groups: Array) -> Array:
+    """For each row of indices, the lower triangle of its distance matrix, row by row."""
+    size = groups.shape[1]
+    out = np.zeros((len(groups), size * (size + 1) // 2))
+    local = np.empty(size)
+    for g in range(len(groups)):
+        packed = out[g]
+        for axis in range(sites.shape[1]):
+            for i in range(size):
+                x = sites[groups[g, i], axis]
+                local[i] = x
+                row = packed[i * (i + 1) // 2 :]
+                for j in range(i):
+                    row[j] += (x - local[j]) * (x - local[j])
+        for k in range(len(packed)):
+            packed[k] = math.sqrt(packed[k])
+    return out
+
+
+@compiled
+def _apply_closed_form(values: Array, rate: float, bend: float, polynomial: Array) -> None:
+    c0, c1, c2, c3 = polynomial[0], polynomial[1], polynomial[2], polynomial[3]
+    for k in range(len(values)):
+        r = values[k] * (rate + bend * values[k])
+        value = (c0 + r * (c1 + r * (c2 + r * c3))) * exp_negative(-r)
+        values[k] = value if r < _LAST_EXPONENT else 0.0
+
+
+def matern(
+    distance: Array,
+    nu: float,
+    length: float = 1.0,
+    *,
+    variance: float = 1.0,
+    derivative: bool = False,
+    overwrite: bool = False,
+) -> Array:
+    """The covariance at each distance, or its derivative in log(length)."""
+    if nu not in CLOSED_FORMS:
+        return variance * _bessel_form(distance * (math.sqrt(2 * nu) / length), nu, derivative)
+    rate, bend, linear, square = CLOSED_FORMS[nu]
+    polynomial = np.array([1.0, linear, square, 0.0])
+    if derivative:
+        polynomial = np.array([0.0, 1 - linear, linear - 2 * square, square]) * (2 if bend else 1)
+    out = np.array(distance, order="C", copy=None if overwrite else True)
+    _apply_closed_form(out.reshape(-1), rate / length, bend / length**2, variance * polynomial)
+    return out
+
+
+def _bessel_form(r: Array, nu: float, derivative: bool) -> Array:
+    safe = np.maximum(r, 1e-300)
+    power, order = (nu + 1, nu - 1) if derivative else (nu, nu)
+    log_value = (1 - nu) * math.log(2) - gammaln(nu) + power * np.log(safe) - safe
+    bessel = kve(order, np.minimum(safe, 1e8))
+    at_origin = (r == 0) | np.isinf(bessel)
+    value = np.exp(log_value + np.log(np.where(at_origin, 1.0, bessel)))
+    return np.where(at_origin, 0.0 if derivative else 1.0, value)

@@ -1,0 +1,163 @@
+"""Covariance sources: matrices that are read block by block."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from skmvn._core.parallel import chunks
+from skmvn._core.typing import Array
+
+BLOCK_ENTRIES = 2**21
+
+
+class Covariance(ABC):
+    """A symmetric matrix whose blocks are computed on demand."""
+
+    size: int
+    #: Coordinates in which near means strongly correlated, if there are any.
+    sites: Array | None = None
+
+    @abstractmethod
+    def block(self, rows: Array, columns: Array) -> Array:
+        """Return a new array of the entries at two lists of distinct indices."""
+
+    @abstractmethod
+    def diagonal(self) -> Array:
+        """Return the variances."""
+
+    def take(self, index: Array) -> "Covariance":
+        """Return the covariance of the variables `index`, in that order."""
+        return CovarianceView(self, index, None)
+
+    def rescaled(self, scale: Array) -> "Covariance":
+        """Return the covariance of the variables, each multiplied by its `scale`."""
+        return self if np.all(scale == 1) else CovarianceView(self, np.arange(self.size), scale)
+
+    def toarray(self) -> Array:
+        """Form the whole matrix."""
+        index = np.arange(self.size)
+        matrix = np.empty((self.size, self.size))
+        for part in chunks(self.size, 128):
+            strip = self.block(index[part], index[: part.stop])
+            matrix[part, : part.stop] = strip
+            matrix[: part.start, part] = strip[:, : part.start].T
+        return matrix
+
+    def packed_blocks(self, groups: Array) -> Array:
+        """For each row of indices, return the lower triangle of its covariance, row by row."""
+        rows, columns = np.tril_indices(groups.shape[1])
+        out = np.empty((len(groups), len(rows)))
+        for part in chunks(len(groups), 16):
+            members, local = np.unique(groups[part], return_inverse=True)
+            local = local.reshape(groups[part].shape)
+            out[part] = self.block(members, members)[local[:, rows], local[:, columns]]
+        return out
+
+    def is_nonnegative(self, signs: Array) -> bool:
+        """Whether no entry is known to be negative once each variable is multiplied by its sign."""
+        return False
+
+    def copies(self) -> tuple[Array, Array] | None:
+        """For each variable, the first that it is a multiple of, and the multiple's sign."""
+        return None
+
+
+class CovarianceView(Covariance):
+    """Some variables of another source, each multiplied by a positive scale."""
+
+    def __init__(self, base: Covariance, index: Array, scale: Array | None) -> None:
+        self._base, self._index, self._scale = base, index, scale
+        self.size = len(index)
+        self.sites = None if base.sites is None else base.sites[index]
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        out = self._base.block(self._index[rows], self._index[columns])
+        if self._scale is not None:
+            out *= self._scale[rows, None]
+            out *= self._scale[columns]
+        return out
+
+    def diagonal(self) -> Array:
+        variances = self._base.diagonal()[self._index]
+        return variances if self._scale is None else variances * self._scale * self._scale
+
+    def take(self, index: Array) -> Covariance:
+        scale = None if self._scale is None else self._scale[index]
+        return CovarianceView(self._base, self._index[index], scale)
+
+    def is_nonnegative(self, signs: Array) -> bool:
+        spread = np.zeros(self._base.size)
+        spread[self._index] = signs
+        return self._base.is_nonnegative(spread)
+
+
+class MatrixCovariance(Covariance):
+    """A matrix held in memory. It is never written to."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+        self.size = len(matrix)
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        if 4 * len(columns) > self.size:
+            return self.matrix[rows].take(columns, axis=1)
+        return self.matrix[np.ix_(rows, columns)]
+
+    def diagonal(self) -> Array:
+        return self.matrix.diagonal().copy()
+
+    def packed_blocks(self, groups: Array) -> Array:
+        rows, columns = np.tril_indices(groups.shape[1])
+        return np.ascontiguousarray(self.matrix[groups[:, rows], groups[:, columns]])
+
+    def is_nonnegative(self, signs: Array) -> bool:
+        return all(
+            (self.matrix[part, : part.stop] * signs[part, None] * signs[: part.stop]).min() >= 0
+            for part in chunks(self.size, 128)
+        )
+
+    def copies(self) -> tuple[Array, Array] | None:
+        deviation = np.sqrt(self.diagonal())
+        inverse = np.divide(1, deviation, out=np.zeros(self.size), where=deviation > 0)
+        first = np.arange(self.size)
+        for part in chunks(self.size, 128):
+            scaled = np.abs(self.matrix[part, : part.stop]) * inverse[: part.stop]
+            perfect = scaled > deviation[part, None] * (1 - 7e-16)
+            first[part] = np.where(perfect.any(axis=1), perfect.argmax(axis=1), first[part])
+        while (first[first] != first).any():
+            first = first[first]
+        return first, np.where(self.matrix[np.arange(self.size), first] < 0, -1.0, 1.0)
+
+
+class UpdatedCovariance(Covariance):
+    """``base - removed @ removed.T + added @ added.T``: the form of a posterior."""
+
+    def __init__(self, base: Covariance, removed: Array, added: Array | None = None) -> None:
+        self._base, self._removed = base, removed
+        self._added = np.empty((base.size, 0)) if added is None else added
+        self.size, self.sites = base.size, base.sites
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        out = self._base.block(rows, columns)
+        if self._removed.shape[1]:
+            out -= self._removed[rows] @ self._removed[columns].T
+        if self._added.shape[1]:
+            out += self._added[rows] @ self._added[columns].T
+        return out
+
+    def diagonal(self) -> Array:
+        return self._base.diagonal() - row_squares(self._removed) + row_squares(self._added)
+
+    def take(self, index: Array) -> Covariance:
+        return UpdatedCovariance(self._base.take(index), self._removed[index], self._added[index])
+
+
+def row_squares(matrix: Array) -> Array:
+    """The sum of squares of each row."""
+    return np.einsum("ij,ij->i", matrix, matrix)
+
+
+def shared_positions(rows: Array, columns: Array) -> tuple[Array, Array]:
+    """Where a block meets the diagonal of the whole matrix."""
+    _, in_rows, in_columns = np.intersect1d(rows, columns, assume_unique=True, return_indices=True)
+    return in_rows, in_columns

@@ -1,0 +1,1 @@
+"""Compiled functions of the normal law in one and two dimensions."""

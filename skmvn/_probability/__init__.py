@@ -1,0 +1,1 @@
+"""The front door: validate, simplify, pick an engine, and return a `Probability`."""

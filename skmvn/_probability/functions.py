@@ -1,0 +1,149 @@
+"""The public probability functions."""
+
+import math
+from typing import Any
+
+from skmvn._core.result import Probability
+from skmvn._core.runtime import draw_seed, single_threaded_blas
+from skmvn._core.typing import RandomState
+from skmvn._probability.inputs import check_budget, read_covariance, read_df, read_limits
+from skmvn._probability.solve import solve
+from skmvn.engines._base import Engine, resolve_engine
+
+
+def mvn_probability(
+    cov: Any,
+    *,
+    lower: Any = -math.inf,
+    upper: Any = math.inf,
+    mean: Any = 0.0,
+    engine: str | Engine = "auto",
+    rtol: float | None = 0.005,
+    max_samples: int | None = None,
+    random_state: RandomState = None,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+) -> Probability:
+    """Compute the probability that a normal vector lies in a box.
+
+    Parameters
+    ----------
+    cov : array-like of shape (n, n), DataFrame or KernelCovariance
+        The covariance. It may be singular.
+    lower, upper : float or array-like of shape (n,), default=-inf and inf
+        The limits. A Series is aligned with the labels of `cov`.
+    mean : float or array-like of shape (n,), default=0.0
+        The mean.
+    engine : str or Engine, default="auto"
+        One of :func:`~skmvn.engines.available_engines`, or an engine object.
+    rtol : float or None, default=0.005
+        Sample until ``rel_error`` is at most this. Above p = 0.9 the complement must meet it too.
+        None spends exactly `max_samples`.
+    max_samples : int, optional
+        The budget. The default allows about half a minute of one core, and between 2^15 and
+        2^24 samples.
+    random_state : int, Generator or RandomState, optional
+        The seed. The same seed gives the same bits for any `n_jobs`.
+    n_jobs : int, optional
+        The number of threads, or of workers of the active joblib backend.
+    verbose : bool, default=False
+        Show a progress bar with the current estimate.
+
+    Returns
+    -------
+    Probability
+        The estimate, with its error.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If `rtol` was not met, or the weights collapsed. ``converged`` is then False.
+
+    See Also
+    --------
+    mvt_probability : The same for a Student-t vector.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skmvn import mvn_probability
+    >>> p = mvn_probability(0.5 + 0.5 * np.eye(99), upper=0, random_state=0)
+    >>> round(p.value, 3), p.rel_error <= 0.005
+    (0.01, True)
+    """
+    return mvt_probability(
+        cov,
+        math.inf,
+        lower=lower,
+        upper=upper,
+        mean=mean,
+        engine=engine,
+        rtol=rtol,
+        max_samples=max_samples,
+        random_state=random_state,
+        n_jobs=n_jobs,
+        verbose=verbose,
+    )
+
+
+def mvt_probability(
+    cov: Any,
+    df: float,
+    *,
+    lower: Any = -math.inf,
+    upper: Any = math.inf,
+    mean: Any = 0.0,
+    engine: str | Engine = "auto",
+    rtol: float | None = 0.005,
+    max_samples: int | None = None,
+    random_state: RandomState = None,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+) -> Probability:
+    """Compute the probability that a Student-t vector lies in a box.
+
+    The vector is ``mean + X / sqrt(W / df)``, with X normal of covariance `cov` and W
+    chi-squared with `df` degrees of freedom.
+
+    Parameters
+    ----------
+    cov : array-like of shape (n, n), DataFrame or KernelCovariance
+        The shape matrix. It may be singular.
+    df : float
+        The degrees of freedom: any positive number, or ``inf`` for the normal law.
+    lower, upper : float or array-like of shape (n,), default=-inf and inf
+        The limits.
+    mean : float or array-like of shape (n,), default=0.0
+        The location.
+    engine, rtol, max_samples, random_state, n_jobs, verbose
+        As in :func:`mvn_probability`.
+
+    Returns
+    -------
+    Probability
+        The estimate, with its error.
+
+    Examples
+    --------
+    >>> from skmvn import mvt_probability
+    >>> round(mvt_probability([[9.0]], df=1, upper=5, mean=2).value, 6)
+    0.75
+    """
+    chosen, degrees, seed = resolve_engine(engine), read_df(df), draw_seed(random_state)
+    check_budget(rtol, max_samples, n_jobs)
+    with single_threaded_blas():
+        source, labels = read_covariance(cov)
+        lower, upper, mean = read_limits(source.size, labels, lower, upper, mean)
+        return solve(
+            source,
+            lower,
+            upper,
+            mean,
+            chosen,
+            df=degrees,
+            rtol=rtol,
+            max_samples=max_samples,
+            seed=seed,
+            n_jobs=n_jobs,
+            verbose=verbose,
+        )

@@ -1,0 +1,96 @@
+"""Reduce a problem to its standard form and hand it to an engine."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skmvn._core.result import Probability
+from skmvn._core.runtime import single_threaded_blas, warn
+from skmvn._core.typing import Array
+from skmvn._linalg.sources import Covariance
+from skmvn._normal.box import Box
+from skmvn._sampling.exact import exact_log_probability
+from skmvn._sampling.problem import Problem
+from skmvn.engines._base import Engine
+
+
+def standardise(
+    cov: Covariance, lower: Array, upper: Array, mean: Array
+) -> tuple[Covariance, Box] | None:
+    """Unit variances, with no constants, copies or free variables; None for an empty box."""
+    variance = cov.diagonal()
+    is_constant = variance <= 0
+    if np.any(np.where(is_constant, (mean < lower) | (mean > upper), lower == upper)):
+        return None
+    index = np.flatnonzero(~is_constant & (np.isfinite(lower) | np.isfinite(upper)))
+    inverse = 1 / np.sqrt(variance[index])
+    with np.errstate(over="ignore"):
+        box = Box.between(lower[index], upper[index]).shifted(mean[index]).scaled(inverse)
+    if np.any(box.lower == math.inf) or np.any(box.upper == -math.inf):
+        return None
+    copies = cov.copies()
+    if copies is not None and len(index) > 1:
+        _, leader, group = np.unique(copies[0][index], return_index=True, return_inverse=True)
+        if len(leader) < len(index):
+            signs = copies[1][index] * copies[1][index[leader[group]]]
+            kept, box = box.merged(leader[group], signs)
+            index, inverse = index[kept], inverse[kept]
+    return (cov.take(index).rescaled(inverse), box) if np.all(box.width > 0) else None
+
+
+def _explain(result: Probability, problem: Problem, engine: Engine) -> str:
+    if not engine.has_error_estimate:
+        return f"engine={result.engine!r} did not converge. {engine._advice}"
+    reached = f"rel_error={result.rel_error:.2g}"
+    if result.value > 0.9 and result.complement > 0:
+        reached += f" ({result.rel_error * result.value / result.complement:.2g} of the complement)"
+    message = f"engine={result.engine!r} reached {reached} after {result.n_samples:,} samples"
+    if problem.rtol is not None:
+        message += f", against rtol={problem.rtol:g}"
+    if problem.rtol is None or result.rel_error > 0.1:
+        message += ". Few samples carry the weight, so the error may be larger still"
+    return f"{message}. Raise max_samples, or rtol. {engine._advice}".strip()
+
+
+def integrate(problem: Problem, engine: Engine) -> Probability:
+    """The closed form if there is one, else the engine's answer. It does not warn."""
+    if problem.size <= 2:
+        return Probability.from_log(exact_log_probability(problem), rel_error=0.0, engine="exact")
+    engine.check(problem)
+    result = engine.integrate(problem)
+    if not isinstance(result, Probability):
+        raise TypeError(f"{engine!r}.integrate must return a Probability; got {result!r}.")
+    return result
+
+
+def solve(
+    cov: Covariance, lower: Array, upper: Array, mean: Array, engine: Engine, **settings: Any
+) -> Probability:
+    """The probability of validated input. `settings` are the other fields of `Problem`."""
+    with single_threaded_blas():
+        standard = standardise(cov, lower, upper, mean)
+        if standard is None:
+            return Probability.from_log(-math.inf, rel_error=0.0, engine="exact")
+        problem = Problem(*standard, **settings)
+        result = integrate(problem, engine)
+    if not result.converged:
+        warn(_explain(result, problem, engine), ConvergenceWarning)
+    return result
+
+
+def complement_of(result: Probability) -> Probability:
+    """The probability of the opposite event."""
+    if result.complement == 0:
+        error = result.rel_error if result.rel_error == 0 else math.inf
+        return replace(result, value=0.0, log_value=-math.inf, complement=1.0, rel_error=error)
+    log_value = math.log1p(-result.value) if result.value < 0.5 else math.log(result.complement)
+    return replace(
+        result,
+        value=result.complement,
+        log_value=log_value,
+        complement=result.value,
+        rel_error=result.rel_error * result.value / result.complement if result.value else 0.0,
+    )

@@ -1,0 +1,1 @@
+"""The separation-of-variables sweep, with its points, proposals and stopping rule."""

@@ -1,0 +1,105 @@
+"""Randomised quasi-Monte Carlo points.
+
+Sample s belongs to randomisation ``s % REPLICATES`` and is its point number ``s // REPLICATES``.
+Both rules are ``frac(phase * generator + shift)``, folded by the baker's transform, and the shift
+is a hash of the seed, so any batch can be computed anywhere with no stored state.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from skmvn._core.jit import compiled
+from skmvn._core.runtime import child_seed
+from skmvn._core.typing import Array
+
+REPLICATES = 32
+RULES = ("lattice", "richtmyer")
+_BITS = 26
+# From benchmarks/constants/search_lattice.py. They fix the low 15 bits; the rest are random.
+# fmt: off
+_LEADING_GENERATORS = (
+    1, 11821, 15695, 4199, 11401, 5537, 635, 6993, 13125, 6111, 6903, 2455, 8131, 2925, 6381,
+    11891, 14693, 4377, 10337, 4585, 12361, 2315, 1899, 9291, 1607, 2947, 14961, 8921, 13371,
+    3477, 4181, 13819, 3287, 11723, 7975, 761, 12469, 5279, 8669, 13077, 2347, 12099, 8521, 1133,
+    5801, 11433, 13663, 15613, 1789, 3443, 12501, 13067, 11983, 10633, 10423, 2829, 1777, 12639,
+    14579, 5035, 6455, 3865, 15787, 5429,
+)
+# fmt: on
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive samples: lane ``k * period + r`` has ``phases[k]`` and the r-th shift."""
+
+    generators: Array
+    phases: Array
+    period: int
+    seed: int
+
+    @property
+    def lanes(self) -> int:
+        """The number of samples, padded to whole periods."""
+        return len(self.phases) * self.period
+
+    def uniforms(self, dimension: int) -> Array:
+        """One coordinate of every sample."""
+        out, shifts = np.empty(self.lanes), np.empty(self.period)
+        fill_uniforms(out, self.phases, shifts, self.generators[dimension], dimension, self.seed)
+        return out
+
+
+class Points:
+    """An endless sequence: a base-2 lattice sequence, Richtmyer's rule, or ``"random"``."""
+
+    def __init__(self, rule: str, n_dimensions: int, seed: int) -> None:
+        self.rule, self.seed = rule, seed
+        if rule == "richtmyer":
+            self._generators = np.sqrt(_primes(n_dimensions)) % 1
+            return
+        generators = np.random.default_rng(seed).integers(2**_BITS, size=n_dimensions) | 1
+        leading = np.array(_LEADING_GENERATORS[:n_dimensions])
+        generators[: len(leading)] = generators[: len(leading)] >> 15 << 15 | leading
+        self._generators = generators.astype(np.float64)
+
+    def batch(self, samples: slice) -> Batch:
+        """The given samples, which start at a multiple of REPLICATES."""
+        index = np.arange(samples.start // REPLICATES, -(-samples.stop // REPLICATES))
+        if self.rule == "random":
+            seed = child_seed(self.seed, samples.start)
+            return Batch(self._generators, np.zeros(1), len(index) * REPLICATES, seed)
+        if self.rule == "richtmyer":
+            return Batch(self._generators, index + 1.0, REPLICATES, self.seed)
+        bits = np.arange(_BITS)
+        radical_inverse = (index[:, None] >> bits & 1) @ 0.5 ** (bits + 1)
+        return Batch(self._generators, radical_inverse, REPLICATES, self.seed)
+
+
+def _primes(count: int) -> Array:
+    limit = 15 + int(count * 1.3 * math.log(count + 2))
+    is_prime = np.ones(limit, dtype=bool)
+    for k in range(2, math.isqrt(limit) + 1):
+        is_prime[k * k :: k] = False
+    return np.flatnonzero(is_prime)[2 : count + 2]
+
+
+@compiled
+def fill_uniforms(
+    out: Array, phases: Array, shifts: Array, generator: float, dimension: int, seed: int
+) -> None:
+    """Write one coordinate of a batch, strictly inside (0, 1)."""
+    period = len(shifts)
+    for r in range(period):
+        # SplitMix64 (Steele, Lea and Flood 2014).
+        x = np.uint64(seed) + np.uint64(dimension * period + r + 1) * np.uint64(0x9E3779B97F4A7C15)
+        x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        shifts[r] = np.int64((x ^ (x >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+    for k in range(len(phases)):
+        point = phases[k] * generator
+        point -= np.floor(point)
+        lanes = out[k * period :]
+        for r in range(period):
+            y = point + shifts[r]
+            lanes[r] = abs(2.0 * (y - np.floor(y)) - 1.0) * (1 - 2.0**-52) + 2.0**-53

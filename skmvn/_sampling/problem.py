@@ -1,0 +1,72 @@
+"""The question that an engine is asked."""
+
+from dataclasses import dataclass, replace
+
+from skmvn._core.typing import Array
+from skmvn._linalg.sources import Covariance
+from skmvn._normal.box import Box
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A validated and standardised probability, as an engine receives it.
+
+    The vector has mean 0 and unit variances, there are at least three variables, and each
+    has a finite limit and an interval of positive width.
+
+    Attributes
+    ----------
+    cov : object
+        The correlation matrix, never formed unless asked. ``cov.toarray()`` forms it,
+        ``cov.block(rows, columns)`` gives the entries at two integer arrays, and ``cov.sites``
+        holds coordinates or None.
+    df : float or None
+        The degrees of freedom, or None for a normal vector.
+    rtol : float or None
+        The relative error wanted, or None to spend exactly `max_samples`.
+    max_samples : int or None
+        The budget, or None for the engine's default.
+    seed : int
+        The source of all randomness.
+    n_jobs : int or None
+        The number of workers, as joblib reads it.
+    verbose : bool
+        Whether to show progress.
+
+    Examples
+    --------
+    See :class:`~skmvn.engines.Engine`, whose ``integrate`` method receives one.
+
+    >>> from skmvn.engines import Problem
+    >>> isinstance(Problem.lower, property)
+    True
+    """
+
+    cov: Covariance
+    _box: Box
+    df: float | None = None
+    rtol: float | None = 0.005
+    max_samples: int | None = None
+    seed: int = 0
+    n_jobs: int | None = None
+    verbose: bool = False
+
+    @property
+    def lower(self) -> Array:
+        """The lower limits."""
+        return self._box.lower
+
+    @property
+    def upper(self) -> Array:
+        """The upper limits."""
+        return self._box.upper
+
+    @property
+    def size(self) -> int:
+        """The number of variables."""
+        return len(self._box)
+
+
+def restrict(problem: Problem, index: Array) -> Problem:
+    """The same question about some of the variables, in the order given."""
+    return replace(problem, cov=problem.cov.take(index), _box=problem._box.take(index))

@@ -1,0 +1,124 @@
+"""Expectation propagation for a normal vector in a box.
+
+Each limit is replaced by a site exp(-precision x^2 / 2 + shift x), and all sites are updated at
+once (Cunningham, Hennig and Lacoste-Julien 2011).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg.lapack import dtrtri
+
+from skmvn._core.runtime import Progress
+from skmvn._core.typing import Array
+from skmvn._linalg.sources import Covariance, UpdatedCovariance, row_squares
+from skmvn._normal.box import Box
+from skmvn._sampling.sweep import Sites
+
+#: The matrix, the system, its factor and its inverse, with working copies.
+BYTES_PER_ENTRY = 48
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """The sites that EP ended on, with its estimate."""
+
+    precision: Array
+    force: Array
+    cavity_variance: Array
+    log_probability: float
+    converged: bool
+
+
+def match_sites(box: Box, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+    """The log mass of each cavity, and the site's precision and shift that match its moments."""
+    deviation = np.sqrt(variance)
+    log_mass, pull, spread = box.shifted(mean).scaled(1 / deviation).moments()
+    precision = np.maximum(1 / np.maximum(spread, 1e-100) - 1, 0.0) / variance
+    shift = precision * (mean + deviation * pull) + pull / deviation
+    return log_mass, precision, np.where(precision > 0, shift, 0.0)
+
+
+def _system_factor(matrix: Array, root: Array) -> Array:
+    system = matrix * root[:, None] * root
+    system[np.diag_indices_from(system)] += 1.0
+    try:
+        return cholesky(system.T, lower=True, overwrite_a=True, check_finite=False)
+    except np.linalg.LinAlgError as error:
+        raise ValueError(
+            "Expectation propagation broke down: cov is not positive semi-definite, or it is "
+            "singular and the box barely meets its support. Use engine='dense' with "
+            "proposal='tilted'."
+        ) from error
+
+
+def _cavities(matrix: Array, precision: Array, shift: Array) -> tuple[Array, Array, Array, float]:
+    """Each variable's mean and variance without its site, the forces, and the Gaussian terms."""
+    root = np.sqrt(precision)
+    target = np.divide(shift, root, out=np.zeros_like(root), where=root > 0)
+    factor = _system_factor(matrix, root)
+    log_terms = -np.log(factor.diagonal()).sum()
+    inverse = dtrtri(factor, lower=True, overwrite_c=True)[0]
+    whitened, share = inverse @ target, row_squares(inverse.T)
+    force = root * (inverse.T @ whitened)
+    # 1 - share cancels for a weak site, whose variance is then found the long way.
+    is_weak = share > 1 - 1e-6
+    variance = (1 - share) / np.where(is_weak, 1.0, precision)
+    strong = np.flatnonzero(precision > 1e-12)
+    explained = (matrix[np.ix_(is_weak, strong)] * root[strong]) @ inverse[np.ix_(strong, strong)].T
+    variance[is_weak] = matrix.diagonal()[is_weak] - row_squares(explained)
+    variance = np.maximum(variance / share, 1e-16)
+    mean = matrix @ force - variance * force
+    inflation = 1 + precision * variance
+    log_terms += 0.5 * np.sum(np.log(inflation) + (root * mean - target) ** 2 / inflation)
+    return mean, variance, force, log_terms - 0.5 * whitened @ whitened
+
+
+def propagate(
+    matrix: Array, box: Box, tolerance: float, max_iter: int, verbose: bool = False
+) -> Approximation:
+    """Iterate until no marginal would move by more than `tolerance` of its deviation."""
+    precision, shift = np.zeros(len(box)), np.zeros(len(box))
+    mean, variance, force, log_terms = shift, matrix.diagonal(), shift, 0.0
+    damping, last_change = 0.7, np.inf
+    with Progress(verbose, "ep", "rounds") as progress:
+        for iteration in range(max_iter + 1):
+            log_mass, new_precision, new_shift = match_sites(box, mean, variance)
+            total, new_total = 1 / variance + precision, 1 / variance + new_precision
+            moved = (mean / variance + new_shift) / new_total - (mean / variance + shift) / total
+            # Within a very narrow interval, a move of a few ulps is many deviations.
+            moved = np.abs(moved) * np.sqrt(np.minimum(new_total, 1e12))
+            change = max(moved.max(), np.abs(np.log(new_total / total)).max())
+            progress.advance(status=f"log p = {log_terms + log_mass.sum():.5g}")
+            if change < tolerance or iteration == max_iter:
+                break
+            damping = min(1.1 * damping, 0.8) if change < last_change else max(0.5 * damping, 0.05)
+            precision = precision + damping * (new_precision - precision)
+            shift, last_change = shift + damping * (new_shift - shift), change
+            mean, variance, force, log_terms = _cavities(matrix, precision, shift)
+    log_probability = float(log_terms + log_mass.sum())
+    return Approximation(precision, force, variance, log_probability, bool(change < tolerance))
+
+
+def guided_proposal(
+    cov: Covariance, box: Box, active: Array, scales: tuple[float, ...]
+) -> tuple[Covariance, Sites]:
+    """EP's Gaussian, as a covariance to factor, and the sites that the sweep divides out of it.
+
+    Only the `active` variables get a site. The sweep is unbiased for any sites, so rough ones do.
+    """
+    cross = cov.block(np.arange(cov.size), active)
+    matrix = cross[active]
+    fits = [propagate(matrix, box.take(active).scaled(scale), 0.05, 25) for scale in scales]
+    # Dividing out a much sharper site than its cavity would cancel to rounding.
+    sharpness = np.mean([np.minimum(f.precision, 100 / f.cavity_variance) for f in fits], axis=0)
+    root = np.sqrt(np.minimum(sharpness, 1e6))
+    factor = _system_factor(matrix, root)
+    removed = solve_triangular(factor, (cross * root).T, lower=True, check_finite=False).T
+    precision, force = np.zeros(cov.size), np.zeros((cov.size, 2))
+    precision[active], force[active] = root * root, np.column_stack([fits[0].force, fits[-1].force])
+    log_determinant = 2 * float(np.log(factor.diagonal()).sum())
+    anchors = (scales[0], scales[1]) if len(scales) > 1 else (1.0, 2.0)
+    sites = Sites(precision, force, cross @ force[active], log_determinant, anchors)
+    return UpdatedCovariance(cov, np.ascontiguousarray(removed)), sites

@@ -1,0 +1,199 @@
+"""Choose a proposal by short pilots, and refine a compressed factor until its error is small."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp
+
+from skmvn._core.runtime import child_seed
+from skmvn._linalg.factor import Factor
+from skmvn._linalg.sources import Covariance
+from skmvn._sampling.problem import Problem
+from skmvn._sampling.propagation import guided_proposal
+from skmvn._sampling.radial import RadialProposal
+from skmvn._sampling.screening import NOMINAL_RTOL
+from skmvn._sampling.stopping import (
+    LOG_NEAR_ONE,
+    Integrand,
+    Sampler,
+    default_budget,
+    leverage,
+    log_pair,
+)
+from skmvn._sampling.sweep import Sweep
+from skmvn._sampling.tally import Tally
+from skmvn._sampling.tilting import Tilt
+from skmvn._sampling.union import Union
+
+PROPOSALS = ("auto", "plain", "tilted", "ep")
+#: Ever more accurate factors of a covariance, all in one order. An exact factor comes alone.
+Ladder = Callable[[Covariance], Iterator[Factor]]
+_MOST_EP_SITES = 2048
+_PILOT = 256
+FACTOR_SHARE_OF_RTOL = 0.25
+
+
+@dataclass
+class Candidate:
+    """A proposal on a factor, with what is needed to move it to a finer one."""
+
+    build: Callable[[Factor], Integrand]
+    factor: Factor
+    finer: Iterator[Factor]
+    integrand: Integrand
+    pilot: Tally
+
+    def log_pair(self) -> tuple[float, float]:
+        """The pilot's log probability and log complement."""
+        return log_pair(self.integrand, self.pilot.log_mean)
+
+    def samples_needed(self, problem: Problem) -> float:
+        """What the pilot predicts, were the budget endless."""
+        error = self.pilot.spread * leverage(self.integrand, self.pilot)
+        return self.pilot.n_samples * min(error / (problem.rtol or NOMINAL_RTOL), 1e100) ** 2
+
+    def samples_expected(self, problem: Problem) -> float:
+        """What will probably be spent."""
+        budget = problem.max_samples or default_budget(self.integrand.cost)
+        return budget if problem.rtol is None else min(self.samples_needed(problem), budget)
+
+
+class ProposalChooser:
+    """Builds the candidates for one problem."""
+
+    def __init__(self, problem: Problem, ladder: Ladder, rule: str) -> None:
+        self._problem, self._box, self._ladder, self._rule = problem, problem._box, ladder, rule
+        self._finer = ladder(problem.cov)
+        self._factor = next(self._finer)
+        self._rtol = problem.rtol or NOMINAL_RTOL
+        self._tilt: Tilt | None = None
+
+    def _piloted(
+        self, build: Callable[[Factor], Integrand], finer: Iterator[Factor] | None = None
+    ) -> Candidate:
+        factor = self._factor if finer is None else next(finer)
+        integrand = build(factor)
+        size = _PILOT * int(np.clip(1e4 // integrand.cost, 1, 8))
+        pilot = Sampler(integrand, self._rule, pilot_seed(self._problem)).extend(size)
+        return Candidate(build, factor, finer or self._finer, integrand, pilot)
+
+    def _solved_tilt(self) -> Tilt:
+        self._tilt = self._tilt or Tilt(self._factor, self._box, self._problem.df)
+        return self._tilt
+
+    def plain(self) -> Candidate:
+        """The papers' sweep."""
+        radial = None if self._problem.df is None else RadialProposal(self._problem.df)
+        return self._piloted(lambda factor: Sweep(factor, self._box, None, radial, self._rtol))
+
+    def tilted(self) -> Candidate:
+        """Minimax tilting, whose weights are bounded."""
+        tilt = self._solved_tilt()
+        return self._piloted(lambda f: Sweep(f, self._box, tilt.sites(f), tilt.radial, self._rtol))
+
+    def ep(self) -> Candidate:
+        """The sweep over EP's Gaussian."""
+        radial, scales = None, tuple([1.0])  # noqa: C409
+        if self._problem.df is not None:
+            radial, scales = self._solved_tilt().radial, self._solved_tilt().anchors
+        active = np.argsort(-self._box.log_outside(), kind="stable")[:_MOST_EP_SITES]
+        cov, sites = guided_proposal(self._problem.cov, self._box, active, scales)
+        return self._piloted(
+            lambda factor: Sweep(factor, self._box, sites, radial, self._rtol), self._ladder(cov)
+        )
+
+    def union(self) -> Candidate:
+        """The sampler of the complement."""
+        problem = self._problem
+        return self._piloted(lambda factor: Union(factor, problem.cov, self._box, problem.df))
+
+    def auto(self) -> Candidate:
+        """The cheapest candidate that the pilots trust; tilting when in doubt."""
+        log_outside = self._box.log_outside(self._problem.df)
+        if logsumexp(log_outside) < math.log(0.01):
+            return self.union()
+        # No plain weight exceeds this, so near it no mass can hide from the pilot.
+        log_ceiling = math.log(max(-math.expm1(log_outside.max()), 1e-300))
+        if self._problem.df is not None:
+            log_ceiling = 0.0
+        plain = self.plain()
+        if plain.pilot.log_mean > LOG_NEAR_ONE - 0.02:
+            union = self.union()
+            is_rare = union.pilot.log_mean < math.log(0.01)
+            return union if is_rare else min(plain, union, key=self._work)
+        is_safe = plain.pilot.log_mean > log_ceiling - 4
+        is_safe &= plain.pilot.effective_size > 0.25 * plain.pilot.n_samples
+        if is_safe and self._work(plain) < 3 * self._tilting_work():
+            return plain
+        best = self.tilted()
+        if is_safe:
+            best = min(plain, best, key=self._work)
+        elif _clearly_better(plain.pilot, best.pilot):
+            best = plain
+        return self._guided_if_better(best)
+
+    def _work(self, candidate: Candidate) -> float:
+        return candidate.samples_needed(self._problem) * candidate.integrand.cost
+
+    def _tilting_work(self) -> float:
+        one_solve = 4e6 + 3e3 * self._factor.size + 30 * self._factor.flops
+        return one_solve * (1 if self._problem.df is None else 6)
+
+    def _guided_if_better(self, best: Candidate) -> Candidate:
+        size, problem = self._problem.size, self._problem
+        is_regular = np.abs(self._factor.rows.slope).min() > 1e-3 and self._factor.rank == size
+        work = best.samples_expected(problem) * best.integrand.cost
+        if not is_regular or size > _MOST_EP_SITES or work < 4 * (1e7 + 0.5 * size**3):
+            return best
+        guided = self.ep()
+        # Its weights have no bound, so it must win by a margin and keep most of its samples.
+        is_even = guided.pilot.effective_size > 0.4 * guided.pilot.n_samples
+        return guided if is_even and 2 * self._work(guided) < self._work(best) else best
+
+
+def _clearly_better(pilot: Tally, other: Tally) -> bool:
+    is_higher = pilot.log_mean > other.log_mean - 0.5
+    return is_higher and pilot.effective_size > max(3 * other.effective_size, 10)
+
+
+def pilot_seed(problem: Problem) -> int:
+    """Pilots have their own samples, so that choosing on them cannot bias the estimate."""
+    return child_seed(problem.seed, 1)
+
+
+def _difference(coarse: Tally, fine: Tally) -> tuple[float, float]:
+    """The change in log estimate on common random numbers, and its standard error."""
+    if -math.inf in (coarse.log_mean, fine.log_mean):
+        return math.inf, 0.0
+    noise = math.sqrt(np.sum((fine.shares() - coarse.shares()) ** 2))
+    return abs(fine.log_mean - coarse.log_mean), noise
+
+
+def refine(candidate: Candidate, problem: Problem, rule: str) -> tuple[Integrand, float]:
+    """Climb the ladder; return the last integrand and its relative error from the factor.
+
+    Each rung cuts the error to a third or less, so what is left is at most half the last change.
+    """
+    expected = candidate.samples_expected(problem)
+    # With a fixed or a spent budget, there is no use in going far below the sampling error.
+    noise_at_end = candidate.pilot.spread * math.sqrt(candidate.pilot.n_samples / max(expected, 1))
+    wanted = (problem.rtol or 0.0) / max(leverage(candidate.integrand, candidate.pilot), 1e-300)
+    goal = FACTOR_SHARE_OF_RTOL * max(wanted, min(noise_at_end, 1.0), 1e-7)
+    seed, error = pilot_seed(problem), 0.0
+    coarse = Sampler(candidate.integrand, rule, seed, problem.n_jobs)
+    coarse.tally = candidate.pilot
+    for factor in candidate.finer:
+        fine = Sampler(candidate.build(factor), rule, seed, problem.n_jobs)
+        size = coarse.tally.n_samples
+        while True:
+            change, noise = _difference(coarse.extend(size), fine.extend(size))
+            error = 0.5 * (change + noise)
+            if error <= goal or change > 2 * (goal + noise) or 6 * size > expected:
+                break
+            size *= 2
+        coarse = fine
+        if error <= goal:
+            break
+    return coarse.integrand, error

@@ -1,0 +1,116 @@
+"""The separation-of-variables integrand, over any factor and any proposal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skmvn._core.typing import Array
+from skmvn._linalg.factor import Factor
+from skmvn._normal.box import Box
+from skmvn._sampling import kernel
+from skmvn._sampling.points import Batch
+from skmvn._sampling.radial import RadialProposal
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Gaussian sites that steer the sweep, in the order of the problem's variables.
+
+    `force` and `centre` have two columns, for the two radial scales in `anchors`; a sample blends
+    them by its own scale. The centre is the prior covariance times the force.
+    """
+
+    precision: Array
+    force: Array
+    centre: Array
+    #: log |I + covariance @ diag(precision)|.
+    log_determinant: float = 0.0
+    anchors: tuple[float, float] = (1.0, 2.0)
+
+
+class Sweep:
+    """Maps a batch of points to log weights whose mean is the probability of the box."""
+
+    estimates_complement = False
+
+    def __init__(
+        self,
+        factor: Factor,
+        box: Box,
+        sites: Sites | None = None,
+        radial: RadialProposal | None = None,
+        rtol: float = 0.0,
+    ) -> None:
+        zeros = np.zeros((len(box), 2))
+        sites = sites or Sites(zeros[:, 0], zeros, zeros)
+        step = np.array([[1.0, -1.0], [0.0, 1.0]])
+        force, centre = sites.force @ step, sites.centre @ step
+        table = np.column_stack([box.lower, box.upper, box.width, sites.precision, force, centre])
+        self._table = np.column_stack([table[factor.order], factor.rows.slope])
+        self._energy = force.T @ centre
+        curvatures = kernel.log_curvatures(self._table, factor.rows.column)
+        self._constant = -0.5 * (sites.log_determinant + curvatures.sum())
+        self._radial, self._anchors = radial, sites.anchors
+        self.factor = factor.single_precision() if self._allows_single(box, rtol) else factor
+        self.n_dimensions = factor.rank + 1
+        #: Rough nanoseconds a sample. It sizes batches and budgets, so it must not be a timing.
+        self.cost = 50 + 15 * factor.size + factor.flops / 50
+        self.lanes = _lanes(factor.rank + factor.scratch_rows)
+
+    def _allows_single(self, box: Box, rtol: float) -> bool:
+        """Whether rounding the GEMM to float32 moves log p by far less than `rtol`."""
+        size, smallest = len(box), np.abs(self._table[:, kernel.SLOPE]).min()
+        depth = 1 + np.abs(self._energy).sum() + min(box.violation(), 1e9) ** 2
+        return bool(size >= 96 and smallest > 0.01 and 1e-7 * (depth + size**0.5) < 0.05 * rtol)
+
+    def allocate(self, lanes: int) -> Array:
+        """The state of one batch, which can be reused for the next."""
+        rows = self.factor.rank + self.factor.scratch_rows
+        return np.empty((rows, lanes), dtype=self.factor.rows.values.dtype)
+
+    def _start(self, batch: Batch) -> Array:
+        work, lanes = np.zeros(kernel.WORK_SIZE), batch.lanes
+        scale, blend, log_weight = 1.0, 0.0, 0.0
+        if self._radial is not None:
+            scale, log_weight = self._radial.draw(batch.uniforms(0))
+            blend = np.interp(scale, self._anchors, [0.0, 1.0])
+        energy = self._energy[0, 0] + blend * (2 * self._energy[0, 1] + blend * self._energy[1, 1])
+        work[kernel.SCALE :][:lanes] = scale
+        work[kernel.BLEND :][:lanes] = blend
+        work[kernel.LOG_WEIGHT :][:lanes] = log_weight + self._constant - 0.5 * energy
+        work[kernel.MANTISSA :][:lanes] = 1.0
+        return work
+
+    def _walk(self, batch: Batch, state: Array) -> tuple[Array, Array]:
+        factor, rows, work, lanes = self.factor, self.factor.rows, self._start(batch), batch.lanes
+        layout = self._table, rows.starts, rows.indices, rows.values, rows.column
+        points = batch.generators, batch.phases, batch.seed
+        edges = factor.edges.tolist()
+        for block, first in enumerate(edges[:-1]):
+            totals = factor.far_effect(block, state)
+            if totals is None:
+                totals = np.zeros((edges[block + 1] - first, lanes), dtype=state.dtype)
+            kernel.walk_block(first, totals, *layout, factor.holds_variables, *points, state, work)
+        return work[kernel.LOG_WEIGHT :][:lanes] + np.log(work[kernel.MANTISSA :][:lanes]), work
+
+    def log_weights(self, batches: list[Batch]) -> list[Array]:
+        """One log weight for each lane of each batch."""
+        states = {lanes: self.allocate(lanes) for lanes in {batch.lanes for batch in batches}}
+        return [self._walk(batch, states[batch.lanes])[0] for batch in batches]
+
+    def draws(self, batch: Batch) -> tuple[Array, Array, Array]:
+        """The log weights, the normal vectors in the factor's order, and the radial scales."""
+        state = self.allocate(batch.lanes)
+        log_weights, work = self._walk(batch, state)
+        values = state[: self.factor.rank]
+        if not self.factor.holds_variables:
+            values = self.factor.apply(values)
+        blend = work[kernel.BLEND :][: batch.lanes]
+        centre = self._table[:, [kernel.CENTRE]] + self._table[:, [kernel.CENTRE_STEP]] * blend
+        return log_weights, values + centre, work[kernel.SCALE :][: batch.lanes]
+
+
+def _lanes(state_rows: int) -> int:
+    if state_rows <= 24:
+        return kernel.MAX_LANES
+    return 256 if state_rows <= 40_000 else 128

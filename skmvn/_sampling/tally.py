@@ -1,0 +1,85 @@
+"""Running sums of weights, and the error that they imply."""
+
+import math
+
+import numpy as np
+
+from skmvn._core.typing import Array
+from skmvn._sampling.points import REPLICATES
+
+# Covers the noise in a deviation from 32 values (Student's correction, 2%) and the luck of
+# stopping on a small one. benchmarks/calibration.py checks the coverage that results.
+_INFLATION = 1.12
+
+
+class Tally:
+    """Sums of weights for each randomisation, relative to the largest weight so far."""
+
+    def __init__(self) -> None:
+        self.n_samples = 0
+        self._top = -math.inf
+        self._sums, self._counts = np.zeros(REPLICATES), np.zeros(REPLICATES)
+        self._squares = 0.0
+
+    def add(self, log_weights: Array) -> "Tally":
+        """Take in the next samples."""
+        top = float(log_weights.max())
+        if math.isnan(top) or top == math.inf:
+            raise FloatingPointError(
+                "A sample's weight is not finite: the limits are too extreme for this "
+                "proposal. Use engine=Dense(proposal='tilted')."
+            )
+        replicate = (self.n_samples + np.arange(len(log_weights))) % REPLICATES
+        self.n_samples += len(log_weights)
+        self._counts += np.bincount(replicate, minlength=REPLICATES)
+        if top > self._top:
+            shrink = math.exp(self._top - top)
+            self._sums, self._squares = self._sums * shrink, self._squares * shrink**2
+            self._top = top
+        if top > -math.inf:
+            weights = np.exp(log_weights - self._top)
+            self._sums += np.bincount(replicate, weights, minlength=REPLICATES)
+            self._squares += float(weights @ weights)
+        return self
+
+    @property
+    def log_mean(self) -> float:
+        """The log of the estimate."""
+        return self._top + math.log(self._sums.sum() / self.n_samples) if self._squares else -math.inf
+
+    @property
+    def effective_size(self) -> float:
+        """The number of equal weights that would be as informative."""
+        return float(self._sums.sum() ** 2 / self._squares) if self._squares else 0.0
+
+    @property
+    def is_collapsed(self) -> bool:
+        """Whether so few samples carry the estimate that its spread says little."""
+        return self.effective_size < min(60, 0.3 * self.n_samples)
+
+    def shares(self) -> Array:
+        """Each randomisation's departure from the mean, as a share of the estimate."""
+        return self._sums / self._sums.sum() - self._counts / self.n_samples
+
+    @property
+    def spread(self) -> float:
+        """The relative standard error, from the randomisations alone."""
+        used = np.count_nonzero(self._counts)
+        if not self._squares or used < 2:
+            return math.inf
+        return math.sqrt(float(np.sum(self.shares() ** 2)) * used / (used - 1))
+
+    @property
+    def rel_error(self) -> float:
+        """The relative standard error to report.
+
+        The spread cannot see a region that no sample has hit, and such a region can hold about as
+        much as the heaviest sample does, so that sample's share is added.
+        """
+        if not self._squares:
+            return math.inf
+        error = math.hypot(_INFLATION * self.spread, 1 / self._sums.sum())
+        if self.is_collapsed:
+            alive = self._sums > 0
+            error = max(error, float(np.log(self._sums[alive] / self._counts[alive]).std()))
+        return error

@@ -1,0 +1,76 @@
+"""The chance of leaving a box, when it is small (Owen, Maximov and Chertkov 2019).
+
+Pick one limit in proportion to its chance of being broken, draw the vector given that it is, and
+weigh the draw by the sum of those chances over the number of limits broken.
+"""
+
+import numpy as np
+from scipy.special import log_ndtr, logsumexp, ndtri_exp
+
+from skmvn._core.runtime import child_seed
+from skmvn._core.typing import Array
+from skmvn._linalg.factor import Factor
+from skmvn._linalg.sources import Covariance
+from skmvn._normal.box import Box
+from skmvn._sampling.points import Batch
+from skmvn._sampling.radial import RadialProposal
+
+
+def batch_rng(batch: Batch) -> np.random.Generator:
+    """A generator that depends on the batch alone."""
+    return np.random.default_rng(child_seed(batch.seed, int(batch.phases[0] * 2**26)))
+
+
+def union_log_weights(
+    cov: Covariance, values: Array, lower: Array, upper: Array, batch: Batch
+) -> Array:
+    """Weigh unconditional `values`, one column a sample. Limits have one column, or one each."""
+    size, lanes = values.shape
+    lane = np.arange(lanes)
+    log_tails = log_ndtr(np.concatenate([lower, -upper]))
+    top = np.maximum(log_tails.max(axis=0), -1e300)
+    cumulative = np.cumsum(np.exp(log_tails - top), axis=0)
+    threshold = batch.uniforms(1) * cumulative[-1]
+    if cumulative.shape[1] == 1:
+        limit = np.searchsorted(cumulative[:, 0], threshold)
+    else:
+        limit = (cumulative < threshold).sum(axis=0)
+    log_tail = np.broadcast_to(log_tails, (2 * size, lanes))[limit, lane]
+    depth = ndtri_exp(np.maximum(log_tail, -1e100) + np.log(batch.uniforms(2)))
+    variable = limit % size
+    chosen, position = np.unique(variable, return_inverse=True)
+    columns = cov.block(np.arange(size), chosen).take(position, axis=1)
+    values += columns * (np.where(limit < size, depth, -depth) - values[variable, lane])
+    is_broken = (values < lower) | (values > upper)
+    is_broken[variable, lane] = True
+    with np.errstate(divide="ignore"):
+        return top + np.log(cumulative[-1] / is_broken.sum(axis=0))
+
+
+class Union:
+    """Maps a batch of points to log weights whose mean is one minus the box's probability."""
+
+    estimates_complement = True
+    n_dimensions = 3
+
+    def __init__(self, factor: Factor, cov: Covariance, box: Box, df: float | None) -> None:
+        self.factor, self._cov, self._box = factor, cov.take(factor.order), box.take(factor.order)
+        self._radial = None if df is None else RadialProposal(df, self._log_union_bound)
+        self.cost = 100 + (20 if df is None else 80) * factor.size + factor.flops / 25
+        self.lanes = 2048 if factor.size <= 24 else 256 if factor.size <= 10_000 else 32
+
+    def _log_union_bound(self, scales: Array) -> Array:
+        nearest = np.sort(np.r_[-self._box.lower, self._box.upper])[:512]
+        return np.minimum(logsumexp(log_ndtr(-np.outer(scales, nearest)), axis=1), 0.0)
+
+    def _one_batch(self, batch: Batch) -> Array:
+        scale, log_weight = np.ones(1), np.zeros(1)
+        if self._radial is not None:
+            scale, log_weight = self._radial.draw(batch.uniforms(0))
+        values = self.factor.apply(batch_rng(batch).standard_normal((self.factor.rank, batch.lanes)))
+        lower, upper = np.outer(self._box.lower, scale), np.outer(self._box.upper, scale)
+        return log_weight + union_log_weights(self._cov, values, lower, upper, batch)
+
+    def log_weights(self, batches: list[Batch]) -> list[Array]:
+        """One log weight for each lane of each batch."""
+        return [self._one_batch(batch) for batch in batches]

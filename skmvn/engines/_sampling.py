@@ -1,0 +1,126 @@
+"""What the engines that sweep over a factor share."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linprog
+
+from skmvn._core.checks import check_choice, check_max_memory
+from skmvn._core.result import Probability, log_one_minus
+from skmvn._linalg.factor import Factor
+from skmvn._linalg.sources import Covariance
+from skmvn._normal.box import Box
+from skmvn._sampling.exact import exact_log_probability
+from skmvn._sampling.points import RULES
+from skmvn._sampling.problem import Problem
+from skmvn._sampling.proposals import PROPOSALS, Candidate, ProposalChooser, refine
+from skmvn._sampling.screening import NOMINAL_RTOL, Screen
+from skmvn._sampling.stopping import Integrand, Sampler, leverage, ratio, sample_to_tolerance
+from skmvn.engines._base import Engine
+
+SHARED_OPTIONS = """screen : bool, default=True
+        Drop the variables that cannot matter, and count the bound on them in ``rel_error``.
+    proposal : {"auto", "plain", "tilted", "ep"}, default="auto"
+        The plain sweep, minimax tilting, or sampling guided by expectation propagation.
+        ``"auto"`` lets a pilot choose, and near p = 1 samples the complement instead.
+    points : {"lattice", "richtmyer"}, default="lattice"
+        The quasi-Monte Carlo rule.
+    max_memory : float, default=8 GiB
+        The bytes that the factor may take. Larger work is refused."""
+
+
+def with_shared_options(cls: type) -> type:
+    """Fill the options of every sampling engine into its docstring."""
+    cls.__doc__ = cls.__doc__ and cls.__doc__.replace("<shared options>", SHARED_OPTIONS)
+    return cls
+
+
+@dataclass(frozen=True)
+class Plan:
+    """An integrand that is ready to be sampled."""
+
+    integrand: Integrand
+    #: The error from the factor, relative to what the integrand estimates.
+    factor_error: float
+    #: The same, on the scale of ``rtol``.
+    factor_cost: float
+    screen: Screen
+    log_pilot: float
+
+
+class SamplingEngine(Engine):
+    """Screens, factors, picks a proposal and samples. A subclass supplies the factors."""
+
+    screen: bool
+    proposal: str
+    points: str
+    max_memory: float
+    _advice = "With an explicit proposal, try proposal='auto'."
+
+    @abstractmethod
+    def _factors(self, cov: Covariance, box: Box, rtol: float) -> Iterator[Factor]:
+        """Yield one exact factor, or at least two ever finer ones in the same order."""
+
+    def _check_options(self) -> None:
+        check_choice("screen", self.screen, (True, False))
+        check_choice("proposal", self.proposal, PROPOSALS)
+        check_choice("points", self.points, RULES)
+        check_max_memory(self.max_memory)
+
+    def integrate(self, problem: Problem) -> Probability:
+        """Compute the probability; see :meth:`Engine.integrate`."""
+        return self._run(problem, self._plan(problem, Screen(problem, self.screen)))
+
+    def _candidate(self, problem: Problem) -> Candidate:
+        rtol = problem.rtol or 10 * NOMINAL_RTOL
+        chooser = ProposalChooser(
+            problem, lambda cov: self._factors(cov, problem._box, rtol), self.points
+        )
+        return getattr(chooser, self.proposal)()
+
+    def _plan(self, problem: Problem, screen: Screen) -> Plan | Probability:
+        kept = screen.kept()
+        if kept.size <= 2:
+            log_value = exact_log_probability(kept)
+            if screen.tighten(log_value, log_one_minus(log_value)):
+                return self._plan(problem, screen)
+            error = ratio(screen.log_bound(log_value), log_value)
+            return Probability.from_log(log_value, rel_error=error, engine="exact")
+        candidate = self._candidate(kept)
+        if candidate.pilot.log_mean == -math.inf and _misses_support(candidate.factor, kept):
+            return Probability.from_log(-math.inf, rel_error=0.0, engine="exact")
+        if screen.tighten(*candidate.log_pair()):
+            return self._plan(problem, screen)
+        integrand, error = refine(candidate, kept, self.points)
+        cost = error * leverage(integrand, candidate.pilot) if error else 0.0
+        return Plan(integrand, error, cost, screen, candidate.pilot.log_mean)
+
+    def _run(self, problem: Problem, plan: Plan | Probability) -> Probability:
+        if isinstance(plan, Probability):
+            return plan
+        sampler = Sampler(plan.integrand, self.points, problem.seed, problem.n_jobs)
+
+        def log_bias(log_value: float) -> float:
+            log_error = math.log(plan.factor_error) if plan.factor_error else -math.inf
+            return float(
+                np.logaddexp(plan.screen.log_bound(log_value), log_error + sampler.tally.log_mean)
+            )
+
+        return sample_to_tolerance(sampler, problem, log_bias, self.name)
+
+
+def _misses_support(factor: Factor, problem: Problem) -> bool:
+    """Whether a singular law puts no volume in the box: no point has room on every side."""
+    if factor.rank == factor.size:
+        return False
+    box, loadings = problem._box.take(factor.order), factor.apply(np.eye(factor.rank))
+    faces, limits = np.r_[loadings, -loadings], np.r_[box.upper, -box.lower]
+    is_finite = np.isfinite(limits)
+    with_room = np.column_stack([faces[is_finite], np.ones(is_finite.sum())])
+    objective = np.r_[np.zeros(factor.rank), -1.0]
+    bounds = [(None, None)] * factor.rank + [(None, 1.0)]
+    solution = linprog(objective, with_room, limits[is_finite], bounds=bounds)
+    return bool(solution.success and -solution.fun <= min(1e-13, 1e-3 * box.width.min()))
