@@ -139,7 +139,8 @@ def reordered_cholesky(matrix: Array, box: Box, reorder: bool = True) -> Cholesk
         panel, walk = np.empty((min(_PANEL, count), count)), np.empty((2, _PANEL))
         rank_of = np.full(count, -1)
         steps = _factor_panel(schur, table, alive, panel, rank_of, walk, reorder)
-        _check_variances(table[_VARIANCE])
+        if not table[_VARIANCE].min() > -INDEFINITE_TOLERANCE:
+            raise NotDefiniteError(table[_VARIANCE].min())
         factor[rank : rank + steps, members] = panel[:steps]
         ranks[members[rank_of >= 0]] = 2 * rank + rank_of[rank_of >= 0]
         walks.append(walk[:, :steps])
@@ -160,9 +161,23 @@ def reordered_cholesky(matrix: Array, box: Box, reorder: bool = True) -> Cholesk
     return Cholesky(order, upper_factor, ranks[order] // 2, means, float(log_masses.sum()))
 
 
-def _check_variances(variances: Array) -> None:
-    if not variances.min() > -INDEFINITE_TOLERANCE:
-        raise NotDefiniteError(
-            "cov is not positive semi-definite: a conditional variance is "
-            f"{variances.min():.3g} of the marginal one. Check how cov was built."
-        )
+def rough_log_probability(matrix: Array, box: Box, steps: int = 12) -> float:
+    """Univariate conditioning on the most constrained variables, the rest taken as independent."""
+    size = len(matrix)
+    table = np.array([box.lower, box.upper, box.width, matrix.diagonal(), np.zeros(size)])
+    if not table[_VARIANCE].min() > 0:
+        raise NotDefiniteError(table[_VARIANCE].min())
+    alive, panel, walk = np.ones(size, dtype=bool), np.empty((steps, size)), np.empty((2, steps))
+    steps = _factor_panel(matrix, table, alive, panel, np.full(size, -1), walk, True)
+    return float(walk[0, :steps].sum() + _log_independent(table, alive))
+
+
+@compiled
+def _log_independent(table: Array, alive: Array) -> float:
+    total = 0.0
+    for i in range(len(alive)):
+        if alive[i]:
+            inverse = 1 / math.sqrt(table[_VARIANCE, i])
+            low, high = table[_LOW, i] * inverse, table[_HIGH, i] * inverse
+            total += moments(low, high, table[_WIDTH, i] * inverse)[0] if min(-low, high) < 6 else 0
+    return total

@@ -11,6 +11,13 @@ from skmvn._core.typing import Array
 class NotDefiniteError(ValueError):
     """A factorisation met a negative variance."""
 
+    def __init__(self, variance: object = None) -> None:
+        found = f"{variance:.3g} of the marginal one" if isinstance(variance, float) else "negative"
+        super().__init__(
+            f"cov is not positive semi-definite: a conditional variance is {found}. "
+            "Check how cov was built."
+        )
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -43,6 +50,8 @@ class Factor(ABC):
     holds_variables = False
     #: The rows of state that `far_effect` needs beyond the first `rank`.
     scratch_rows = 0
+    #: Whether L L^T is the covariance, to rounding.
+    is_exact = True
 
     @property
     def size(self) -> int:

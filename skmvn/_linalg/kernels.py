@@ -85,6 +85,7 @@ class MaternCovariance(Covariance):
     """``variance * Matern + constant + noise * I`` on sites divided by the length scale."""
 
     sites: Array
+    is_local = True
 
     def __init__(
         self, sites: Array, nu: float, variance: float, noise: float = 0.0, constant: float = 0.0
@@ -138,6 +139,7 @@ class AnyKernelCovariance(Covariance):
     def __init__(self, kernel: kernels.Kernel, X: Array, with_noise: bool) -> None:
         self._kernel, self._X, self.size = kernel, X, len(X)
         self.sites = X / _length_scale(kernel)
+        self.is_local = all(type(k) in _DECAYING for k in _leaves(kernel))
         # kernel(X, X) leaves white noise out, and kernel.diag(X) includes it.
         self._variances = as_floats("the kernel's diagonal", kernel.diag(X))
         self._has_noise = with_noise
@@ -163,14 +165,14 @@ class AnyKernelCovariance(Covariance):
         return None if noisy else _equal_sites(self._X)
 
 
-_POSITIVE = (
+_DECAYING = (
     kernels.RBF,
     kernels.Matern,
     kernels.RationalQuadratic,
-    kernels.ExpSineSquared,
     kernels.ConstantKernel,
     kernels.WhiteKernel,
 )
+_POSITIVE = (*_DECAYING, kernels.ExpSineSquared)
 
 
 def _operands(kernel: Any, *operators: type) -> list[Any]:

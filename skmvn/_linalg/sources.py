@@ -7,8 +7,6 @@ import numpy as np
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
 
-BLOCK_ENTRIES = 2**21
-
 
 class Covariance(ABC):
     """A symmetric matrix whose blocks are computed on demand."""
@@ -16,6 +14,8 @@ class Covariance(ABC):
     size: int
     #: Coordinates in which near means strongly correlated, if there are any.
     sites: Array | None = None
+    #: Whether the correlation is known to fall with the distance between sites.
+    is_local = False
 
     @abstractmethod
     def block(self, rows: Array, columns: Array) -> Array:
@@ -69,6 +69,7 @@ class CovarianceView(Covariance):
         self._base, self._index, self._scale = base, index, scale
         self.size = len(index)
         self.sites = None if base.sites is None else base.sites[index]
+        self.is_local = base.is_local
 
     def block(self, rows: Array, columns: Array) -> Array:
         out = self._base.block(self._index[rows], self._index[columns])
@@ -135,7 +136,7 @@ class UpdatedCovariance(Covariance):
     def __init__(self, base: Covariance, removed: Array, added: Array | None = None) -> None:
         self._base, self._removed = base, removed
         self._added = np.empty((base.size, 0)) if added is None else added
-        self.size, self.sites = base.size, base.sites
+        self.size, self.sites, self.is_local = base.size, base.sites, base.is_local
 
     def block(self, rows: Array, columns: Array) -> Array:
         out = self._base.block(rows, columns)

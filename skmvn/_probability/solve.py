@@ -12,9 +12,8 @@ from skmvn._core.runtime import single_threaded_blas, warn
 from skmvn._core.typing import Array
 from skmvn._linalg.sources import Covariance
 from skmvn._normal.box import Box
-from skmvn._sampling.exact import exact_log_probability
 from skmvn._sampling.problem import Problem
-from skmvn.engines._base import Engine
+from skmvn.engines._base import Engine, integrate
 
 
 def standardise(
@@ -53,17 +52,6 @@ def _explain(result: Probability, problem: Problem, engine: Engine) -> str:
     if problem.rtol is None or result.rel_error > 0.1:
         message += ". Few samples carry the weight, so the error may be larger still"
     return f"{message}. Raise max_samples, or rtol. {engine._advice}".strip()
-
-
-def integrate(problem: Problem, engine: Engine) -> Probability:
-    """The closed form if there is one, else the engine's answer. It does not warn."""
-    if problem.size <= 2:
-        return Probability.from_log(exact_log_probability(problem), rel_error=0.0, engine="exact")
-    engine.check(problem)
-    result = engine.integrate(problem)
-    if not isinstance(result, Probability):
-        raise TypeError(f"{engine!r}.integrate must return a Probability; got {result!r}.")
-    return result
 
 
 def solve(

@@ -59,6 +59,11 @@ class Candidate:
         budget = problem.max_samples or default_budget(self.integrand.cost)
         return budget if problem.rtol is None else min(self.samples_needed(problem), budget)
 
+    def noise_at_end(self, problem: Problem) -> float:
+        """The relative sampling error that will probably be left."""
+        share = self.pilot.n_samples / max(self.samples_expected(problem), self.pilot.n_samples)
+        return min(self.pilot.spread * math.sqrt(share), 1.0)
+
 
 class ProposalChooser:
     """Builds the candidates for one problem."""
@@ -95,7 +100,8 @@ class ProposalChooser:
 
     def ep(self) -> Candidate:
         """The sweep over EP's Gaussian."""
-        radial, scales = None, tuple([1.0])  # noqa: C409
+        radial = None
+        scales: tuple[float, ...] = (1.0,)
         if self._problem.df is not None:
             radial, scales = self._solved_tilt().radial, self._solved_tilt().anchors
         active = np.argsort(-self._box.log_outside(), kind="stable")[:_MOST_EP_SITES]
@@ -178,14 +184,15 @@ def refine(candidate: Candidate, problem: Problem, rule: str) -> tuple[Integrand
     """
     expected = candidate.samples_expected(problem)
     # With a fixed or a spent budget, there is no use in going far below the sampling error.
-    noise_at_end = candidate.pilot.spread * math.sqrt(candidate.pilot.n_samples / max(expected, 1))
     wanted = (problem.rtol or 0.0) / max(leverage(candidate.integrand, candidate.pilot), 1e-300)
-    goal = FACTOR_SHARE_OF_RTOL * max(wanted, min(noise_at_end, 1.0), 1e-7)
+    goal = FACTOR_SHARE_OF_RTOL * max(wanted, candidate.noise_at_end(problem), 1e-7)
     seed, error = pilot_seed(problem), 0.0
     coarse = Sampler(candidate.integrand, rule, seed, problem.n_jobs)
     coarse.tally = candidate.pilot
     for factor in candidate.finer:
         fine = Sampler(candidate.build(factor), rule, seed, problem.n_jobs)
+        if factor.is_exact:
+            return fine.integrand, 0.0
         size = coarse.tally.n_samples
         while True:
             change, noise = _difference(coarse.extend(size), fine.extend(size))

@@ -10,7 +10,7 @@ from skmvn._core.parallel import Workers
 from skmvn._core.result import Probability, log_one_minus
 from skmvn._core.runtime import Progress
 from skmvn._core.typing import Array
-from skmvn._sampling.points import REPLICATES, Batch, Points
+from skmvn._sampling.points import Batch, Points
 from skmvn._sampling.problem import Problem
 from skmvn._sampling.tally import Tally
 
@@ -128,7 +128,7 @@ def sample_to_tolerance(
         def report(count: int) -> None:
             progress.advance(count, repr(result(True)))
 
-        size = budget if rtol is None else max(FIRST_ROUND, 2 * REPLICATES)
+        size = budget if rtol is None else FIRST_ROUND
         while True:
             progress.expect(min(size, budget) - tally.n_samples)
             sampler.extend(min(size, budget), report if problem.verbose else None)

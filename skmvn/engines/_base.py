@@ -6,6 +6,7 @@ from typing import Any
 from sklearn.base import BaseEstimator
 
 from skmvn._core.result import Probability
+from skmvn._sampling.exact import exact_log_probability
 from skmvn._sampling.problem import Problem
 
 _REGISTRY: dict[str, type["Engine"]] = {}
@@ -144,3 +145,14 @@ def require_normal(engine: Engine, problem: Problem) -> None:
             f"engine={engine.name!r} supports normal vectors only; got df={problem.df:g}. "
             "Use engine='dense', 'vecchia' or 'auto'."
         )
+
+
+def integrate(problem: Problem, engine: Engine) -> Probability:
+    """The closed form if there is one, else the engine's answer. It does not warn."""
+    if problem.size <= 2:
+        return Probability.from_log(exact_log_probability(problem), rel_error=0.0, engine="exact")
+    engine.check(problem)
+    result = engine.integrate(problem)
+    if not isinstance(result, Probability):
+        raise TypeError(f"{engine!r}.integrate must return a Probability; got {result!r}.")
+    return result

@@ -6,7 +6,7 @@ from skmvn._core.checks import DEFAULT_MAX_MEMORY, check_choice
 from skmvn._linalg.dense import dense_factor
 from skmvn._linalg.factor import Factor
 from skmvn._linalg.sources import Covariance
-from skmvn._normal.box import Box
+from skmvn._sampling.problem import Problem
 from skmvn.engines._sampling import SamplingEngine, with_shared_options
 
 
@@ -58,5 +58,5 @@ class Dense(SamplingEngine):
         super()._check_options()
         check_choice("reorder", self.reorder, (True, False))
 
-    def _factors(self, cov: Covariance, box: Box, rtol: float) -> Iterator[Factor]:
-        yield dense_factor(cov, box, bool(self.reorder), self.max_memory)
+    def _factors(self, cov: Covariance, problem: Problem) -> Iterator[Factor]:
+        yield dense_factor(cov, problem._box, bool(self.reorder), self.max_memory)

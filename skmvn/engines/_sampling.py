@@ -12,12 +12,11 @@ from skmvn._core.checks import check_choice, check_max_memory
 from skmvn._core.result import Probability, log_one_minus
 from skmvn._linalg.factor import Factor
 from skmvn._linalg.sources import Covariance
-from skmvn._normal.box import Box
 from skmvn._sampling.exact import exact_log_probability
 from skmvn._sampling.points import RULES
 from skmvn._sampling.problem import Problem
 from skmvn._sampling.proposals import PROPOSALS, Candidate, ProposalChooser, refine
-from skmvn._sampling.screening import NOMINAL_RTOL, Screen
+from skmvn._sampling.screening import Screen
 from skmvn._sampling.stopping import Integrand, Sampler, leverage, ratio, sample_to_tolerance
 from skmvn.engines._base import Engine
 
@@ -47,8 +46,9 @@ class Plan:
     factor_error: float
     #: The same, on the scale of ``rtol``.
     factor_cost: float
+    #: The sampling error that the budget will leave, on the scale of ``rtol``.
+    noise_cost: float
     screen: Screen
-    log_pilot: float
 
 
 class SamplingEngine(Engine):
@@ -61,8 +61,8 @@ class SamplingEngine(Engine):
     _advice = "With an explicit proposal, try proposal='auto'."
 
     @abstractmethod
-    def _factors(self, cov: Covariance, box: Box, rtol: float) -> Iterator[Factor]:
-        """Yield one exact factor, or at least two ever finer ones in the same order."""
+    def _factors(self, cov: Covariance, problem: Problem) -> Iterator[Factor]:
+        """Yield one exact factor of `cov`, or at least two ever finer ones in the same order."""
 
     def _check_options(self) -> None:
         check_choice("screen", self.screen, (True, False))
@@ -72,31 +72,32 @@ class SamplingEngine(Engine):
 
     def integrate(self, problem: Problem) -> Probability:
         """Compute the probability; see :meth:`Engine.integrate`."""
-        return self._run(problem, self._plan(problem, Screen(problem, self.screen)))
+        screen = Screen(problem, self.screen)
+        while (plan := self._plan(problem, screen)) is None:
+            pass
+        return self._run(problem, plan)
 
     def _candidate(self, problem: Problem) -> Candidate:
-        rtol = problem.rtol or 10 * NOMINAL_RTOL
-        chooser = ProposalChooser(
-            problem, lambda cov: self._factors(cov, problem._box, rtol), self.points
-        )
+        chooser = ProposalChooser(problem, lambda cov: self._factors(cov, problem), self.points)
         return getattr(chooser, self.proposal)()
 
-    def _plan(self, problem: Problem, screen: Screen) -> Plan | Probability:
+    def _plan(self, problem: Problem, screen: Screen) -> Plan | Probability | None:
+        """What to sample, or an exact answer, or None if the pilot took variables back."""
         kept = screen.kept()
         if kept.size <= 2:
             log_value = exact_log_probability(kept)
             if screen.tighten(log_value, log_one_minus(log_value)):
-                return self._plan(problem, screen)
+                return None
             error = ratio(screen.log_bound(log_value), log_value)
             return Probability.from_log(log_value, rel_error=error, engine="exact")
         candidate = self._candidate(kept)
         if candidate.pilot.log_mean == -math.inf and _misses_support(candidate.factor, kept):
             return Probability.from_log(-math.inf, rel_error=0.0, engine="exact")
         if screen.tighten(*candidate.log_pair()):
-            return self._plan(problem, screen)
+            return None
         integrand, error = refine(candidate, kept, self.points)
-        cost = error * leverage(integrand, candidate.pilot) if error else 0.0
-        return Plan(integrand, error, cost, screen, candidate.pilot.log_mean)
+        gain = leverage(integrand, candidate.pilot)
+        return Plan(integrand, error, error and error * gain, candidate.noise_at_end(kept) * gain, screen)
 
     def _run(self, problem: Problem, plan: Plan | Probability) -> Probability:
         if isinstance(plan, Probability):
@@ -124,3 +125,8 @@ def _misses_support(factor: Factor, problem: Problem) -> bool:
     bounds = [(None, None)] * factor.rank + [(None, 1.0)]
     solution = linprog(objective, with_room, limits[is_finite], bounds=bounds)
     return bool(solution.success and -solution.fun <= min(1e-13, 1e-3 * box.width.min()))
+
+
+def first_tolerance(problem: Problem) -> float:
+    """Where a compression starts. The ladder corrects it if that is too coarse."""
+    return min(problem.rtol or 1e-3, 3e-3)

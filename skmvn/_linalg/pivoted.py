@@ -1,0 +1,56 @@
+"""A low-rank Cholesky factor that grows by blocks of pivots and never forms the matrix."""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpstrf
+
+from skmvn._core.typing import Array
+from skmvn._linalg.sources import Covariance
+
+_CANDIDATES = 96
+
+
+class PivotedCholesky:
+    """``cov = rows.T @ rows + a remainder``, whose variances are in `residual`."""
+
+    def __init__(self, cov: Covariance) -> None:
+        self._cov, self.residual, self.rank = cov, cov.diagonal(), 0
+        self._rows = np.empty((0, cov.size))
+        self._rng = np.random.default_rng(0)
+
+    @property
+    def rows(self) -> Array:
+        """The transposed factor, of shape (rank, size)."""
+        return self._rows[: self.rank]
+
+    def extend(self, tolerance: float | Array, most: int) -> bool:
+        """Add pivots until no residual is above its tolerance; False if `most` are too few."""
+        while (excess := np.where(self.residual > tolerance, self.residual, 0.0)).any():
+            if self.rank >= most:
+                return False
+            # Drawn by size, the candidates spread out (Chen, Epperly, Tropp and Webber 2025).
+            floor = 0.01 * excess.max()
+            weights = np.where(excess > floor, excess, 0.0)
+            drawn = self._rng.choice(len(excess), _CANDIDATES, p=weights / weights.sum())
+            self._add(np.unique(drawn), floor)
+        return True
+
+    def _add(self, candidates: Array, floor: float) -> None:
+        known = self.rows[:, candidates]
+        schur = self._cov.block(candidates, candidates) - known.T @ known
+        self.residual[candidates] = schur.diagonal()
+        triangle, pivots, count, _ = dpstrf(schur, tol=floor, lower=True)
+        if not count:
+            return
+        chosen = pivots[:count] - 1
+        strip = self._cov.block(candidates[chosen], np.arange(self._cov.size))
+        strip -= known[:, chosen].T @ self.rows
+        strip = solve_triangular(triangle[:count, :count], strip, lower=True, check_finite=False)
+        if self.rank + count > len(self._rows):
+            grown = np.empty((int(1.5 * self.rank) + count, self._cov.size))
+            grown[: self.rank] = self.rows
+            self._rows = grown
+        self._rows[self.rank : self.rank + count] = strip
+        self.rank += count
+        self.residual -= np.einsum("ij,ij->j", strip, strip)
+        self.residual[candidates[chosen]] = 0.0

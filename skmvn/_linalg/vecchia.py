@@ -1,0 +1,94 @@
+"""Vecchia's (1988) factor: each variable is regressed on a few earlier ones."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from skmvn._core.jit import compiled
+from skmvn._core.parallel import chunks
+from skmvn._core.typing import Array
+from skmvn._linalg.cholesky import RANK_TOLERANCE
+from skmvn._linalg.factor import Factor, NotDefiniteError, Rows, to_single
+from skmvn._linalg.neighbours import earlier_neighbours
+from skmvn._linalg.regression import regress
+from skmvn._linalg.sources import Covariance
+
+#: An index and a weight in both precisions, for this factor and the coarser one beside it.
+BYTES_PER_NEIGHBOUR = 36
+_BLOCK = 256
+
+
+@compiled
+def _substitute(starts: Array, indices: Array, values: Array, state: Array) -> None:
+    for i in range(len(state)):
+        row = state[i]
+        if len(row) == 1:
+            total = row[0]
+            for k in range(starts[i], starts[i + 1]):
+                total += values[k] * state[indices[k], 0]
+            row[0] = total
+            continue
+        for k in range(starts[i], starts[i + 1]):
+            other, value = state[indices[k]], values[k]
+            for s in range(len(row)):
+                row[s] += value * other[s]
+
+
+@compiled
+def _substitute_back(starts: Array, indices: Array, values: Array, vectors: Array) -> None:
+    for vector in vectors:
+        for i in range(len(vector) - 1, -1, -1):
+            value = vector[i]
+            for k in range(starts[i], starts[i + 1]):
+                vector[indices[k]] += values[k] * value
+
+
+class VecchiaFactor(Factor):
+    """L = (I - B)^-1 D, with B the sparse weights and D the conditional deviations."""
+
+    holds_variables = True
+
+    def __init__(self, cov: Covariance, order: Array, n_neighbours: int) -> None:
+        self.order, self.rank = order, len(order)
+        width = max(min(n_neighbours, self.rank - 1), 1)
+        self.is_exact = width >= self.rank - 1
+        ordered, index = cov.take(order), np.arange(self.rank)
+        neighbours, counts = earlier_neighbours(ordered, width), np.minimum(index, width)
+        weights, variances = np.empty((self.rank, width)), np.empty(self.rank)
+        for part in chunks(self.rank, max(2**18 // width**2, 1)):
+            packed = ordered.packed_blocks(np.column_stack([neighbours[part], index[part]]))
+            weights[part], variances[part] = regress(packed, counts[part], width)
+        if not variances.min() > -1e-5:
+            raise NotDefiniteError(variances.min())
+        is_used = np.arange(width) < counts[:, None]
+        # Below the rank tolerance a variance is rounding, of either sign.
+        slope = np.sqrt(np.maximum(variances, RANK_TOLERANCE))
+        starts = np.r_[0, np.cumsum(counts)]
+        self.rows = Rows(starts, neighbours[is_used], weights[is_used], slope, index)
+        self._links = starts, self.rows.indices, self.rows.values
+        self.edges = np.r_[np.arange(0, self.rank, _BLOCK), self.rank]
+        # A gathered row costs about as much as six in a GEMM.
+        self.flops = 12.0 * starts[-1]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in self._links) + self.rows.slope.nbytes
+
+    def far_effect(self, block: int, state: Array) -> None:
+        return None
+
+    def apply(self, normals: Array) -> Array:
+        state = np.multiply(normals, self.rows.slope[:, None], order="C")
+        _substitute(*self._links, state)
+        return state
+
+    def apply_transpose(self, values: Array) -> Array:
+        vectors = np.array(values.T, order="C", dtype=np.float64)
+        _substitute_back(*self._links, vectors)
+        return vectors.T * self.rows.slope[:, None]
+
+    def single_precision(self) -> Factor:
+        single = copy.copy(self)
+        single.rows = replace(self.rows, values=to_single(self.rows.values))
+        return single

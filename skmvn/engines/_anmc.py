@@ -1,0 +1,187 @@
+"""The asymmetric nested Monte Carlo engine."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from skmvn._core.checks import (
+    DEFAULT_MAX_MEMORY,
+    check_choice,
+    check_count,
+    check_max_memory,
+    check_memory,
+)
+from skmvn._core.parallel import Workers, chunks
+from skmvn._core.result import Probability
+from skmvn._core.runtime import Progress, child_seed
+from skmvn._core.typing import Array
+from skmvn._linalg.dense import BYTES_PER_ENTRY
+from skmvn._sampling.nested import NestedSampler, ranked_dimensions
+from skmvn._sampling.problem import Problem, restrict
+from skmvn._sampling.stopping import default_budget, log_yardstick, ratio
+from skmvn.engines._base import Engine, integrate, require_normal, resolve_engine
+
+_MOST_ACTIVE = 300
+_LOWEST_ACCEPTANCE = 1e-4
+
+
+class ANMC(Engine):
+    """A few active dimensions by another engine, and the remainder by nested Monte Carlo.
+
+    The chance of leaving the box is ``p_q + (1 - p_q) R_q``, where ``p_q`` concerns the q active
+    dimensions. Supports normal vectors whose active part has a probability of at least 1e-4.
+    ``n_samples`` counts the inner draws.
+
+    Parameters
+    ----------
+    selection : {"A", "B", "spatial", "uniform"}, default="A"
+        Active dimensions are drawn in proportion to their chance p of leaving the box (A), to
+        p (1 - p) (B), to p times their distances from those already drawn (which needs a
+        :class:`~skmvn.KernelCovariance`), or alike.
+    n_active : int, optional
+        q. By default it grows until ``p_q`` changes by less than its error, up to about 300.
+    n_inner : int, optional
+        Inner draws for each outer one; 1 is plain Monte Carlo. By default, the optimal count.
+    active_engine : str or Engine, default="dense"
+        The engine for the active part. It must have an error estimate.
+    max_memory : float, default=8 GiB
+        The bytes that the dense factor of the remainder may take.
+
+    References
+    ----------
+    Azzimonti, D. and Ginsbourger, D. (2018). Estimating orthant probabilities of high-dimensional
+    Gaussian vectors with an application to set estimation. *Journal of Computational and
+    Graphical Statistics* 27, 255-267.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skmvn import mvn_probability
+    >>> cov = 0.5 + 0.5 * np.eye(9)
+    >>> round(mvn_probability(cov, upper=0, engine="anmc", random_state=0).value, 2)
+    0.1
+    """
+
+    _advice = "engine='auto' usually needs far fewer samples."
+
+    def __init__(
+        self,
+        *,
+        selection: str = "A",
+        n_active: int | None = None,
+        n_inner: int | None = None,
+        active_engine: str | Engine = "dense",
+        max_memory: float = DEFAULT_MAX_MEMORY,
+    ) -> None:
+        self.selection = selection
+        self.n_active = n_active
+        self.n_inner = n_inner
+        self.active_engine = active_engine
+        self.max_memory = max_memory
+
+    def _check_options(self) -> None:
+        check_choice("selection", self.selection, ("A", "B", "spatial", "uniform"))
+        check_count("n_active", self.n_active, optional=True)
+        check_count("n_inner", self.n_inner, optional=True)
+        check_max_memory(self.max_memory)
+        if not resolve_engine(self.active_engine, "active_engine").has_error_estimate:
+            raise ValueError(
+                f"active_engine={self.active_engine!r} has no error estimate; use 'dense'."
+            )
+
+    def check(self, problem: Problem) -> None:
+        """Refuse Student-t, and work above `max_memory`; see :meth:`Engine.check`."""
+        require_normal(self, problem)
+        if self.selection == "spatial" and problem.cov.sites is None:
+            raise ValueError("selection='spatial' needs sites; pass a KernelCovariance, or use 'A'.")
+        work = f"Nested Monte Carlo on {problem.size:,} variables"
+        check_memory(BYTES_PER_ENTRY * problem.size**2, self.max_memory, work, "Use engine='auto'")
+
+    def _active_part(self, problem: Problem, active: Array, rtol: float, key: int) -> Probability:
+        seed = child_seed(problem.seed, 4, key)
+        part = replace(restrict(problem, active), rtol=rtol, max_samples=None, seed=seed, verbose=False)
+        return integrate(part, resolve_engine(self.active_engine))
+
+    def _choose_active(self, problem: Problem) -> Array:
+        """Algorithm 3, which also stops before rejection would become too slow."""
+        ranked = ranked_dimensions(problem, self.selection, min(self.n_active or _MOST_ACTIVE, problem.size))
+        if self.n_active:
+            return ranked
+        step = math.ceil(problem.size ** (1 / 3))
+        count, last = step, self._active_part(problem, ranked[:step], 0.002, step)
+        while count < len(ranked):
+            current = self._active_part(problem, ranked[: count + step], 0.002, count + step)
+            if current.value < 100 * _LOWEST_ACCEPTANCE:
+                break
+            count += step
+            change = abs(current.complement - last.complement) / (1 + current.complement)
+            if change <= 3 * current.rel_error * current.value:
+                break
+            last = current
+        return ranked[:count]
+
+    def integrate(self, problem: Problem) -> Probability:
+        """Compute the probability; see :meth:`Engine.integrate`."""
+        active = self._choose_active(problem)
+        # A fresh estimate, because the choice of q has looked at the others.
+        part = self._active_part(problem, active, 0.4 * (problem.rtol or 0.002), 0)
+        if len(active) == problem.size:
+            return replace(part, engine=self.name)
+        if part.value < _LOWEST_ACCEPTANCE:
+            raise ValueError(
+                f"engine='anmc' needs a probability that is not tiny, but {len(active)} of the "
+                f"variables alone have log p = {part.log_value:.4g}. Use engine='dense' or 'auto'."
+            )
+        log_outside = np.delete(problem._box.log_outside(), active)
+        remainder = _Remainder(part, float(np.exp(log_outside).sum()), self.name)
+        sampler = NestedSampler(problem, active, part.value)
+        inner = min(self.n_inner or sampler.best_inner_count(), (problem.max_samples or 2**30) // 2)
+        return remainder.estimate(sampler, inner, problem)
+
+
+class _Remainder:
+    """Accumulates 1 - R_q and joins it with the active part."""
+
+    def __init__(self, part: Probability, union_bound: float, engine: str) -> None:
+        self._part, self._engine = part, engine
+        self._largest = union_bound / part.value
+        self._outer, self._sum, self._squares = 0, 0.0, 0.0
+
+    def _result(self, inner: int, rtol: float | None) -> tuple[Probability, float]:
+        """The estimate so far, and its error on the scale of ``rtol``."""
+        share, count = self._sum / self._outer, self._outer
+        spread = max(self._squares / count - share * share, 0.0) / max(count - 1, 1)
+        # A rare outcome that no draw has shown can be worth a draw or two.
+        unseen = min(1.5 / count, self._largest)
+        error = math.sqrt(spread + unseen**2) / share if share else math.inf
+        # Equation 3: the variance of a product of independent estimates.
+        own = self._part.rel_error
+        error = math.sqrt(error**2 + own**2 + (error * own) ** 2) if share else math.inf
+        log_value = self._part.log_value + (math.log(share) if share else -math.inf)
+        result = Probability.from_log(log_value, rel_error=error, engine=self._engine, n_samples=count * inner)
+        if share and result.complement:
+            error *= ratio(log_value, log_yardstick(log_value, math.log(result.complement)))
+        is_met = self._sum * inner >= 30 and self._part.converged and error <= (rtol or math.inf)
+        return replace(result, converged=is_met), error
+
+    def estimate(self, sampler: NestedSampler, inner: int, problem: Problem) -> Probability:
+        """Sample until the tolerance is met or the budget is spent."""
+        cost = sampler.inner_cost + sampler.outer_cost / inner
+        most = max((problem.max_samples or default_budget(cost)) // inner, 2)
+        length = max(int(np.clip(2**21 // problem.size, 256, 2**14)) // inner, 1)
+        workers = Workers(sampler, problem.n_jobs)
+        wanted = most if problem.rtol is None else min(max(1024 // inner, 256), most)
+        with Progress(problem.verbose, self._engine, "samples") as progress:
+            while True:
+                parts = chunks(wanted - self._outer, length)
+                tasks = [(1 + self._outer + p.start, p.stop - p.start, inner) for p in parts]
+                progress.expect((wanted - self._outer) * inner)
+                for shares in workers.map(NestedSampler.shares, tasks):
+                    self._outer, self._sum = self._outer + len(shares), self._sum + shares.sum()
+                    self._squares += shares @ shares
+                    result, error = self._result(inner, problem.rtol)
+                    progress.advance(len(shares) * inner, repr(replace(result, converged=True)))
+                if result.converged or wanted == most or problem.rtol is None:
+                    return result
+                wanted = min(int(wanted * np.clip(1.1 * min(error / problem.rtol, 9) ** 2, 1.3, 8)), most)

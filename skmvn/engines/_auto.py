@@ -1,0 +1,99 @@
+"""The engine that picks an engine."""
+
+from skmvn._core.checks import DEFAULT_MAX_MEMORY, check_choice, check_max_memory
+from skmvn._core.result import Probability
+from skmvn._linalg.dense import BYTES_PER_ENTRY
+from skmvn._linalg.ordering import constraint_order
+from skmvn._linalg.vecchia import VecchiaFactor
+from skmvn._sampling.problem import Problem
+from skmvn._sampling.proposals import PROPOSALS
+from skmvn._sampling.screening import NOMINAL_RTOL, Screen
+from skmvn.engines._base import Engine
+from skmvn.engines._dense import Dense
+from skmvn.engines._sampling import Plan
+from skmvn.engines._tlr import TLR
+from skmvn.engines._vecchia import Vecchia
+
+#: Up to these numbers of variables a dense factor is the faster, with sites and without.
+_DENSE_WITH_SITES, _DENSE_WITHOUT = 1200, 3000
+#: Above this, a dense factor is slower than tiles even where it fits.
+_LARGEST_DENSE = 12_000
+
+
+class Auto(Engine):
+    """Picks ``dense``, ``vecchia`` or ``tlr``, all of which estimate their error.
+
+    After dropping the variables that cannot matter, small problems and nearly singular ones go to
+    ``dense``. Others go to ``vecchia`` if a pilot finds its factor accurate enough, and otherwise
+    to ``dense`` or, beyond its memory, ``tlr``. The result names the engine that ran.
+
+    Parameters
+    ----------
+    screen : bool, default=True
+        Drop the variables that cannot matter, and count the bound on them in ``rel_error``.
+    reorder : bool, default=True
+        Put the most constrained variables first.
+    proposal : {"auto", "plain", "tilted", "ep"}, default="auto"
+        See :class:`Dense`.
+    max_memory : float, default=8 GiB
+        The bytes that a factor may take.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skmvn import mvn_probability
+    >>> from skmvn.engines import Auto
+    >>> mvn_probability(0.5 + 0.5 * np.eye(9), upper=0, engine=Auto(screen=False)).engine
+    'dense'
+    """
+
+    def __init__(
+        self,
+        *,
+        screen: bool = True,
+        reorder: bool = True,
+        proposal: str = "auto",
+        max_memory: float = DEFAULT_MAX_MEMORY,
+    ) -> None:
+        self.screen = screen
+        self.reorder = reorder
+        self.proposal = proposal
+        self.max_memory = max_memory
+
+    def _check_options(self) -> None:
+        check_choice("screen", self.screen, (True, False))
+        check_choice("reorder", self.reorder, (True, False))
+        check_choice("proposal", self.proposal, PROPOSALS)
+        check_max_memory(self.max_memory)
+
+    def integrate(self, problem: Problem) -> Probability:
+        """Compute the probability; see :meth:`Engine.integrate`."""
+        screen = Screen(problem, self.screen)
+        while True:
+            engine, plan = self._choose(problem, screen)
+            if plan is not None:
+                return engine._run(problem, plan)
+
+    def _choose(
+        self, problem: Problem, screen: Screen
+    ) -> tuple[Dense | Vecchia | TLR, Plan | Probability | None]:
+        """An engine and its plan, which is None if the pilot took variables back."""
+        options, kept = Auto.get_params(self), screen.kept()
+        fits = kept.size <= _LARGEST_DENSE and BYTES_PER_ENTRY * kept.size**2 <= self.max_memory
+        fallback = Dense(**options) if fits or kept.size <= 2 else TLR(**options)
+        small = _DENSE_WITH_SITES if kept.cov.is_local else _DENSE_WITHOUT
+        if not (fits and (kept.size <= small or _is_nearly_singular(kept))):
+            sparse = Vecchia(max_neighbors=64 if fits else 256, **options)
+            plan = sparse._plan(problem, screen)
+            allowed = 0.5 * (problem.rtol or 10 * NOMINAL_RTOL)
+            if not isinstance(plan, Plan) or plan.factor_cost <= max(allowed, plan.noise_cost):
+                return sparse, plan
+            if not fits and kept.size > 100_000:
+                return sparse, plan
+        return fallback, fallback._plan(problem, screen)
+
+
+def _is_nearly_singular(problem: Problem) -> bool:
+    """Whether a few neighbours leave the leading variables almost no variance."""
+    leading = constraint_order(problem._box)[:600]
+    return bool(VecchiaFactor(problem.cov, leading, 16).rows.slope.min() < 1e-3)
