@@ -10,6 +10,7 @@ from skmvn._core.checks import as_floats
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
 from skmvn._linalg.matern import CLOSED_FORMS, distances, matern, packed_distances
+from skmvn._linalg.regression import packed_diagonal
 from skmvn._linalg.sources import Covariance, shared_positions
 
 
@@ -121,7 +122,7 @@ class MaternCovariance(Covariance):
     def packed_blocks(self, groups: Array) -> Array:
         out = self._at(packed_distances(self.sites, groups))
         if self._noise:
-            out[:, np.cumsum(np.arange(1, groups.shape[1] + 1)) - 1] += self._noise
+            out[:, packed_diagonal(groups.shape[1])] += self._noise
         return out
 
     def is_nonnegative(self, signs: Array) -> bool:

@@ -65,36 +65,31 @@ def _solve(packed: Array, inverses: Array, values: Array) -> None:
 
 
 @reducing
-def regress_with_slopes(
-    packed: Array, slopes: Array, counts: Array, size: int
-) -> tuple[Array, Array]:
-    """As `regress`, with derivatives: in the direction `slopes`, then in that of the identity.
+def regress_adjoint(packed: Array, counts: Array, whitener: Array, by_whitener: Array) -> Array:
+    """Turn derivatives in rows of the inverse factor into derivatives in `packed`, in place.
 
-    The first axis of both results is the value and the two derivatives.
+    A row a = (-weights, 1) / deviation moves by -(a' D a) a / 2 - K^-1 D a under a change D,
+    with K the neighbours' covariance.
     """
-    weights, variances = np.zeros((3, len(packed), size)), np.empty((3, len(packed)))
-    inverses, full, product = np.empty(size + 1), np.empty(size + 1), np.empty(size + 1)
+    size = whitener.shape[1] - 1
+    inverses, other = np.empty(size + 1), np.empty(size + 1)
     for g in range(len(packed)):
-        count = counts[g]
-        variances[0, g] = _factor_packed(packed[g], size, count, inverses)
-        for k in range(count):
-            weights[0, g, k] = packed[g, size * (size + 1) // 2 + k]
-        _solve_transposed(packed[g], inverses, weights[0, g, :count])
-        # With u = (-weights, 1), a change D moves the variance by u'Du and the weights by K^-1 Du.
+        row, count, along = whitener[g], counts[g], 0.0
+        _factor_packed(packed[g], size, count, inverses)
         for k in range(size + 1):
-            full[k] = -weights[0, g, k] if k < size else 1.0
+            other[k] = by_whitener[g, k] if k < count else 0.0
+            along += by_whitener[g, k] * row[k]
+        _solve(packed[g], inverses, other[:count])
+        for k in range(size + 1):
+            other[k] += 0.5 * along * row[k]
         for i in range(size + 1):
-            row, total = slopes[g, i * (i + 1) // 2 :], 0.0
+            out = packed[g, i * (i + 1) // 2 :]
             for k in range(i):
-                total += row[k] * full[k]
-                product[k] += row[k] * full[i]
-            product[i] = total + row[i] * full[i]
-        variances[1, g] = variances[2, g] = 0.0
-        for k in range(size + 1):
-            variances[1, g] += full[k] * product[k]
-            variances[2, g] += full[k] * full[k]
-        for k in range(count):
-            weights[1, g, k], weights[2, g, k] = product[k], full[k]
-        _solve(packed[g], inverses, weights[1, g, :count])
-        _solve(packed[g], inverses, weights[2, g, :count])
-    return weights, variances
+                out[k] = -(other[i] * row[k] + other[k] * row[i])
+            out[i] = -other[i] * row[i]
+    return packed
+
+
+def packed_diagonal(size: int) -> Array:
+    """Where the diagonal lies in a packed lower triangle."""
+    return np.cumsum(np.arange(1, size + 1)) - 1

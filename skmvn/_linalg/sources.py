@@ -153,6 +153,39 @@ class UpdatedCovariance(Covariance):
         return UpdatedCovariance(self._base.take(index), self._removed[index], self._added[index])
 
 
+class SumCovariance(Covariance):
+    """The covariance of the sum of two independent vectors."""
+
+    def __init__(self, first: Covariance, second: Covariance) -> None:
+        self._first, self._second = first, second
+        self.size, self.sites, self.is_local = first.size, first.sites, first.is_local
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        return self._first.block(rows, columns) + self._second.block(rows, columns)
+
+    def diagonal(self) -> Array:
+        return self._first.diagonal() + self._second.diagonal()
+
+
+class NoisyCovariance(Covariance):
+    """``base + diag(noise)``."""
+
+    def __init__(self, base: Covariance, noise: Array) -> None:
+        self._base, self._noise = base, noise
+        self.size, self.sites, self.is_local = base.size, base.sites, base.is_local
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        out, (in_rows, in_columns) = self._base.block(rows, columns), shared_positions(rows, columns)
+        out[in_rows, in_columns] += self._noise[rows[in_rows]]
+        return out
+
+    def diagonal(self) -> Array:
+        return self._base.diagonal() + self._noise
+
+    def take(self, index: Array) -> Covariance:
+        return NoisyCovariance(self._base.take(index), self._noise[index])
+
+
 def row_squares(matrix: Array) -> Array:
     """The sum of squares of each row."""
     return np.einsum("ij,ij->i", matrix, matrix)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from skmvn._core.typing import Array
 from skmvn._linalg.sources import Covariance
 from skmvn._normal.box import Box
+from skmvn._sampling.sweep import Sites
 
 
 @dataclass(frozen=True)
@@ -35,11 +36,14 @@ class Problem:
 
     Examples
     --------
-    See :class:`~skmvn.engines.Engine`, whose ``integrate`` method receives one.
-
-    >>> from skmvn.engines import Problem
-    >>> isinstance(Problem.lower, property)
-    True
+    >>> import numpy as np
+    >>> from skmvn import mvn_probability
+    >>> from skmvn.engines import Dense
+    >>> class Telling(Dense):
+    ...     def check(self, problem):
+    ...         print(problem.size, problem.upper)
+    >>> p = mvn_probability(4 * np.eye(3), upper=[2, 4, 6], engine=Telling())
+    3 [1. 2. 3.]
     """
 
     cov: Covariance
@@ -50,6 +54,8 @@ class Problem:
     seed: int = 0
     n_jobs: int | None = None
     verbose: bool = False
+    #: EP's Gaussian and its sites, where the caller has them already.
+    _guide: tuple[Covariance, Sites] | None = None
 
     @property
     def lower(self) -> Array:
@@ -69,4 +75,4 @@ class Problem:
 
 def restrict(problem: Problem, index: Array) -> Problem:
     """The same question about some of the variables, in the order given."""
-    return replace(problem, cov=problem.cov.take(index), _box=problem._box.take(index))
+    return replace(problem, cov=problem.cov.take(index), _box=problem._box.take(index), _guide=None)

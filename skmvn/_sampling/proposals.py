@@ -71,9 +71,14 @@ class ProposalChooser:
     def __init__(self, problem: Problem, ladder: Ladder, rule: str) -> None:
         self._problem, self._box, self._ladder, self._rule = problem, problem._box, ladder, rule
         self._finer = ladder(problem.cov)
-        self._factor = next(self._finer)
+        self._coarsest: Factor | None = None
         self._rtol = problem.rtol or NOMINAL_RTOL
         self._tilt: Tilt | None = None
+
+    @property
+    def _factor(self) -> Factor:
+        self._coarsest = self._coarsest or next(self._finer)
+        return self._coarsest
 
     def _piloted(
         self, build: Callable[[Factor], Integrand], finer: Iterator[Factor] | None = None
@@ -105,7 +110,7 @@ class ProposalChooser:
         if self._problem.df is not None:
             radial, scales = self._solved_tilt().radial, self._solved_tilt().anchors
         active = np.argsort(-self._box.log_outside(), kind="stable")[:_MOST_EP_SITES]
-        cov, sites = guided_proposal(self._problem.cov, self._box, active, scales)
+        cov, sites = self._problem._guide or guided_proposal(self._problem.cov, self._box, active, scales)
         return self._piloted(
             lambda factor: Sweep(factor, self._box, sites, radial, self._rtol), self._ladder(cov)
         )
@@ -117,6 +122,8 @@ class ProposalChooser:
 
     def auto(self) -> Candidate:
         """The cheapest candidate that the pilots trust; tilting when in doubt."""
+        if self._problem._guide is not None:
+            return self.ep()
         log_outside = self._box.log_outside(self._problem.df)
         if logsumexp(log_outside) < math.log(0.01):
             return self.union()

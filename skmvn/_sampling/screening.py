@@ -37,7 +37,7 @@ class Screen:
 
     def __init__(self, problem: Problem, enabled: bool) -> None:
         self._problem, self._dropped = problem, 0
-        if not enabled:
+        if not enabled or problem._guide is not None:
             self._order, self._log_sums = np.arange(problem.size), np.empty(0)
             return
         log_outside = problem._box.log_outside(problem.df)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from skmvn._core.checks import check_choice, check_max_memory
+from skmvn._core.naming import fill_docstring
 from skmvn._core.result import Probability, log_one_minus
 from skmvn._linalg.factor import Factor
 from skmvn._linalg.sources import Covariance
@@ -20,7 +21,7 @@ from skmvn._sampling.screening import Screen
 from skmvn._sampling.stopping import Integrand, Sampler, leverage, ratio, sample_to_tolerance
 from skmvn.engines._base import Engine
 
-SHARED_OPTIONS = """screen : bool, default=True
+_SHARED_OPTIONS = """screen : bool, default=True
         Drop the variables that cannot matter, and count the bound on them in ``rel_error``.
     proposal : {"auto", "plain", "tilted", "ep"}, default="auto"
         The plain sweep, minimax tilting, or sampling guided by expectation propagation.
@@ -29,12 +30,7 @@ SHARED_OPTIONS = """screen : bool, default=True
         The quasi-Monte Carlo rule.
     max_memory : float, default=8 GiB
         The bytes that the factor may take. Larger work is refused."""
-
-
-def with_shared_options(cls: type) -> type:
-    """Fill the options of every sampling engine into its docstring."""
-    cls.__doc__ = cls.__doc__ and cls.__doc__.replace("<shared options>", SHARED_OPTIONS)
-    return cls
+with_shared_options = fill_docstring({"shared options": _SHARED_OPTIONS})
 
 
 @dataclass(frozen=True)

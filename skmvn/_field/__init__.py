@@ -1,0 +1,1 @@
+"""The two fields: knots, likelihood, search, prediction and simulation."""

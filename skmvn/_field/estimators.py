@@ -1,0 +1,207 @@
+"""The two field estimators."""
+
+from typing import Any
+
+from skmvn._core.checks import DEFAULT_MAX_MEMORY
+from skmvn._core.naming import fill_docstring
+from skmvn._core.typing import RandomState
+from skmvn._field.model import NAMES, SKEW_NAMES
+from skmvn._field.prediction import Field
+from skmvn.engines._base import Engine
+
+_SHARED = {
+    "model options": """nu : float or "auto", default="auto"
+        The Matern smoothness. ``"auto"`` takes the one of 0.5, 1.5 and 2.5 under which the
+        Gaussian fit is likeliest. Those three and ``inf`` are much faster than other values.
+    metric : {"euclidean", "geographic"}, default="euclidean"
+        With ``"geographic"``, X is (longitude, latitude) in degrees, or a DataFrame whose column
+        names say which is which, and distances are chords in km.
+    params : dict, optional
+        Start values, or with ``optimizer=None`` the values to use, in the units of X and y.
+    bounds : dict, optional
+        For any parameter, a pair that restricts the search, or ``"fixed"`` to hold it at its value
+        in `params`.""",
+    "search options": """optimizer : {"crs", "local", None}, default="crs"
+        NLopt's controlled random search on a stand-in of about 200 sites and then a polish with
+        gradients on all the data; the polish alone; or no search.
+    max_evals : int, optional
+        The most likelihood evaluations in each stage of the search.
+    approximation : {"auto", "dense", "vecchia"}, default="auto"
+        Dense algebra, which is cubic in the number of sites, or Vecchia's approximation, which is
+        linear. ``"auto"`` changes over above 1,200 sites.
+    n_neighbors : int, default=30
+        The neighbours of Vecchia's approximation. Prediction uses twice as many.
+    max_memory : float, default=8 GiB
+        The bytes that the algebra may take. Larger work is refused.
+    random_state : int, Generator or RandomState, optional
+        The seed. The same seed gives the same fit for any `n_jobs`.
+    n_jobs : int, optional
+        The number of threads for Vecchia's approximation and for sampling engines.
+    verbose : bool, default=False
+        Show a progress bar with the best likelihood.""",
+    "attributes": """params_ : dict
+        The fitted parameters, in the units of X and y.
+    nu_ : float
+        The smoothness.
+    knots_ : ndarray of shape (n_knots, n_features)
+        The knots, in the coordinates of X. A Gaussian field has none.
+    log_likelihood_ : float
+        The log likelihood at `params_`.
+    skewness_ : float
+        The skewness of an observation that the model implies, averaged over the sites.
+    approximation_ : {"dense", "vecchia"}
+        The algebra that ran.
+    n_evals_ : int
+        The number of likelihood evaluations in the search.
+    X_train_, y_train_ : ndarray
+        The training data.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X had any.""",
+}
+
+
+@fill_docstring(_SHARED)
+class SkewNormalField(Field):
+    """A Gaussian random field with a skewed part, fitted by maximum likelihood.
+
+    The model is::
+
+        Z(s) = location + G(s) + noise
+               + skew * sum_j k(|s - knot_j| / skew_length_scale) * (|Y_j| - c)
+
+    G is Gaussian with standard deviation ``scale`` and Matern correlation
+    ``k(h / length_scale)``, the Y_j are independent standard normals, the noise has variance
+    ``nugget``, and c is the mean of ``|Y_j|`` when `centered`. Those six names are the keys of
+    `params`, `bounds` and `params_`. The fit is never less likely than that of a
+    :class:`GaussianField` with the same settings.
+
+    Parameters
+    ----------
+    <model options>
+    knots : "auto", int, array-like or "sites", default="auto"
+        A lattice over the data's footprint, with a knot for every two to four sites and at most
+        1,200; a lattice of at most so many; the knots themselves; or one on each site, as in the
+        paper, which suits simulation but not prediction.
+    centered : bool, default=True
+        Whether the skew part has mean 0.
+    engine : str or Engine, default="auto"
+        The engine for the likelihood's orthant term. ``"auto"`` means ``"ep"``. With any other,
+        the search ends in a derivative-free polish on that engine's likelihood.
+    <search options>
+
+    Attributes
+    ----------
+    <attributes>
+
+    References
+    ----------
+    Cao, J., Genton, M. G., Keyes, D. E. and Turkiyyah, G. M. (2021). Exploiting low-rank
+    covariance structures for computing high-dimensional normal and Student-t probabilities.
+    *Statistics and Computing* 31, 2.
+
+    Examples
+    --------
+    >>> from skmvn import SkewNormalField
+    >>> from skmvn.datasets import load_wind
+    >>> X, y = load_wind("stations", return_X_y=True)
+    >>> field = SkewNormalField(metric="geographic", random_state=0).fit(X, y)
+    >>> field.predict_quantiles([[-100.0, 40.0]], [0.05, 0.5, 0.95]).shape
+    (1, 3)
+    """
+
+    _names = NAMES
+
+    def __init__(
+        self,
+        *,
+        nu: float | str = "auto",
+        knots: Any = "auto",
+        centered: bool = True,
+        metric: str = "euclidean",
+        params: dict[str, float] | None = None,
+        bounds: dict[str, Any] | None = None,
+        engine: str | Engine = "auto",
+        optimizer: str | None = "crs",
+        max_evals: int | None = None,
+        approximation: str = "auto",
+        n_neighbors: int = 30,
+        max_memory: float = DEFAULT_MAX_MEMORY,
+        random_state: RandomState = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.nu = nu
+        self.knots = knots
+        self.centered = centered
+        self.metric = metric
+        self.params = params
+        self.bounds = bounds
+        self.engine = engine
+        self.optimizer = optimizer
+        self.max_evals = max_evals
+        self.approximation = approximation
+        self.n_neighbors = n_neighbors
+        self.max_memory = max_memory
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+
+@fill_docstring(_SHARED)
+class GaussianField(Field):
+    """A Gaussian random field, fitted by maximum likelihood.
+
+    It is :class:`SkewNormalField` with no skew part. Its parameters are ``location``, ``scale``,
+    ``length_scale`` and ``nugget``.
+
+    Parameters
+    ----------
+    <model options>
+    <search options>
+
+    Attributes
+    ----------
+    <attributes>
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skmvn import GaussianField
+    >>> X = np.linspace(0, 1, 20)[:, None]
+    >>> field = GaussianField(random_state=0).fit(X, np.sin(5 * X[:, 0]))
+    >>> field.predict([[0.5]]).round(2)
+    array([0.6])
+    """
+
+    _names = tuple(name for name in NAMES if name not in SKEW_NAMES)
+
+    def __init__(
+        self,
+        *,
+        nu: float | str = "auto",
+        metric: str = "euclidean",
+        params: dict[str, float] | None = None,
+        bounds: dict[str, Any] | None = None,
+        optimizer: str | None = "crs",
+        max_evals: int | None = None,
+        approximation: str = "auto",
+        n_neighbors: int = 30,
+        max_memory: float = DEFAULT_MAX_MEMORY,
+        random_state: RandomState = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.nu = nu
+        self.metric = metric
+        self.params = params
+        self.bounds = bounds
+        self.optimizer = optimizer
+        self.max_evals = max_evals
+        self.approximation = approximation
+        self.n_neighbors = n_neighbors
+        self.max_memory = max_memory
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose

@@ -1,0 +1,159 @@
+"""Draws from a normal or Student-t law cut to a box."""
+
+import copy
+import math
+
+import numpy as np
+from scipy.special import logsumexp
+from sklearn.exceptions import ConvergenceWarning
+
+from skmvn._core.checks import check_memory
+from skmvn._core.runtime import child_seed, warn
+from skmvn._core.typing import Array
+from skmvn._linalg.cholesky import reordered_cholesky
+from skmvn._linalg.dense import DenseFactor
+from skmvn._linalg.sources import Covariance
+from skmvn._normal.box import Box
+from skmvn._sampling.hamiltonian import CHAINS, Chains
+from skmvn._sampling.points import Points
+from skmvn._sampling.propagation import guided_proposal
+from skmvn._sampling.radial import RadialProposal
+from skmvn._sampling.sweep import Sweep
+from skmvn._sampling.tilting import Tilt, TiltSolver, tilted_sites
+
+_BYTES_PER_ENTRY = 64
+_PILOT, _LOWEST_ACCEPTANCE, _MOST_STEPS = 2048, 0.01, 200
+#: The share of Metropolis draws that may repeat the chain's previous one.
+_REPEATS = 0.003
+
+
+class TruncatedSampler:
+    """Picks a method once, by pilots, and then draws for any seed.
+
+    In order of preference: accept-reject, which is exact; independence Metropolis on the sweep
+    that expectation propagation guides; and Hamiltonian Monte Carlo.
+    """
+
+    def __init__(
+        self, cov: Covariance, box: Box, df: float | None, seed: int, max_memory: float
+    ) -> None:
+        work = f"Truncated sampling of {cov.size:,} variables"
+        check_memory(_BYTES_PER_ENTRY * cov.size**2, max_memory, work, "Use fewer variables")
+        self._box, self._df, self._seed = box, df, seed
+        factor = DenseFactor(reordered_cholesky(cov.toarray(), box))
+        self._sweep, self._bound = self._bounded_sweep(factor)
+        log_weights = self._pilot(self._sweep)
+        self.method = "accept-reject"
+        if logsumexp(log_weights) - self._bound > math.log(_LOWEST_ACCEPTANCE * _PILOT):
+            return
+        exact_sweep, self.method = self._sweep, "metropolis"
+        if df is None and factor.rank == factor.size and np.abs(factor.rows.slope).min() > 1e-3:
+            guide, sites = guided_proposal(cov, box, np.arange(cov.size), (1.0,))
+            self._sweep = Sweep(DenseFactor(reordered_cholesky(guide.toarray(), box)), box, sites)
+            self._steps = _steps_to_forget(self._pilot(self._sweep))
+            if self._steps <= _MOST_STEPS:
+                return
+        self._sweep, self.method = exact_sweep, "hamiltonian"
+        self._chains = self._started_chains(factor)
+
+    def _bounded_sweep(self, factor: DenseFactor) -> tuple[Sweep, float]:
+        """A sweep, and a bound on its log weights."""
+        box, df = self._box, self._df
+        if factor.rank < factor.size or np.abs(factor.rows.slope).min() < 1e-6:
+            if df is None:
+                return Sweep(factor, box), float(box.take(factor.order[:1]).moments()[0, 0])
+            radial = RadialProposal(df)
+            return Sweep(factor, box, None, radial), radial.largest_log_weight(np.zeros_like)
+        solver = TiltSolver(factor, box)
+        saddle = solver.solve(1.0 if df is None else float(np.mean(Tilt(factor, box, df).anchors)))
+        sites = tilted_sites(factor, np.column_stack([saddle.force] * 2))
+        if df is None:
+            return Sweep(factor, box, sites), saddle.bound
+        slope = solver.slope(saddle)
+
+        def tangent(scales: Array) -> Array:
+            return saddle.bound + slope * (scales - saddle.scale)
+
+        radial = RadialProposal(df, tangent)
+        return Sweep(factor, box, sites, radial), radial.largest_log_weight(tangent)
+
+    @staticmethod
+    def _propose(sweep: Sweep, seed: int, key: int, lanes: int = 256) -> tuple[Array, Array, Array]:
+        points = Points("random", sweep.n_dimensions, child_seed(seed, key))
+        return sweep.draws(points.batch(slice(0, lanes)))
+
+    def _pilot(self, sweep: Sweep) -> Array:
+        points = Points("random", sweep.n_dimensions, child_seed(self._seed, 5))
+        return sweep.log_weights([points.batch(slice(0, _PILOT))])[0]
+
+    def _started_chains(self, factor: DenseFactor) -> Chains:
+        """Start from the heaviest proposals, which lie inside the box."""
+        tilt = Tilt(factor, self._box, self._df)
+        sweep = Sweep(factor, self._box, tilt.sites(factor), tilt.radial)
+        log_weights, values, scales = self._propose(sweep, self._seed, 6, _PILOT)
+        inside = np.argsort(-log_weights)[: np.isfinite(log_weights).sum()]
+        if not len(inside):
+            raise ValueError(
+                "No point between lower and upper was found where the law has mass: cov is "
+                "singular and the box misses its support, or nearly. Widen the limits."
+            )
+        best = np.resize(inside, CHAINS)
+        chains = Chains(factor, self._box.take(factor.order), self._df, (values[:, best], scales[best]))
+        if not chains.burn_in(np.random.default_rng(child_seed(self._seed, 7))):
+            warn(
+                "The Markov chain of the truncated sampler did not mix, so its draws are dependent "
+                "and may miss part of the law. Widen the narrowest limits, or use fewer variables.",
+                ConvergenceWarning,
+            )
+        return chains
+
+    def draw(self, count: int, seed: int) -> Array:
+        """Draws of shape (size, count)."""
+        rng = np.random.default_rng(seed)
+        if self.method == "hamiltonian":
+            values = copy.deepcopy(self._chains).draw(count, rng)
+        else:
+            method = self._metropolis if self.method == "metropolis" else self._accept_reject
+            values = method(count, seed, rng)
+        out = np.empty(values.shape)
+        out[self._sweep.factor.order] = values
+        return out
+
+    def _accept_reject(self, count: int, seed: int, rng: np.random.Generator) -> Array:
+        kept: list[Array] = []
+        while count > 0:
+            lanes = min(self._sweep.lanes, 64 * count)
+            log_weights, values, scales = self._propose(self._sweep, seed, len(kept), lanes)
+            is_accepted = log_weights - self._bound > -rng.exponential(size=len(log_weights))
+            with np.errstate(over="ignore"):
+                kept.append((values[:, is_accepted] / scales[is_accepted])[:, :count])
+            count -= kept[-1].shape[1]
+        return np.hstack(kept)
+
+    def _metropolis(self, count: int, seed: int, rng: np.random.Generator) -> Array:
+        """Each draw is the end of a chain of its own, so the draws are independent."""
+        kept = []
+        for start in range(0, count, 256):
+            lanes = min(count - start, 256)
+            current, values, _ = self._propose(self._sweep, child_seed(seed, start), 0, lanes)
+            for step in range(1, self._steps + 1):
+                proposed, others, _ = self._propose(self._sweep, child_seed(seed, start), step, lanes)
+                moves = proposed - current > -rng.exponential(size=len(current))
+                current, values = np.where(moves, proposed, current), np.where(moves, others, values)
+            kept.append(values[:, :lanes])
+        return np.hstack(kept)
+
+
+def _steps_to_forget(log_weights: Array) -> int:
+    """The steps after which a chain in equilibrium has almost surely moved.
+
+    That chance bounds the distance in total variation of a chain that starts from a proposal.
+    """
+    weights = np.sort(np.exp(log_weights - log_weights.max()))
+    weights = weights[weights > 0]
+    below, above = np.cumsum(weights), len(weights) - 1 - np.arange(len(weights))
+    stays = 1 - (below / weights + above) / len(log_weights)
+    for steps in range(1, _MOST_STEPS + 1):
+        if weights @ stays**steps < _REPEATS * below[-1]:
+            return steps
+    return _MOST_STEPS + 1
