@@ -49,4 +49,5 @@ if __name__ == "__main__":
         compression = {"method": "gzip", "mtime": 0}
         path = TARGET / f"wind_{name}.csv.gz"
         table.to_csv(path, index=False, float_format="%.4f", compression=compression)
-        print(f"{name}: {len(table)} sites, mean {table.speed.mean():.2f}, skewness {table.speed.skew():.2f}")
+        mean, skewness = table.speed.mean(), table.speed.skew()
+        print(f"{name}: {len(table)} sites, mean {mean:.2f}, skewness {skewness:.2f}")

@@ -1,6 +1,40 @@
+"""High-dimensional Gaussian probabilities, skew-normal fields and excursion sets."""
+
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
+
+from skmvn import engines
+from skmvn._core.checks import MemoryLimitError
+from skmvn._core.naming import publish as _publish
 from skmvn._core.result import Probability
+from skmvn._events.excursion import ConservativeExcursionSet
+from skmvn._events.orthant import GPOrthantProbability
+from skmvn._events.sets import ExcursionSet, conservative_set
+from skmvn._field.estimators import GaussianField, SkewNormalField
 from skmvn._linalg.kernels import KernelCovariance
 from skmvn._probability.functions import mvn_probability, mvt_probability
-from skmvn._field.estimators import GaussianField, SkewNormalField
 from skmvn._probability.truncated import sample_truncated
+
 __version__ = "0.1.0"
+__all__ = [
+    "ConservativeExcursionSet",
+    "ExcursionSet",
+    "GPOrthantProbability",
+    "GaussianField",
+    "KernelCovariance",
+    "MemoryLimitError",
+    "Probability",
+    "SkewNormalField",
+    "conservative_set",
+    "engines",
+    "mvn_probability",
+    "mvt_probability",
+    "sample_truncated",
+]
+_publish(globals())
+
+
+def __getattr__(name: str) -> _ModuleType:
+    if name in ("datasets", "metrics", "model_selection", "plot"):
+        return _import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -21,7 +21,9 @@ def fill_docstring(passages: dict[str, str]) -> Callable[[T], T]:
         for key, passage in passages.items():
             # From Python 3.13 on, the compiler strips a docstring's indentation.
             is_indented = f"\n    <{key}>" in text
-            text = text.replace(f"<{key}>", passage if is_indented else passage.replace("\n    ", "\n"))
+            text = text.replace(
+                f"<{key}>", passage if is_indented else passage.replace("\n    ", "\n")
+            )
         documented.__doc__ = text
         return documented
 

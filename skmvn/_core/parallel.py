@@ -18,6 +18,11 @@ def _call(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
 
+def streaming() -> str:
+    """joblib's ``return_as``: results one by one, where the active backend can."""
+    return "generator" if get_active_backend()[0].supports_return_generator else "list"
+
+
 class Workers:
     """Maps ``function(shared, task)`` over tasks, in order, on threads or the active backend."""
 
@@ -25,8 +30,7 @@ class Workers:
         self._shared = shared
         self._n_jobs = n_jobs
         self._serial = effective_n_jobs(n_jobs) == 1
-        self._backend = get_active_backend()[0]
-        client = getattr(self._backend, "client", None)
+        client = getattr(get_active_backend()[0], "client", None)
         if client is not None and not self._serial:
             # A submitted value reaches each Dask worker once and, unlike a scattered one,
             # can be rebuilt when the worker that holds it dies.
@@ -36,8 +40,7 @@ class Workers:
         """Yield the results in the order of `tasks`."""
         if self._serial:
             return (function(self._shared, task) for task in tasks)
-        return_as = "generator" if self._backend.supports_return_generator else "list"
-        parallel = Parallel(self._n_jobs, prefer="threads", return_as=return_as)
+        parallel = Parallel(self._n_jobs, prefer="threads", return_as=streaming())
         return parallel(delayed(_call)(function, self._shared, task) for task in tasks)
 
 

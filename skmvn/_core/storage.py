@@ -13,8 +13,8 @@ class VersionedPickle:
     """
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: {} if name == "_cache" else value for name, value in vars(self).items()}
-        return {**state, _KEY: FORMAT_VERSION}
+        emptied: dict[str, Any] = {"_cache": {}} if hasattr(self, "_cache") else {}
+        return {**vars(self), **emptied, _KEY: FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)

@@ -37,7 +37,8 @@ def _algebra() -> Iterator[None]:
     except np.linalg.LinAlgError as error:
         raise ValueError(
             f"The field cannot be evaluated at these params ({error}): sites repeat, or lie too "
-            "close for so smooth a field. Use a positive nugget, a lower nu or a shorter length_scale."
+            "close for so smooth a field. Use a positive nugget, a lower nu or a shorter "
+            "length_scale."
         ) from error
 
 
@@ -62,7 +63,9 @@ class FittedField(VersionedPickle, RegressorMixin, BaseEstimator):
     verbose: bool
 
     def _check_settings(self) -> None:
-        is_number = isinstance(self.nu, Real) and not isinstance(self.nu, bool) and float(self.nu) > 0
+        is_number = (
+            isinstance(self.nu, Real) and not isinstance(self.nu, bool) and float(self.nu) > 0
+        )
         if not (is_number or (isinstance(self.nu, str) and self.nu == "auto")):
             raise ValueError(f"nu must be 'auto' or a positive number; got {self.nu!r}.")
         check_choice("metric", self.metric, METRICS)
@@ -174,7 +177,9 @@ class FittedField(VersionedPickle, RegressorMixin, BaseEstimator):
             settings = {"seed": fitted.seed, "n_jobs": self.n_jobs, "verbose": self.verbose}
             value, result = likelihood.by_engine(values, chosen, rtol=_ENGINE_ERROR, **settings)
         if result is not None and not result.converged:
-            _warn_unconverged(f"engine={result.engine!r} stopped at an error of {result.rel_error:.2g}")
+            _warn_unconverged(
+                f"engine={result.engine!r} stopped at an error of {result.rel_error:.2g}"
+            )
         return self._in_user_units(value)
 
     def aic(self) -> float:
@@ -210,15 +215,26 @@ class FittedField(VersionedPickle, RegressorMixin, BaseEstimator):
         """
         fitted = self._fitted()
         knots = f", {len(self.knots_):,} knots" if len(self.knots_) else ""
-        lines = [f"{type(self).__name__}: {len(fitted.data.y):,} sites{knots}, {self.approximation_}"]
+        lines = [
+            f"{type(self).__name__}: {len(fitted.data.y):,} sites{knots}, {self.approximation_}"
+        ]
         for name, value in {"nu": self.nu_, **self.params_}.items():
             unit = " km" if fitted.frame.metric == "geographic" and "length" in name else ""
-            lines.append(f"  {name:<18}{value:>12.5g}{unit}{'' if name in self._estimated else ' (fixed)'}")
+            lines.append(
+                f"  {name:<18}{value:>12.5g}{unit}{'' if name in self._estimated else ' (fixed)'}"
+            )
         lines.append(f"  {'skewness':<18}{self.skewness_:>12.3f}")
-        for name, value in {"log likelihood": self.log_likelihood_, "AIC": self.aic(), "BIC": self.bic()}.items():
+        for name, value in {
+            "log likelihood": self.log_likelihood_,
+            "AIC": self.aic(),
+            "BIC": self.bic(),
+        }.items():
             lines.append(f"  {name:<18}{value:>12.2f}")
         return "\n".join(lines)
 
 
 def _warn_unconverged(cause: str) -> None:
-    warn(f"{cause}, so the log likelihood is rough. Try another engine, or fewer knots.", ConvergenceWarning)
+    warn(
+        f"{cause}, so the log likelihood is rough. Try another engine, or fewer knots.",
+        ConvergenceWarning,
+    )

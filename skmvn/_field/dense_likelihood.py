@@ -60,7 +60,9 @@ class DenseLikelihood(Likelihood):
             return Whitened(log_density, None, np.empty(0), (factor, residuals, None, None, None))
         loadings, system = params.skew * whiten_rows(factor, near), DenseSystem(near.shape[1])
         system.absorb(system.summarise(loadings))
-        return Whitened(log_density, system, residuals @ loadings, (factor, residuals, loadings, near, far))
+        return Whitened(
+            log_density, system, residuals @ loadings, (factor, residuals, loadings, near, far)
+        )
 
     def _gradient(self, params: Parameters, whitened: Whitened, fit: KnotFit | None) -> Array:
         factor, residuals, loadings, near, far = whitened.kept
@@ -76,15 +78,37 @@ class DenseLikelihood(Likelihood):
         by_cov = dsyrk(1.0, columns.T, -1.0, by_cov, trans=True, lower=True, overwrite_c=True)
         trace, variance = float(np.trace(by_cov)), params.scale**2
         by_scale, by_length = (
-            np.vdot(by_cov.T, matern(self._between_sites, self.nu, params.length_scale, variance=variance, derivative=d))
+            np.vdot(
+                by_cov.T,
+                matern(
+                    self._between_sites,
+                    self.nu,
+                    params.length_scale,
+                    variance=variance,
+                    derivative=d,
+                ),
+            )
             for d in (False, True)
         )
-        gradient = np.array([alpha.sum(), 2 * by_scale - variance * trace, by_length, 0, 0, 0.5 * params.nugget * trace])
+        gradient = np.array(
+            [
+                alpha.sum(),
+                2 * by_scale - variance * trace,
+                by_length,
+                0,
+                0,
+                0.5 * params.nugget * trace,
+            ]
+        )
         if fit is not None:
-            by_near = np.outer(alpha, fit.law.mean + self.data.knot_mean) - fit.law.times_covariance(solved)
+            by_near = np.outer(
+                alpha, fit.law.mean + self.data.knot_mean
+            ) - fit.law.times_covariance(solved)
             self._add_knots(gradient, params, by_near, near, self._to_knots)
             if far.size:
-                by_far = params.skew * HALF_VARIANCE * dsymm(1.0, by_cov, far.T, side=1, lower=True).T
+                by_far = (
+                    params.skew * HALF_VARIANCE * dsymm(1.0, by_cov, far.T, side=1, lower=True).T
+                )
                 by_far += self.data.knot_mean * alpha[:, None]
                 self._add_knots(gradient, params, by_far, far, self._to_gaussian_knots)
         return gradient

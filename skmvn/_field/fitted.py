@@ -29,7 +29,9 @@ class Algebra:
         """Refuse work that cannot fit."""
         work = f"A {self.approximation} fit of {n_sites:,} sites and {n_knots:,} knots"
         if self.approximation == "dense":
-            check_memory(dense_bytes(n_sites, n_knots), self.max_memory, work, "Use approximation='vecchia'")
+            check_memory(
+                dense_bytes(n_sites, n_knots), self.max_memory, work, "Use approximation='vecchia'"
+            )
         else:
             needed = vecchia_bytes(n_sites, n_knots, self.n_neighbors)
             check_memory(needed, self.max_memory, work, "Use fewer knots")
@@ -71,7 +73,7 @@ class Fitted:
         )
 
     def to_plain(self) -> dict[str, Any]:
-        """Dicts, numbers and arrays. Their keys are the stored format: a change needs a migration."""
+        """Dicts, numbers and arrays. The keys are the stored format: changes need a migration."""
         parts = {name: dict(vars(getattr(self, name))) for name in ("frame", "data", "algebra")}
         plain = {field.name: getattr(self, field.name) for field in fields(self)}
         return {**plain, **parts, "params": self.params._asdict()}

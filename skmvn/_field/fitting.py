@@ -29,7 +29,9 @@ class Outcome:
     estimated: tuple[str, ...]
 
 
-def _data(field: Any, X: Array, y: Array, noise: Array, has_no_nugget: bool) -> tuple[Frame, Data, str]:
+def _data(
+    field: Any, X: Array, y: Array, noise: Array, has_no_nugget: bool
+) -> tuple[Frame, Data, str]:
     latitude_first = is_latitude_first(getattr(field, "feature_names_in_", None))
     frame = Frame.of(X, y, field.metric, latitude_first)
     if has_no_nugget:
@@ -41,7 +43,11 @@ def _data(field: Any, X: Array, y: Array, noise: Array, has_no_nugget: bool) -> 
     if "skew" in field._names:
         knots, kind = read_knots(field.knots, sites, frame, X.shape[1])
     centered = bool(getattr(field, "centered", True))
-    return frame, Data(sites, (y - frame.level) / frame.unit, noise / frame.unit**2, knots, centered), kind
+    return (
+        frame,
+        Data(sites, (y - frame.level) / frame.unit, noise / frame.unit**2, knots, centered),
+        kind,
+    )
 
 
 def _has_no_nugget(field: Any) -> bool:
@@ -67,7 +73,9 @@ def fit_field(field: Any, X: Array, y: Array, noise: Array, engine: Engine | Non
     fitted = Fitted(frame, data, algebra, smoothnesses[0], space.start(smoothnesses[0]), kind, seed)
     if field.optimizer is None:
         options = [replace(fitted, nu=nu, params=space.start(nu)) for nu in smoothnesses]
-        return Outcome(options[0] if len(options) == 1 else max(options, key=_log_likelihood), 0, estimated)
+        return Outcome(
+            options[0] if len(options) == 1 else max(options, key=_log_likelihood), 0, estimated
+        )
     with Progress(field.verbose, type(field).__name__, "evaluations") as progress:
         search = Search(
             data,
@@ -81,7 +89,9 @@ def fit_field(field: Any, X: Array, y: Array, noise: Array, engine: Engine | Non
         )
         nu, best = _maximise(search, smoothnesses, engine, field.n_jobs)
     _warn_of_ending(best, space, frame, nu, set(field.bounds or ()))
-    return Outcome(replace(fitted, nu=nu, params=space.parameters(best.point, nu)), search.n_evals, estimated)
+    return Outcome(
+        replace(fitted, nu=nu, params=space.parameters(best.point, nu)), search.n_evals, estimated
+    )
 
 
 def _log_likelihood(fitted: Fitted) -> float:
@@ -110,9 +120,14 @@ def _maximise(
     return nu, gaussian if allows_gaussian and gaussian.value >= skewed.value else skewed
 
 
-def _warn_of_ending(best: Optimum, space: Space, frame: Frame, nu: float, bounded: set[str]) -> None:
+def _warn_of_ending(
+    best: Optimum, space: Space, frame: Frame, nu: float, bounded: set[str]
+) -> None:
     if best.is_cut_short:
-        warn("The search ran out of evaluations before it converged. Raise max_evals.", ConvergenceWarning)
+        warn(
+            "The search ran out of evaluations before it converged. Raise max_evals.",
+            ConvergenceWarning,
+        )
     point, free = best.point, space.is_free
     is_low, is_high = np.zeros(6, dtype=bool), np.zeros(6, dtype=bool)
     margin = np.minimum(0.01, 1e-3 * (space.upper[free] - space.lower[free]))
@@ -123,7 +138,9 @@ def _warn_of_ending(best: Optimum, space: Space, frame: Frame, nu: float, bounde
     on_bound = is_low | is_high
     on_bound[SKEW_LENGTH] &= point[SKEW] != 0
     params = space.parameters(point, nu)
-    ends = [f"{NAMES[k]}={frame.to_user(NAMES[k], params[k]):.4g}" for k in np.flatnonzero(on_bound)]
+    ends = [
+        f"{NAMES[k]}={frame.to_user(NAMES[k], params[k]):.4g}" for k in np.flatnonzero(on_bound)
+    ]
     if ends:
         warn(
             f"The fit ended on a bound: {', '.join(ends)}. The data may lie outside what the model "

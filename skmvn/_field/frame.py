@@ -36,9 +36,14 @@ def embed(X: Array, metric: str, latitude_first: bool = False, name: str = "X") 
             "degrees. Are the columns swapped? The order is (longitude, latitude)."
         )
     # One place must get one set of coordinates: 180 is -180, and a pole has no longitude.
-    east, north = np.radians(np.where(abs(latitude) == 90, 0, longitude % 360)), np.radians(latitude)
+    east, north = (
+        np.radians(np.where(abs(latitude) == 90, 0, longitude % 360)),
+        np.radians(latitude),
+    )
     ring = np.cos(north)
-    return EARTH_RADIUS_KM * np.column_stack([ring * np.cos(east), ring * np.sin(east), np.sin(north)])
+    return EARTH_RADIUS_KM * np.column_stack(
+        [ring * np.cos(east), ring * np.sin(east), np.sin(north)]
+    )
 
 
 @dataclass(frozen=True)
@@ -86,7 +91,12 @@ class Frame:
         return angles[:, ::-1].copy() if self.latitude_first else angles
 
     def _conversion(self, name: str) -> tuple[float, float]:
-        units = {"location": self.unit, "scale": abs(self.unit), "skew": self.unit, "nugget": self.unit**2}
+        units = {
+            "location": self.unit,
+            "scale": abs(self.unit),
+            "skew": self.unit,
+            "nugget": self.unit**2,
+        }
         return self.level if name == "location" else 0.0, units.get(name, self.extent)
 
     def to_working(self, name: str, value: float) -> float:

@@ -30,16 +30,24 @@ def _refuse_text(name: str, value: Any) -> None:
     """scikit-learn's message for text does not say which argument holds it."""
     if isinstance(value, list | tuple | np.ndarray) or hasattr(value, "iloc"):
         array = np.asarray(value, dtype=object if isinstance(value, list | tuple) else None)
-        text = (v for v in array.flat if isinstance(v, str | bytes)) if array.dtype.kind in "OUS" else ()
+        text = (
+            (v for v in array.flat if isinstance(v, str | bytes))
+            if array.dtype.kind in "OUS"
+            else ()
+        )
         for item in text:
-            raise ValueError(f"{name} holds text, such as {str(item)!r}; drop or encode that column.")
+            raise ValueError(
+                f"{name} holds text, such as {str(item)!r}; drop or encode that column."
+            )
 
 
 def read_noise(noise: Any, size: int) -> Array:
     """A known noise variance for each row."""
     values = as_floats("noise", 0.0 if noise is None else noise)
     if values.shape not in ((), (size,)):
-        raise ValueError(f"noise has shape {values.shape}; give one number, or one for each of the {size} rows.")
+        raise ValueError(
+            f"noise has shape {values.shape}; give one number, or one for each of the {size} rows."
+        )
     if values.min() < 0:
         raise ValueError(f"noise holds variances, which cannot be negative; got {values.min():g}.")
     return np.broadcast_to(values, size)
@@ -78,5 +86,7 @@ def read_knots(knots: Any, sites: Array, frame: Frame, n_features: int) -> tuple
             f"got shape {array.shape}."
         )
     if frame.metric == "geographic" and hasattr(knots, "columns"):
-        array = array[:, ::-1] if is_latitude_first(knots.columns) != frame.latitude_first else array
+        array = (
+            array[:, ::-1] if is_latitude_first(knots.columns) != frame.latitude_first else array
+        )
     return frame.sites(array, "knots"), "given"

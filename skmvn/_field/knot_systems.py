@@ -39,7 +39,9 @@ class DenseLaw:
 
     def times_covariance(self, loadings: Array) -> Array:
         """``loadings @ covariance``."""
-        return dtrmm(1.0, self.root, self.spread(loadings).T, lower=True, trans_a=True, overwrite_b=True).T
+        return dtrmm(
+            1.0, self.root, self.spread(loadings).T, lower=True, trans_a=True, overwrite_b=True
+        ).T
 
     def covariance(self, sites: Array) -> Covariance:
         """The covariance as a source."""
@@ -90,7 +92,9 @@ class LocalLaw:
 
     def covariance(self, sites: Array) -> Covariance:
         """The covariance as a source."""
-        blocks = [(np.repeat(m, len(m)), np.tile(m, len(m)), (r.T @ r).ravel()) for m, r in self.roots]
+        blocks = [
+            (np.repeat(m, len(m)), np.tile(m, len(m)), (r.T @ r).ravel()) for m, r in self.roots
+        ]
         rows, columns, values = (np.concatenate(part) for part in zip(*blocks, strict=True))
         return SparseCovariance(sparse.csr_array((values, (rows, columns))), sites)
 
@@ -160,16 +164,22 @@ class LocalSystem:
         """The law with this extra precision, and with ``total precision @ mean = shift``."""
         roots, variance, log_determinant = [], np.zeros(len(shift)), 0.0
         for (members, own), gram in zip(self._tiles, self._grams, strict=True):
-            factor = cholesky(gram + np.diag(1 + precision[members]), lower=True, check_finite=False)
+            factor = cholesky(
+                gram + np.diag(1 + precision[members]), lower=True, check_finite=False
+            )
             log_determinant += 2 * float(np.log(factor.diagonal()[-own:]).sum())
             last = np.eye(len(members))[:, -own:]
             root = solve_triangular(factor, last, lower=True, trans="T", check_finite=False).T
             variance[members] += row_squares(root.T)
             roots.append((members, root))
         shape = (len(shift), len(shift))
-        total = LinearOperator(shape, lambda v: (1 + precision) * v + self._gram_times(v), dtype=float)
+        total = LinearOperator(
+            shape, lambda v: (1 + precision) * v + self._gram_times(v), dtype=float
+        )
         inverse = LinearOperator(shape, lambda v: _times(roots, v), dtype=float)
-        mean, failed = cg(total, shift, guess, rtol=0, atol=1e-4 * len(shift) ** 0.5, maxiter=500, M=inverse)
+        mean, failed = cg(
+            total, shift, guess, rtol=0, atol=1e-4 * len(shift) ** 0.5, maxiter=500, M=inverse
+        )
         if failed:
             raise np.linalg.LinAlgError("the knots' mean did not converge")
         return LocalLaw(mean, variance, log_determinant, roots)

@@ -71,7 +71,9 @@ def lattice_knots(sites: Array, count: int, frame: Frame) -> Array:
         return sites
     if frame.metric == "geographic":
         directions = (sites * frame.extent + frame.origin) / EARTH_RADIUS_KM
-        return (EARTH_RADIUS_KM * _lattice_on_sphere(directions, count) - frame.origin) / frame.extent
+        return (
+            EARTH_RADIUS_KM * _lattice_on_sphere(directions, count) - frame.origin
+        ) / frame.extent
     if varies.sum() > 3:
         cells = spatial_tiles(MaternCovariance(sites, 0.5, 1.0), -(-len(sites) // count))
         return np.array([sites[cell].mean(axis=0) for cell in cells])

@@ -53,14 +53,18 @@ class DenseKriging(_Kriging):
         return self._at(distances(self._sites, sites))
 
     def interpolator(self, values: Values) -> Callable[[Any], Array]:
-        solved = cho_solve((self._factor, True), values(np.arange(len(self._sites))), check_finite=False)
+        solved = cho_solve(
+            (self._factor, True), values(np.arange(len(self._sites))), check_finite=False
+        )
         return lambda plan: plan.T @ solved
 
     def error_variance(self, plan: Any) -> Array:
         return self._variance - row_squares(whiten_rows(self._factor, plan).T)
 
     def error_covariance(self, sites: Array) -> Covariance:
-        return UpdatedCovariance(self.prior(sites), np.ascontiguousarray(whiten_rows(self._factor, self.plan(sites)).T))
+        return UpdatedCovariance(
+            self.prior(sites), np.ascontiguousarray(whiten_rows(self._factor, self.plan(sites)).T)
+        )
 
 
 class LocalKriging(_Kriging):
@@ -118,13 +122,17 @@ class _CombinedCovariance(Covariance):
 
     is_local = True
 
-    def __init__(self, base: Covariance, noise: Array, weights: Any, variances: Array, sites: Array) -> None:
+    def __init__(
+        self, base: Covariance, noise: Array, weights: Any, variances: Array, sites: Array
+    ) -> None:
         self._base, self._noise, self._weights, self._variances = base, noise, weights, variances
         self.size, self.sites = len(sites), sites
 
     def block(self, rows: Array, columns: Array) -> Array:
         (first, left), (second, right) = (_used_columns(self._weights[i]) for i in (rows, columns))
-        out = (self._weights[rows].multiply(self._noise).tocsr() @ self._weights[columns].T).toarray()
+        out = (
+            self._weights[rows].multiply(self._noise).tocsr() @ self._weights[columns].T
+        ).toarray()
         right = right.tocsc()
         for part in chunks(len(second), 2**21 // max(len(first), 1)):
             out += (right[:, part] @ (left @ self._base.block(first, second[part])).T).T

@@ -30,7 +30,9 @@ class Whitened:
 
 def log_normal_density(residuals: Array, log_determinant: float) -> float:
     """The density of whitened residuals."""
-    return -0.5 * (float(residuals @ residuals) + log_determinant + len(residuals) * math.log(2 * math.pi))
+    return -0.5 * (
+        float(residuals @ residuals) + log_determinant + len(residuals) * math.log(2 * math.pi)
+    )
 
 
 class Likelihood(ABC):
@@ -73,5 +75,7 @@ class Likelihood(ABC):
         whitened = self.whiten(params)
         if whitened.system is None:
             return whitened.log_density, None
-        value, result = integrate_knots(whitened.system, whitened.pull, self.data.knots, engine, **settings)
+        value, result = integrate_knots(
+            whitened.system, whitened.pull, self.data.knots, engine, **settings
+        )
         return whitened.log_density + value, result

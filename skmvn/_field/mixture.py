@@ -21,10 +21,14 @@ _BINS = 256
 class KnotDraws:
     """The exact law of the knots given the data: a normal one, cut to an orthant."""
 
-    def __init__(self, system: DenseSystem, pull: Array, knots: Array, seed: int, max_memory: float) -> None:
+    def __init__(
+        self, system: DenseSystem, pull: Array, knots: Array, seed: int, max_memory: float
+    ) -> None:
         #: The normal law before the cut.
         self.uncut = system.law(np.zeros(len(pull)), pull - HALF_MEAN)
-        self._sampler = TruncatedSampler(*standard_orthant(self.uncut, knots), None, seed, max_memory)
+        self._sampler = TruncatedSampler(
+            *standard_orthant(self.uncut, knots), None, seed, max_memory
+        )
         #: One set for all predictions, so that they repeat and no row depends on another.
         self.fixed = self.draw(int(np.clip(2**19 // len(pull), 1024, 8192)), child_seed(seed, 0))
         self._precision = 1 + system.gram.diagonal()[:, None]
@@ -48,7 +52,11 @@ class KnotDraws:
         total = variance[:, None] + weight**2 * spread
         room = centre + HALF_MEAN
         after = (room + weight * spread * gap / total) / np.sqrt(spread * variance[:, None] / total)
-        terms = log_ndtr(after) - log_ndtr(room / np.sqrt(spread)) - 0.5 * (gap**2 / total + np.log(total))
+        terms = (
+            log_ndtr(after)
+            - log_ndtr(room / np.sqrt(spread))
+            - 0.5 * (gap**2 / total + np.log(total))
+        )
         return logsumexp(terms, axis=1) - math.log(gap.shape[1]) - LOG_ROOT_2PI
 
     def centres(self, loadings: Array, variance: Array) -> Array:
@@ -84,7 +92,11 @@ def _binned_quantile(masses: Array, deviation: float, level: float, x: float) ->
         if abs(below - level) < 1e-10 * level:
             break
         low, high = (x, high) if below < level else (low, x)
-        x -= deviation * below * math.log(below / level) / density if below > 0 and density > 0 else 1e300
+        x -= (
+            deviation * below * math.log(below / level) / density
+            if below > 0 and density > 0
+            else 1e300
+        )
         if not low < x < high:
             x = 0.5 * (low + high)
     return x

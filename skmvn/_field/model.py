@@ -52,7 +52,9 @@ class Data:
         return 0.0 if self.centered else HALF_MEAN
 
 
-def weights(sites: Array, knots: Array, nu: float, length: float, derivative: bool = False) -> Array:
+def weights(
+    sites: Array, knots: Array, nu: float, length: float, derivative: bool = False
+) -> Array:
     """The correlation between sites and knots, or its derivative in log(length)."""
     return matern(distances(sites, knots), nu, length, derivative=derivative, overwrite=True)
 

@@ -29,7 +29,12 @@ class _Run:
     """Maximises over ``origin + basis @ x``, keeping the best point and any exception itself."""
 
     def __init__(
-        self, algorithm: int, objective: Objective, origin: Array, basis: Array, bounds: tuple[Array, Array]
+        self,
+        algorithm: int,
+        objective: Objective,
+        origin: Array,
+        basis: Array,
+        bounds: tuple[Array, Array],
     ) -> None:
         self._objective, self._origin, self._basis, self._bounds = objective, origin, basis, bounds
         self.optimizer = nlopt.opt(algorithm, basis.shape[1])
@@ -131,7 +136,10 @@ def curvature_basis(objective: Objective, point: Array, is_free: Array, upper: A
     """Directions with unit curvature at `point`, from differences of the gradient."""
     axes, slope = np.eye(len(point))[:, is_free], objective(point, True)[1]
     steps = np.where(point + 0.01 < upper, 0.01, -0.01)[is_free]
-    rows = [(slope - objective(point + h * axis, True)[1]) / h for h, axis in zip(steps, axes.T, strict=True)]
+    rows = [
+        (slope - objective(point + h * axis, True)[1]) / h
+        for h, axis in zip(steps, axes.T, strict=True)
+    ]
     hessian = np.array(rows) @ axes
     values, vectors = np.linalg.eigh(hessian + hessian.T)
     # Along a flat direction, steps stay of the order of 1.

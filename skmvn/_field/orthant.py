@@ -1,7 +1,7 @@
 """The knots' part of the likelihood, by expectation propagation or by any engine.
 
 With x = |Y| less its mean, the whitened residuals are w = C x + standard noise. What this module
-computes is log E[exp(w'Cx - x'C'Cx / 2)], which is a Gaussian integral times an orthant probability.
+computes is log E[exp(w'Cx - x'C'Cx / 2)], a Gaussian integral times an orthant probability.
 """
 
 import math
@@ -50,7 +50,8 @@ def propagate_knots(
 ) -> KnotFit:
     """Parallel updates from the sites of `start`, or of the prior. `pull` is C'w."""
     size = len(pull)
-    precision, shift, mean = np.full(size, 1 / HALF_VARIANCE - 1), np.full(size, HALF_MEAN), None
+    precision, shift = np.full(size, 1 / HALF_VARIANCE - 1), np.full(size, HALF_MEAN)
+    mean = np.zeros(size)
     if start is not None:
         precision, shift, mean = start.precision, start.shift, start.law.mean
     box, damping, last_change = _support(size), 0.9, math.inf
@@ -76,7 +77,9 @@ def propagate_knots(
 def standard_orthant(law: DenseLaw | LocalLaw, knots: Array) -> tuple[Covariance, Box]:
     """The correlation of a law of the knots, and their support in its standard units."""
     inverse = 1 / np.sqrt(law.variance)
-    return law.covariance(knots).rescaled(inverse), _support(len(knots)).shifted(law.mean).scaled(inverse)
+    return law.covariance(knots).rescaled(inverse), _support(len(knots)).shifted(law.mean).scaled(
+        inverse
+    )
 
 
 def integrate_knots(
@@ -90,7 +93,9 @@ def integrate_knots(
         force = (fit.shift - fit.precision * fit.law.mean) * deviation
         centre = (fit.law.mean - law.mean) / deviation
         gain = fit.law.log_determinant - law.log_determinant
-        sites = Sites(fit.precision * law.variance, np.c_[force, force], np.c_[centre, centre], gain)
+        sites = Sites(
+            fit.precision * law.variance, np.c_[force, force], np.c_[centre, centre], gain
+        )
         guide = fit.law.covariance(knots).rescaled(1 / deviation), sites
     result = integrate(Problem(*standard_orthant(law, knots), _guide=guide, **settings), engine)
     return _log_gaussian(law, pull - HALF_MEAN) + result.log_value, result

@@ -22,7 +22,15 @@ from skmvn._field.knots import typical_spacing
 from skmvn._field.kriging import DenseKriging, LocalKriging
 from skmvn._field.likelihood import Likelihood
 from skmvn._field.mixture import KnotDraws, mixture_cdf, mixture_quantiles
-from skmvn._field.model import HALF_VARIANCE, Data, Parameters, power_sums, skew_part, typical_sites, weights
+from skmvn._field.model import (
+    HALF_VARIANCE,
+    Data,
+    Parameters,
+    power_sums,
+    skew_part,
+    typical_sites,
+    weights,
+)
 from skmvn._field.orthant import propagate_knots
 from skmvn._linalg.kernels import MaternCovariance
 from skmvn._linalg.sources import Covariance, SumCovariance, row_squares
@@ -40,7 +48,10 @@ class OutsideShare:
 
     def __init__(self, data: Data, nu: float, params: Parameters) -> None:
         self._data, self._nu, self._params, self._tree = data, nu, params, KDTree(data.knots)
-        self._reach, self._spacing = self._tree.query(data.sites)[0].max(), typical_spacing(data.knots)
+        self._reach, self._spacing = (
+            self._tree.query(data.sites)[0].max(),
+            typical_spacing(data.knots),
+        )
         self._levels = self._sums(typical_sites(data.sites, 1024)).mean(axis=1, keepdims=True)
 
     def _sums(self, sites: Array) -> Array:
@@ -52,11 +63,15 @@ class OutsideShare:
         missing = np.zeros((2, len(sites)))
         missing[:, ramp > 0] = np.maximum(self._levels - self._sums(sites[ramp > 0]), 0)
         skew = self._params.skew
-        return skew * self._data.knot_mean * ramp * missing[0], skew**2 * HALF_VARIANCE * ramp * missing[1]
+        return skew * self._data.knot_mean * ramp * missing[
+            0
+        ], skew**2 * HALF_VARIANCE * ramp * missing[1]
 
     def covariance(self, sites: Array) -> Covariance:
         """Sums of kernels are correlated over about the root of 2 times the kernel's length."""
-        correlation = MaternCovariance(sites / (math.sqrt(2) * self._params.skew_length_scale), self._nu, 1.0)
+        correlation = MaternCovariance(
+            sites / (math.sqrt(2) * self._params.skew_length_scale), self._nu, 1.0
+        )
         return correlation.rescaled(np.sqrt(self.moments(sites)[1]))
 
 
@@ -138,7 +153,8 @@ class Posterior:
     def marginals(self, sites: Array, extra: int = 0) -> Iterator[tuple[slice, Marginals]]:
         """Chunk by chunk, with room for `extra` numbers a site."""
         interpolate = self._once(
-            "loadings", lambda: self.kriging.interpolator(lambda rows: self._weights(self.data.sites[rows]))
+            "loadings",
+            lambda: self.kriging.interpolator(lambda rows: self._weights(self.data.sites[rows])),
         )
         length = _CHUNK_NUMBERS // (self.kriging.cost(len(self.knots)) + extra)
         for part in chunks(len(sites), max(length, 64)):
@@ -176,7 +192,12 @@ class Posterior:
         draws = self.knot_draws()
         for part, m in self.marginals(sites, draws.fixed.shape[1]):
             centres = draws.centres(m.loadings, row_squares(self.spread(m.loadings)))
-            yield part, m.base + m.loadings @ self.knot_means, centres, np.sqrt(m.error_variance + noise)
+            yield (
+                part,
+                m.base + m.loadings @ self.knot_means,
+                centres,
+                np.sqrt(m.error_variance + noise),
+            )
 
     def quantiles(self, sites: Array, levels: Array, noise: float, sign: float) -> Array:
         """The quantiles of `sign` times the field: one row a site, one column a level."""
@@ -203,7 +224,10 @@ class Posterior:
         out, draws = np.empty(len(sites)), self.knot_draws() if self.fit else None
         for part, m in self.marginals(sites, 4 * draws.fixed.shape[1] if draws else 0):
             # With no variance left the density is a spike, as narrow as rounding allows.
-            residuals, variance = y[part] - m.base, np.maximum(m.error_variance + self.params.nugget, 1e-16)
+            residuals, variance = (
+                y[part] - m.base,
+                np.maximum(m.error_variance + self.params.nugget, 1e-16),
+            )
             if draws:
                 out[part] = draws.log_density(residuals, m.loadings, variance)
             else:

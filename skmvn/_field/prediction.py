@@ -55,7 +55,9 @@ class Field(FittedField):
             spread = posterior.spread(loadings)
             cov = error.toarray() + spread @ spread.T
             np.fill_diagonal(cov, np.maximum(cov.diagonal(), 0.0) + noise)
-            return frame.level + frame.unit * (base + loadings @ posterior.knot_means), frame.unit**2 * cov
+            return frame.level + frame.unit * (
+                base + loadings @ posterior.knot_means
+            ), frame.unit**2 * cov
 
     def predict_quantiles(self, X: Any, quantiles: Any, include_noise: bool = True) -> Array:
         """Predict quantiles, from the skewed law where there is one.
@@ -77,7 +79,9 @@ class Field(FittedField):
         sites, fitted = self._sites(X), self._fitted()
         levels, frame = np.atleast_1d(as_floats("quantiles", quantiles)), fitted.frame
         if levels.ndim != 1 or not np.all((levels > 0) & (levels < 1)):
-            raise ValueError(f"quantiles must be a list of levels strictly between 0 and 1; got {quantiles!r}.")
+            raise ValueError(
+                f"quantiles must be a list of levels strictly between 0 and 1; got {quantiles!r}."
+            )
         noise = fitted.params.nugget if include_noise else 0.0
         with single_threaded_blas():
             values = self._posterior().quantiles(sites, levels, noise, math.copysign(1, frame.unit))
@@ -101,7 +105,9 @@ class Field(FittedField):
         frame = self._fitted().frame
         X, y = read_X_y(self, X, y, reset=False)
         with single_threaded_blas():
-            values = self._posterior().log_density(self._sites(X, validated=True), (y - frame.level) / frame.unit)
+            values = self._posterior().log_density(
+                self._sites(X, validated=True), (y - frame.level) / frame.unit
+            )
         return values - math.log(abs(frame.unit))
 
     def sample_y(
@@ -139,7 +145,12 @@ class Field(FittedField):
         sites, fitted, seed = self._sites(X), self._fitted(), draw_seed(random_state)
         size = len(sites) + len(fitted.data.knots) + conditional * len(fitted.data.y)
         work = f"n_samples={n_samples:,} at {len(sites):,} sites"
-        check_memory(size * (32.0 * n_samples + 1500), fitted.algebra.max_memory, work, "Draw fewer at a time")
+        check_memory(
+            size * (32.0 * n_samples + 1500),
+            fitted.algebra.max_memory,
+            work,
+            "Draw fewer at a time",
+        )
         with single_threaded_blas():
             values = simulate(self._posterior(), sites, n_samples, seed, conditional)
         if include_noise:

@@ -82,25 +82,46 @@ class Search:
         is_free, space = self._free(skewed), self.space
         if not (self.is_global and is_free.any()):
             return start
-        bounds = np.where(is_free, space.search_lower, start), np.where(is_free, space.search_upper, start)
+        bounds = (
+            np.where(is_free, space.search_lower, start),
+            np.where(is_free, space.search_upper, start),
+        )
         objective = self._objective(self._small(_STAND_IN, nu), tolerance=0.1)
         budget = self.max_evals or 8 * int(is_free.sum()) ** 2 + 20
-        return optimize.global_search(objective, start, bounds, budget, child_seed(self.seed, 1)).point
+        return optimize.global_search(
+            objective, start, bounds, budget, child_seed(self.seed, 1)
+        ).point
 
     def _polish(
-        self, likelihood: Likelihood, start: Array, skewed: bool, basis: Array | None = None, most: int = _POLISH_EVALS
+        self,
+        likelihood: Likelihood,
+        start: Array,
+        skewed: bool,
+        basis: Array | None = None,
+        most: int = _POLISH_EVALS,
     ) -> Optimum:
-        is_free, size, objective = self._free(skewed), len(likelihood.data.y), self._objective(likelihood)
+        is_free, size, objective = (
+            self._free(skewed),
+            len(likelihood.data.y),
+            self._objective(likelihood),
+        )
         if not is_free.any():
             return Optimum(start, objective(start, False)[0])
         if basis is None:
             basis = np.eye(6)[:, is_free] / math.sqrt(1 + size / 8)
-        bounds = np.where(is_free, self.space.lower, start), np.where(is_free, self.space.upper, start)
-        budget = min(most, self.max_evals or most) if most < _POLISH_EVALS else self.max_evals or most
+        bounds = (
+            np.where(is_free, self.space.lower, start),
+            np.where(is_free, self.space.upper, start),
+        )
+        budget = (
+            min(most, self.max_evals or most) if most < _POLISH_EVALS else self.max_evals or most
+        )
         return optimize.polish(objective, start, bounds, basis, 1e-3 + 2e-6 * size, budget)
 
     def _basis(self, likelihood: Likelihood, point: Array, skewed: bool) -> Array:
-        return optimize.curvature_basis(self._objective(likelihood), point, self._free(skewed), self.space.upper)
+        return optimize.curvature_basis(
+            self._objective(likelihood), point, self._free(skewed), self.space.upper
+        )
 
     def _race(self, runners: list[_Runner], skewed: bool) -> _Runner:
         """Give each runner a few steps on more and more sites, and finish only the leaders."""
@@ -114,7 +135,9 @@ class Search:
             runners = [self._carried(r, built[r.likelihood.nu], skewed, most) for r in runners]
             if most == _TRIAL_EVALS:
                 lead = max(runner.fit.value for runner in runners)
-                close = [r for r in runners if r.fit.value >= lead - _CLOSE * (1 + size / 1000) ** 0.5]
+                close = [
+                    r for r in runners if r.fit.value >= lead - _CLOSE * (1 + size / 1000) ** 0.5
+                ]
                 runners = [self._carried(r, r.likelihood, skewed, _POLISH_EVALS) for r in close]
             runners = [max(runners, key=lambda runner: runner.fit.value)]
         return max(runners, key=lambda runner: runner.fit.value)
@@ -127,12 +150,16 @@ class Search:
             # The curvature grows more slowly than the data, which fill the same region.
             shrink = (len(runner.likelihood.data.y) / len(likelihood.data.y)) ** 0.4
             basis = shrink * self._basis(runner.likelihood, runner.fit.point, skewed)
-        return _Runner(likelihood, self._polish(likelihood, runner.fit.point, skewed, basis, most), basis)
+        return _Runner(
+            likelihood, self._polish(likelihood, runner.fit.point, skewed, basis, most), basis
+        )
 
     def _best_of(self, likelihood: Likelihood, starts: list[Array], skewed: bool) -> _Runner:
         """Take a few steps from each start, and go on from the best."""
         if len(starts) > 1:
-            trials = [self._polish(likelihood, start, skewed, None, _TRIAL_EVALS) for start in starts]
+            trials = [
+                self._polish(likelihood, start, skewed, None, _TRIAL_EVALS) for start in starts
+            ]
             starts = [max(trials, key=lambda trial: trial.value).point]
         return _Runner(likelihood, self._polish(likelihood, starts[0], skewed), None)
 
@@ -151,7 +178,11 @@ class Search:
         starts, scale, length = [], math.exp(gaussian[SCALE]), math.exp(gaussian[LENGTH])
         short = 0.7 * self.space.knot_spacing
         for reach in (short, max(2.5 * short, min(0.5 * length, 0.1))):
-            reach = math.exp(np.clip(math.log(reach), self.space.lower[SKEW_LENGTH], self.space.upper[SKEW_LENGTH]))
+            reach = math.exp(
+                np.clip(
+                    math.log(reach), self.space.lower[SKEW_LENGTH], self.space.upper[SKEW_LENGTH]
+                )
+            )
             share = 0.7 * math.sqrt(1 - matern(np.array([reach]), nu, length)[0])
             for sign in (1, -1):
                 point = gaussian + np.eye(6)[SCALE] * math.log(0.85)
@@ -178,15 +209,21 @@ class Search:
 
         def objective(point: Array, gradient: bool) -> tuple[float, Array]:
             try:
-                value = likelihood.by_engine(self.space.parameters(point, nu), engine, **settings)[0]
+                value = likelihood.by_engine(self.space.parameters(point, nu), engine, **settings)[
+                    0
+                ]
             except np.linalg.LinAlgError:
                 value = -math.inf
             self.n_evals += 1
-            self.progress.advance(status=f"{engine.name}: {value - len(self.data.y) * self.log_unit:.2f}")
+            self.progress.advance(
+                status=f"{engine.name}: {value - len(self.data.y) * self.log_unit:.2f}"
+            )
             return value, np.empty(0)
 
         if not is_free.any():
             return Optimum(point, -math.inf)
         basis, bounds = self._basis(likelihood, point, True), (self.space.lower, self.space.upper)
-        best = optimize.polish_without_gradient(objective, point, bounds, basis, self.max_evals or 60)
+        best = optimize.polish_without_gradient(
+            objective, point, bounds, basis, self.max_evals or 60
+        )
         return replace(best, is_cut_short=False)

@@ -47,8 +47,12 @@ def simulate(posterior: Posterior, sites: Array, count: int, seed: int, conditio
     if not conditional:
         return out + draw_gaussian(kriging.prior(sites), count, rng)
     # A free draw, corrected by the kriging of its misfit (Journel and Huijbregts 1978).
-    observed, free = np.split(draw_gaussian(kriging.prior(np.r_[data.sites, sites]), count, rng), [len(data.y)])
-    observed += np.sqrt(posterior.params.nugget + data.noise)[:, None] * rng.standard_normal(observed.shape)
+    observed, free = np.split(
+        draw_gaussian(kriging.prior(np.r_[data.sites, sites]), count, rng), [len(data.y)]
+    )
+    observed += np.sqrt(posterior.params.nugget + data.noise)[:, None] * rng.standard_normal(
+        observed.shape
+    )
     misfit = posterior.residuals(knots) - observed
     interpolate = kriging.interpolator(lambda rows: misfit[rows])
     for part in chunks(len(sites), max(2**21 // kriging.cost(count), 16)):

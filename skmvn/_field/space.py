@@ -60,7 +60,9 @@ def read_bounds(
             continue
         is_pair = np.shape(pair) == (2,) and all(isinstance(value, Real) for value in pair)
         least = 0 if LOGARITHMIC[NAMES.index(name)] else -math.inf
-        if not (is_pair and least <= pair[0] <= pair[1] and pair[0] < math.inf and pair[1] > -math.inf):
+        if not (
+            is_pair and least <= pair[0] <= pair[1] and pair[0] < math.inf and pair[1] > -math.inf
+        ):
             raise ValueError(
                 f"bounds[{name!r}] must be 'fixed' or a pair with {least} <= low <= high; "
                 f"got {pair!r}."
@@ -110,7 +112,11 @@ class Space:
             if low < high:
                 # A bound of 0 or infinity leaves that side to the default.
                 is_open = low == (0 if LOGARITHMIC[k] else -math.inf)
-                widen = (lambda x, side: x * 100.0**side) if LOGARITHMIC[k] else (lambda x, side: x + side)
+                widen = (
+                    (lambda x, side: x * 100.0**side)
+                    if LOGARITHMIC[k]
+                    else (lambda x, side: x + side)
+                )
                 low = min(table[k, 0], widen(high, -1)) if is_open else low
                 high = max(table[k, 4], widen(low, 1)) if high == math.inf else high
             inner = np.clip(table[k, 1:4], low, high)
@@ -127,7 +133,9 @@ class Space:
         square = max(float(np.vdot(k, k)), 1e-12)
         if derivative:
             slopes = matern(self._to_knots, nu, length, derivative=True)
-            return self._knot_mean * slopes.sum() / len(k), self._by_deviation * np.vdot(k, slopes) / square
+            return self._knot_mean * slopes.sum() / len(k), self._by_deviation * np.vdot(
+                k, slopes
+            ) / square
         deviation = math.sqrt(HALF_VARIANCE * square / len(k)) if self._by_deviation else 1.0
         return self._knot_mean * k.sum() / len(k), deviation
 
@@ -151,7 +159,9 @@ class Space:
         mean_slope, deviation_rate = self._sums(nu, params.skew_length_scale, derivative=True)
         out, by_skew = gradient.copy(), gradient[SKEW] - mean * gradient[LOCATION]
         out[SKEW] = by_skew / deviation
-        out[SKEW_LENGTH] -= params.skew * (deviation_rate * by_skew + mean_slope * gradient[LOCATION])
+        out[SKEW_LENGTH] -= params.skew * (
+            deviation_rate * by_skew + mean_slope * gradient[LOCATION]
+        )
         return out
 
     def point(self, params: Parameters, nu: float) -> Array:

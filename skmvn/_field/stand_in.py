@@ -16,7 +16,9 @@ def subset(data: Data, size: int, seed: int) -> Data:
     if len(data.y) <= size:
         return data
     shuffled = np.lexsort(data.sites.T)[np.random.default_rng(seed).permutation(len(data.y))]
-    windows = KDTree(data.sites).query(data.sites[shuffled[:_WINDOWS]], int(0.6 * size / _WINDOWS))[1]
+    windows = KDTree(data.sites).query(data.sites[shuffled[:_WINDOWS]], int(0.6 * size / _WINDOWS))[
+        1
+    ]
     rows = _first_distinct(np.r_[windows.ravel(), shuffled], size)
     return replace(data, sites=data.sites[rows], y=data.y[rows], noise=data.noise[rows])
 

@@ -10,7 +10,17 @@ from skmvn._core.parallel import chunks, thread_map
 from skmvn._core.typing import Array
 from skmvn._field.knot_systems import DenseSystem, LocalSystem, overlapping_tiles
 from skmvn._field.likelihood import Likelihood, Whitened, log_normal_density
-from skmvn._field.model import LENGTH, LOCATION, NUGGET, SCALE, SKEW, SKEW_LENGTH, Data, Parameters, weights
+from skmvn._field.model import (
+    LENGTH,
+    LOCATION,
+    NUGGET,
+    SCALE,
+    SKEW,
+    SKEW_LENGTH,
+    Data,
+    Parameters,
+    weights,
+)
 from skmvn._field.orthant import KnotFit
 from skmvn._linalg.kernels import MaternCovariance
 from skmvn._linalg.matern import matern, packed_distances
@@ -79,7 +89,9 @@ def _make_chunks(sites: Array, n_neighbors: int) -> list[_Chunk]:
     groups = np.column_stack([order[nearest_earlier(sites[order], width)], order])
     counts, out = np.minimum(np.arange(len(sites)), width), []
     for tile in spatial_tiles(MaternCovariance(sites[order], 0.5, 1.0), _CHUNK):
-        tile = tile[np.concatenate(spatial_tiles(MaternCovariance(sites[order[tile]], 0.5, 1.0), 16))]
+        tile = tile[
+            np.concatenate(spatial_tiles(MaternCovariance(sites[order[tile]], 0.5, 1.0), 16))
+        ]
         members, local = np.unique(groups[tile], return_inverse=True)
         out.append(_Chunk(members, local.reshape(len(tile), -1), counts[tile]))
     return out
@@ -104,7 +116,7 @@ class VecchiaLikelihood(Likelihood):
 
     def _whitener(self, chunk: _Chunk, params: Parameters) -> Array:
         """The chunk's rows of the inverse factor, at its groups."""
-        out = np.ones(chunk.groups.shape)
+        out: Array = np.ones(chunk.groups.shape)
         for part in chunks(len(out), 128):
             cov = self._packed(chunk, part, params)[1]
             weight, variance = regress(cov, chunk.counts[part], out.shape[1] - 1)
@@ -127,10 +139,15 @@ class VecchiaLikelihood(Likelihood):
         system: Any = None
         if self.has_knots(params):
             size = len(self.data.knots)
-            system = DenseSystem(size) if self._tiles is None else LocalSystem(self._tiles, self._n_jobs)
+            system = (
+                DenseSystem(size) if self._tiles is None else LocalSystem(self._tiles, self._n_jobs)
+            )
 
         def one(chunk: _Chunk) -> tuple[Array, float, Array, Any]:
-            whitener, (residuals, matrix) = self._whitener(chunk, params), self._terms(chunk, params)
+            whitener, (residuals, matrix) = (
+                self._whitener(chunk, params),
+                self._terms(chunk, params),
+            )
             white = (whitener * residuals[chunk.groups]).sum(axis=1)
             log_density = log_normal_density(white, -2 * float(np.log(whitener[:, -1]).sum()))
             loadings = combine_rows(params.skew * whitener, chunk.groups, matrix)
@@ -146,7 +163,9 @@ class VecchiaLikelihood(Likelihood):
 
     def _gradient(self, params: Parameters, whitened: Whitened, fit: KnotFit | None) -> Array:
         tasks = list(zip(self._chunks, whitened.kept, strict=True))
-        parts = thread_map(lambda task: self._chunk_gradient(*task, params, fit), tasks, self._n_jobs)
+        parts = thread_map(
+            lambda task: self._chunk_gradient(task[0], task[1], params, fit), tasks, self._n_jobs
+        )
         return np.sum(list(parts), axis=0)
 
     def _chunk_gradient(
@@ -160,14 +179,23 @@ class VecchiaLikelihood(Likelihood):
         by_whitener = -white[:, None] * residuals[chunk.groups]
         by_whitener[:, -1] += 1 / whitener[:, -1]
         if fit is not None:
-            terms, loadings = fit.law.mean + self.data.knot_mean, combine_rows(whitener, chunk.groups, matrix)
+            terms, loadings = (
+                fit.law.mean + self.data.knot_mean,
+                combine_rows(whitener, chunk.groups, matrix),
+            )
             spread = np.ascontiguousarray(fit.law.times_covariance(loadings))
             by_whitener -= params.skew**2 * _row_products(spread, chunk.groups, matrix)
             gradient[SKEW] = white @ loadings @ terms - params.skew * np.vdot(spread, loadings)
             sites, length = self.data.sites[chunk.members], params.skew_length_scale
-            slopes = combine_rows(whitener, chunk.groups, weights(sites, self.data.knots, self.nu, length, True))
-            gradient[SKEW_LENGTH] = params.skew * (white @ slopes @ terms - params.skew * np.vdot(spread, slopes))
-        gradient[[SCALE, LENGTH, NUGGET]] = self._through_whitener(chunk, whitener, by_whitener, params)
+            slopes = combine_rows(
+                whitener, chunk.groups, weights(sites, self.data.knots, self.nu, length, True)
+            )
+            gradient[SKEW_LENGTH] = params.skew * (
+                white @ slopes @ terms - params.skew * np.vdot(spread, slopes)
+            )
+        gradient[[SCALE, LENGTH, NUGGET]] = self._through_whitener(
+            chunk, whitener, by_whitener, params
+        )
         return gradient
 
     def _through_whitener(
@@ -177,9 +205,18 @@ class VecchiaLikelihood(Likelihood):
         out, diagonal = np.zeros(3), packed_diagonal(whitener.shape[1])
         for part in chunks(len(whitener), 128):
             distance, cov = self._packed(chunk, part, params)
-            by_cov = regress_adjoint(cov.copy(), chunk.counts[part], whitener[part], by_whitener[part])
+            by_cov = regress_adjoint(
+                cov.copy(), chunk.counts[part], whitener[part], by_whitener[part]
+            )
             noise = self.data.noise[chunk.members[chunk.groups[part]]] + params.nugget
-            slopes = matern(distance, self.nu, params.length_scale, variance=params.scale**2, derivative=True, overwrite=True)
+            slopes = matern(
+                distance,
+                self.nu,
+                params.length_scale,
+                variance=params.scale**2,
+                derivative=True,
+                overwrite=True,
+            )
             out[0] += 2 * (np.vdot(by_cov, cov) - np.sum(by_cov[:, diagonal] * noise))
             out[1] += np.vdot(by_cov, slopes)
             out[2] += params.nugget * by_cov[:, diagonal].sum()

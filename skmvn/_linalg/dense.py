@@ -62,9 +62,7 @@ class DenseFactor(Factor):
         return single
 
 
-def dense_factor(
-    cov: Covariance, box: Box, reorder: bool, max_memory: float
-) -> DenseFactor:
+def dense_factor(cov: Covariance, box: Box, reorder: bool, max_memory: float) -> DenseFactor:
     """Form the matrix and factor it."""
     work = f"A dense factor of {cov.size:,} variables"
     check_memory(BYTES_PER_ENTRY * cov.size**2, max_memory, work, "Use engine='vecchia' or 'tlr'")

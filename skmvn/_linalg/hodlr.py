@@ -69,7 +69,9 @@ class HodlrBuilder:
     def _leaf(self, tile: int, removed: Array) -> Array:
         span = slice(*self._edges[tile : tile + 2])
         index = np.arange(span.start, span.stop)
-        schur = self._cov.block(index, index) - removed @ removed.T + self._lift * np.eye(len(index))
+        schur = (
+            self._cov.block(index, index) - removed @ removed.T + self._lift * np.eye(len(index))
+        )
         self._tiles.append(Tile(span, tile_cholesky(schur, self._tolerance)))
         self._progress.advance()
         return self._tiles[-1].diagonal
@@ -82,13 +84,15 @@ class HodlrBuilder:
         start, cut, stop = self._edges[[first, middle, last]]
         above, below = np.split(removed, [cut - start])
         top = self._factor(first, middle, self._trimmed(above))
-        block = compress_block(self._cov, np.arange(cut, stop), np.arange(start, cut), self._tolerance)
+        block = compress_block(
+            self._cov, np.arange(cut, stop), np.arange(start, cut), self._tolerance
+        )
         left, right = recompress(
             np.hstack([block.left, -below]), np.hstack([block.right, above]), 0.5 * self._tolerance
         )
         link = LowRank(left, _solve(top, right) if right.size else right)
         self._count(link)
-        update = left @ np.linalg.qr(link.right, mode="r").T
+        update = left @ np.transpose(np.linalg.qr(link.right, mode="r"))
         bottom = self._factor(middle, last, self._trimmed(np.hstack([below, update])))
         self._attach(link, slice(start, cut), self._tiles[middle:last])
         return _Node(top, link, bottom)

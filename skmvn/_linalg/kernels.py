@@ -202,8 +202,11 @@ def _check_hyperparameters(kernel: Any, n_features: int) -> None:
                     f"or one for each of the {n_features} columns of X."
                 )
         elif type(leaf) in (kernels.ConstantKernel, kernels.WhiteKernel):
-            if not 0 <= leaf.diag(np.zeros((1, 1)))[0] < math.inf:
-                raise ValueError("kernel has a negative or non-finite constant; make it positive.")
+            value = leaf.diag(np.zeros((1, 1)))[0]
+            if not 0 <= value < math.inf:
+                raise ValueError(
+                    f"kernel has a variance of {value:g}; make it positive and finite."
+                )
 
 
 def kernel_source(kernel: kernels.Kernel, X: Array, with_noise: bool = True) -> Covariance:

@@ -30,9 +30,9 @@ class Tile:
 
     def converted(self, convert: Callable[[Array], Array]) -> "Tile":
         """The tile with every matrix converted."""
-        writers = [(convert(matrix), *places) for matrix, *places in self.writers]
+        writers = [(convert(matrix), source, slots) for matrix, source, slots in self.writers]
         readers = [(convert(matrix), slots) for matrix, slots in self.readers]
-        return Tile(self.span, convert(self.diagonal), writers, readers)  # type: ignore[arg-type]
+        return Tile(self.span, convert(self.diagonal), writers, readers)
 
     def effect(self, normals: Array, slots: Array, out: Array) -> Array:
         """Write what the earlier tiles add to this one. Call it in tile order."""
@@ -51,7 +51,9 @@ class LowRankFactor(Factor):
 
     def __init__(self, order: Array, tiles: list[Tile], strengths: Array) -> None:
         self.order, self.rank, self.tiles, self.strengths = order, len(order), tiles, strengths
-        self._parts = [(k, part) for k, t in enumerate(tiles) for part in chunks(len(t.diagonal), _BLOCK)]
+        self._parts = [
+            (k, part) for k, t in enumerate(tiles) for part in chunks(len(t.diagonal), _BLOCK)
+        ]
         firsts = np.array([tiles[k].span.start + part.start for k, part in self._parts])
         self.edges = np.r_[firsts, self.rank]
         blocks = [tiles[k].diagonal[part, part] for k, part in self._parts]
@@ -61,8 +63,12 @@ class LowRankFactor(Factor):
 
     @property
     def nbytes(self) -> int:
-        links = sum(link[0].nbytes for t in self.tiles for link in (*t.writers, *t.readers))
-        return links + sum(tile.diagonal.nbytes for tile in self.tiles)
+        return sum(
+            tile.diagonal.nbytes
+            + sum(writer[0].nbytes for writer in tile.writers)
+            + sum(reader[0].nbytes for reader in tile.readers)
+            for tile in self.tiles
+        )
 
     def far_effect(self, block: int, state: Array) -> Array:
         index, part = self._parts[block]

@@ -63,7 +63,7 @@ class Covariance(ABC):
 
 
 class CovarianceView(Covariance):
-    """Some variables of another source, each multiplied by a positive scale."""
+    """Some variables of another source, each multiplied by a scale."""
 
     def __init__(self, base: Covariance, index: Array, scale: Array | None) -> None:
         self._base, self._index, self._scale = base, index, scale
@@ -88,7 +88,7 @@ class CovarianceView(Covariance):
 
     def is_nonnegative(self, signs: Array) -> bool:
         spread = np.zeros(self._base.size)
-        spread[self._index] = signs
+        spread[self._index] = signs if self._scale is None else signs * np.sign(self._scale)
         return self._base.is_nonnegative(spread)
 
 
@@ -175,7 +175,10 @@ class NoisyCovariance(Covariance):
         self.size, self.sites, self.is_local = base.size, base.sites, base.is_local
 
     def block(self, rows: Array, columns: Array) -> Array:
-        out, (in_rows, in_columns) = self._base.block(rows, columns), shared_positions(rows, columns)
+        out, (in_rows, in_columns) = (
+            self._base.block(rows, columns),
+            shared_positions(rows, columns),
+        )
         out[in_rows, in_columns] += self._noise[rows[in_rows]]
         return out
 

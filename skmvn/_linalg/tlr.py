@@ -104,7 +104,9 @@ class _Elimination:
             tiles.append(tile)
             start, slot = tile.span.stop, slot + len(row.links)
         strengths = np.concatenate([np.sqrt(row_squares(row.lefts.T)) for row, _ in self.done])
-        return LowRankFactor(np.concatenate([row.members for row, _ in self.done]), tiles, strengths)
+        return LowRankFactor(
+            np.concatenate([row.members for row, _ in self.done]), tiles, strengths
+        )
 
 
 class TlrBuilder:

@@ -40,7 +40,10 @@ def _log_lattice(factor: Array, limits: Array) -> float:
             low, high = (limits[0, i] - offset) * inverse, (limits[1, i] - offset) * inverse
             log_weight += moments(low, high, limits[2, i] * inverse)[0]
             level = abs(2 * (phase + 0.25) / _POINTS - 1)
-            z[i], phase = _quantile(low, high, limits[2, i] * inverse, level), phase * _MULTIPLIER % _POINTS
+            z[i], phase = (
+                _quantile(low, high, limits[2, i] * inverse, level),
+                phase * _MULTIPLIER % _POINTS,
+            )
         if log_weight > top:
             top, total = log_weight, total * math.exp(top - log_weight)
         total += math.exp(log_weight - top)
@@ -53,7 +56,9 @@ def _log_box(cov: Array, limits: Array) -> float:
     size = 0
     kept, room = np.empty(len(cov), dtype=np.int64), np.empty(len(cov))
     for i in range(len(cov)):
-        nearest = min(-limits[0, i], limits[1, i]) / math.sqrt(cov[i, i]) if cov[i, i] > 0 else _FREE
+        nearest = (
+            min(-limits[0, i], limits[1, i]) / math.sqrt(cov[i, i]) if cov[i, i] > 0 else _FREE
+        )
         if nearest < _FREE:
             k, size = size, size + 1
             while k and room[k - 1] > nearest:

@@ -11,6 +11,9 @@ from numba.extending import intrinsic
 
 from skmvn._core.jit import inlined
 
+# The decorator changes a function's signature, which its own annotations do not tell.
+_intrinsic: Any = intrinsic
+
 LOG_2 = math.log(2.0)
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 # Adding 1.5 * 2^52 rounds to an integer and leaves it in the low bits.
@@ -46,12 +49,12 @@ def _bitcast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
 
 
-@intrinsic
+@_intrinsic
 def _to_bits(context: Any, value: Any) -> Any:
     return types.int64(types.float64), _bitcast
 
 
-@intrinsic
+@_intrinsic
 def _from_bits(context: Any, value: Any) -> Any:
     return types.float64(types.int64), _bitcast
 

@@ -7,7 +7,7 @@ from skmvn._core.result import Probability
 from skmvn._core.runtime import draw_seed, single_threaded_blas
 from skmvn._core.typing import RandomState
 from skmvn._probability.inputs import check_budget, read_covariance, read_df, read_limits
-from skmvn._probability.solve import solve
+from skmvn._probability.solve import solve_quietly, warn_unless_converged
 from skmvn.engines._base import Engine, resolve_engine
 
 
@@ -134,7 +134,7 @@ def mvt_probability(
     with single_threaded_blas():
         source, labels = read_covariance(cov)
         lower, upper, mean = read_limits(source.size, labels, lower, upper, mean)
-        return solve(
+        result = solve_quietly(
             source,
             lower,
             upper,
@@ -147,3 +147,4 @@ def mvt_probability(
             n_jobs=n_jobs,
             verbose=verbose,
         )
+    return warn_unless_converged(result, rtol, chosen)

@@ -43,7 +43,9 @@ def _is_unlabelled(index: Any) -> bool:
 def _check_symmetric(matrix: Array, deviation: Array, rounding: float) -> None:
     for part in chunks(len(matrix), 128):
         rows, columns = matrix[part, : part.stop], matrix[: part.stop, part].T
-        excess = np.abs(rows - columns) - (rounding * deviation[part, None]) * deviation[: part.stop]
+        excess = (
+            np.abs(rows - columns) - (rounding * deviation[part, None]) * deviation[: part.stop]
+        )
         if excess.max() > 0:
             i, j = np.add(np.unravel_index(np.argmax(excess), excess.shape), (part.start, 0))
             raise ValueError(

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skmvn._core.result import Probability
-from skmvn._core.runtime import single_threaded_blas, warn
+from skmvn._core.runtime import warn
 from skmvn._core.typing import Array
 from skmvn._linalg.sources import Covariance
 from skmvn._normal.box import Box
@@ -40,33 +40,35 @@ def standardise(
     return (cov.take(index).rescaled(inverse), box) if np.all(box.width > 0) else None
 
 
-def _explain(result: Probability, problem: Problem, engine: Engine) -> str:
+def _explain(result: Probability, rtol: float | None, engine: Engine) -> str:
     if not engine.has_error_estimate:
         return f"engine={result.engine!r} did not converge. {engine._advice}"
     reached = f"rel_error={result.rel_error:.2g}"
     if result.value > 0.9 and result.complement > 0:
         reached += f" ({result.rel_error * result.value / result.complement:.2g} of the complement)"
     message = f"engine={result.engine!r} reached {reached} after {result.n_samples:,} samples"
-    if problem.rtol is not None:
-        message += f", against rtol={problem.rtol:g}"
-    if problem.rtol is None or result.rel_error > 0.1:
+    if rtol is not None:
+        message += f", against rtol={rtol:g}"
+    if rtol is None or result.rel_error > 0.1:
         message += ". Few samples carry the weight, so the error may be larger still"
     return f"{message}. Raise max_samples, or rtol. {engine._advice}".strip()
 
 
-def solve(
+def warn_unless_converged(result: Probability, rtol: float | None, engine: Engine) -> Probability:
+    """Pass a result on, with a warning if it falls short."""
+    if not result.converged:
+        warn(_explain(result, rtol, engine), ConvergenceWarning)
+    return result
+
+
+def solve_quietly(
     cov: Covariance, lower: Array, upper: Array, mean: Array, engine: Engine, **settings: Any
 ) -> Probability:
     """The probability of validated input. `settings` are the other fields of `Problem`."""
-    with single_threaded_blas():
-        standard = standardise(cov, lower, upper, mean)
-        if standard is None:
-            return Probability.from_log(-math.inf, rel_error=0.0, engine="exact")
-        problem = Problem(*standard, **settings)
-        result = integrate(problem, engine)
-    if not result.converged:
-        warn(_explain(result, problem, engine), ConvergenceWarning)
-    return result
+    standard = standardise(cov, lower, upper, mean)
+    if standard is None:
+        return Probability.from_log(-math.inf, rel_error=0.0, engine="exact")
+    return integrate(Problem(*standard, **settings), engine)
 
 
 def complement_of(result: Probability) -> Probability:

@@ -164,5 +164,5 @@ def walk_block(
 
 def log_curvatures(table: Array, columns: Array) -> Array:
     """For each z, the log precision that is left once its sites are divided out."""
-    own = np.cumsum(columns >= 0) - (columns >= 0)
+    own: Array = np.cumsum(columns >= 0) - (columns >= 0)
     return np.log1p(-np.bincount(own, weights=table[:, PRECISION] * table[:, SLOPE] ** 2))

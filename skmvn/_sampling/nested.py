@@ -25,7 +25,11 @@ class NestedSampler:
     """Estimates the chance that the other variables fit, given that the active ones do."""
 
     def __init__(self, problem: Problem, active: Array, acceptance: float) -> None:
-        self._seed, self._acceptance, self._box = problem.seed, acceptance, problem._box.take(active)
+        self._seed, self._acceptance, self._box = (
+            problem.seed,
+            acceptance,
+            problem._box.take(active),
+        )
         tolerance = np.full(problem.size, math.inf)
         tolerance[active] = 1e-9
         pivoted = PivotedCholesky(problem.cov)
@@ -34,10 +38,16 @@ class NestedSampler:
         loadings = np.ascontiguousarray(pivoted.rows.T)
         remainder = UpdatedCovariance(problem.cov.take(rest), loadings[rest]).toarray()
         # Rounding can leave every variance at or just below 0.
-        np.fill_diagonal(remainder, np.where(abs(remainder.diagonal()) < 1e-9, 1e-9, remainder.diagonal()))
+        np.fill_diagonal(
+            remainder, np.where(abs(remainder.diagonal()) < 1e-9, 1e-9, remainder.diagonal())
+        )
         self._factor = DenseFactor(reordered_cholesky(remainder, problem._box.take(rest), False))
         rest = rest[self._factor.order]
-        self._active, self._rest, self._rest_box = loadings[active], loadings[rest], problem._box.take(rest)
+        self._active, self._rest, self._rest_box = (
+            loadings[active],
+            loadings[rest],
+            problem._box.take(rest),
+        )
         one_try = _NORMAL * len(active) + _TERM * self._active.size
         self.outer_cost = one_try / acceptance + _TERM * self._rest.size
         self.inner_cost = _NORMAL * len(rest) + 0.5 * _TERM * self._factor.flops
@@ -52,7 +62,7 @@ class NestedSampler:
         return np.concatenate(kept)[:count]
 
     def shares(self, task: tuple[int, int, int]) -> Array:
-        """For (key, outer draws, inner draws), the share of each outer draw's inner ones that fit."""
+        """For (key, outer draws, inner draws), each outer draw's share of inner ones that fit."""
         key, outer, inner = task
         rng = np.random.default_rng(child_seed(self._seed, 3, key))
         means = self._rest @ self._accepted(outer, rng).T
@@ -86,6 +96,8 @@ def ranked_dimensions(problem: Problem, method: str, count: int) -> Array:
     sites, chosen = np.asarray(problem.cov.sites), []
     for _ in range(count):
         chosen.append(int(np.argmax(log_weights + rng.gumbel(size=problem.size))))
-        log_weights = log_weights + np.log(np.linalg.norm(sites - sites[chosen[-1]], axis=1) + 1e-300)
+        log_weights = log_weights + np.log(
+            np.linalg.norm(sites - sites[chosen[-1]], axis=1) + 1e-300
+        )
         log_weights[chosen[-1]] = -math.inf
     return np.array(chosen)

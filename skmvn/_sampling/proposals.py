@@ -110,7 +110,9 @@ class ProposalChooser:
         if self._problem.df is not None:
             radial, scales = self._solved_tilt().radial, self._solved_tilt().anchors
         active = np.argsort(-self._box.log_outside(), kind="stable")[:_MOST_EP_SITES]
-        cov, sites = self._problem._guide or guided_proposal(self._problem.cov, self._box, active, scales)
+        cov, sites = self._problem._guide or guided_proposal(
+            self._problem.cov, self._box, active, scales
+        )
         return self._piloted(
             lambda factor: Sweep(factor, self._box, sites, radial, self._rtol), self._ladder(cov)
         )

@@ -70,7 +70,7 @@ class Sweep:
 
     def _start(self, batch: Batch) -> Array:
         work, lanes = np.zeros(kernel.WORK_SIZE), batch.lanes
-        scale, blend, log_weight = 1.0, 0.0, 0.0
+        scale, blend, log_weight = np.ones(1), np.zeros(1), np.zeros(1)
         if self._radial is not None:
             scale, log_weight = self._radial.draw(batch.uniforms(0))
             blend = np.interp(scale, self._anchors, [0.0, 1.0])

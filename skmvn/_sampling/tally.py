@@ -45,7 +45,9 @@ class Tally:
     @property
     def log_mean(self) -> float:
         """The log of the estimate."""
-        return self._top + math.log(self._sums.sum() / self.n_samples) if self._squares else -math.inf
+        return (
+            self._top + math.log(self._sums.sum() / self.n_samples) if self._squares else -math.inf
+        )
 
     @property
     def effective_size(self) -> float:

@@ -98,7 +98,9 @@ class TruncatedSampler:
                 "singular and the box misses its support, or nearly. Widen the limits."
             )
         best = np.resize(inside, CHAINS)
-        chains = Chains(factor, self._box.take(factor.order), self._df, (values[:, best], scales[best]))
+        chains = Chains(
+            factor, self._box.take(factor.order), self._df, (values[:, best], scales[best])
+        )
         if not chains.burn_in(np.random.default_rng(child_seed(self._seed, 7))):
             warn(
                 "The Markov chain of the truncated sampler did not mix, so its draws are dependent "
@@ -137,9 +139,14 @@ class TruncatedSampler:
             lanes = min(count - start, 256)
             current, values, _ = self._propose(self._sweep, child_seed(seed, start), 0, lanes)
             for step in range(1, self._steps + 1):
-                proposed, others, _ = self._propose(self._sweep, child_seed(seed, start), step, lanes)
+                proposed, others, _ = self._propose(
+                    self._sweep, child_seed(seed, start), step, lanes
+                )
                 moves = proposed - current > -rng.exponential(size=len(current))
-                current, values = np.where(moves, proposed, current), np.where(moves, others, values)
+                current, values = (
+                    np.where(moves, proposed, current),
+                    np.where(moves, others, values),
+                )
             kept.append(values[:, :lanes])
         return np.hstack(kept)
 

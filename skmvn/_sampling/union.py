@@ -67,7 +67,9 @@ class Union:
         scale, log_weight = np.ones(1), np.zeros(1)
         if self._radial is not None:
             scale, log_weight = self._radial.draw(batch.uniforms(0))
-        values = self.factor.apply(batch_rng(batch).standard_normal((self.factor.rank, batch.lanes)))
+        values = self.factor.apply(
+            batch_rng(batch).standard_normal((self.factor.rank, batch.lanes))
+        )
         lower, upper = np.outer(self._box.lower, scale), np.outer(self._box.upper, scale)
         return log_weight + union_log_weights(self._cov, values, lower, upper, batch)
 

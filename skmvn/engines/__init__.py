@@ -1,6 +1,6 @@
 """The probability engines and their registry."""
 
-from skmvn._core.naming import publish
+from skmvn._core.naming import publish as _publish
 from skmvn._sampling.problem import Problem
 from skmvn.engines._anmc import ANMC
 from skmvn.engines._auto import Auto
@@ -26,7 +26,7 @@ __all__ = [
     "available_engines",
     "register_engine",
 ]
-publish(globals())
+_publish(globals())
 
 for _engine in (ANMC, EP, TLR, Auto, Conditioning, Dense, Hierarchical, Vecchia):
     register_engine(_engine.__name__.lower(), _engine)

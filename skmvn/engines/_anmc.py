@@ -94,18 +94,24 @@ class ANMC(Engine):
         """Refuse Student-t, and work above `max_memory`; see :meth:`Engine.check`."""
         require_normal(self, problem)
         if self.selection == "spatial" and problem.cov.sites is None:
-            raise ValueError("selection='spatial' needs sites; pass a KernelCovariance, or use 'A'.")
+            raise ValueError(
+                "selection='spatial' needs sites; pass a KernelCovariance, or use 'A'."
+            )
         work = f"Nested Monte Carlo on {problem.size:,} variables"
         check_memory(BYTES_PER_ENTRY * problem.size**2, self.max_memory, work, "Use engine='auto'")
 
     def _active_part(self, problem: Problem, active: Array, rtol: float, key: int) -> Probability:
         seed = child_seed(problem.seed, 4, key)
-        part = replace(restrict(problem, active), rtol=rtol, max_samples=None, seed=seed, verbose=False)
+        part = replace(
+            restrict(problem, active), rtol=rtol, max_samples=None, seed=seed, verbose=False
+        )
         return integrate(part, resolve_engine(self.active_engine))
 
     def _choose_active(self, problem: Problem) -> Array:
         """Algorithm 3, which also stops before rejection would become too slow."""
-        ranked = ranked_dimensions(problem, self.selection, min(self.n_active or _MOST_ACTIVE, problem.size))
+        ranked = ranked_dimensions(
+            problem, self.selection, min(self.n_active or _MOST_ACTIVE, problem.size)
+        )
         if self.n_active:
             return ranked
         step = math.ceil(problem.size ** (1 / 3))
@@ -159,7 +165,9 @@ class _Remainder:
         own = self._part.rel_error
         error = math.sqrt(error**2 + own**2 + (error * own) ** 2) if share else math.inf
         log_value = self._part.log_value + (math.log(share) if share else -math.inf)
-        result = Probability.from_log(log_value, rel_error=error, engine=self._engine, n_samples=count * inner)
+        result = Probability.from_log(
+            log_value, rel_error=error, engine=self._engine, n_samples=count * inner
+        )
         if share and result.complement:
             error *= ratio(log_value, log_yardstick(log_value, math.log(result.complement)))
         is_met = self._sum * inner >= 30 and self._part.converged and error <= (rtol or math.inf)
@@ -184,4 +192,6 @@ class _Remainder:
                     progress.advance(len(shares) * inner, repr(replace(result, converged=True)))
                 if result.converged or wanted == most or problem.rtol is None:
                     return result
-                wanted = min(int(wanted * np.clip(1.1 * min(error / problem.rtol, 9) ** 2, 1.3, 8)), most)
+                wanted = min(
+                    int(wanted * np.clip(1.1 * min(error / problem.rtol, 9) ** 2, 1.3, 8)), most
+                )

@@ -93,7 +93,9 @@ class SamplingEngine(Engine):
             return None
         integrand, error = refine(candidate, kept, self.points)
         gain = leverage(integrand, candidate.pilot)
-        return Plan(integrand, error, error and error * gain, candidate.noise_at_end(kept) * gain, screen)
+        return Plan(
+            integrand, error, error and error * gain, candidate.noise_at_end(kept) * gain, screen
+        )
 
     def _run(self, problem: Problem, plan: Plan | Probability) -> Probability:
         if isinstance(plan, Probability):

@@ -1,0 +1,1 @@
+"""Events of a Gaussian process: joint probabilities and excursion sets."""

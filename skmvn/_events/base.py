@@ -1,0 +1,99 @@
+"""What the two event estimators share."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from skmvn._core.naming import fill_docstring
+from skmvn._core.runtime import child_seed, draw_seed, single_threaded_blas
+from skmvn._core.storage import VersionedPickle
+from skmvn._core.typing import Array, RandomState
+from skmvn._events.margins import SIDES
+from skmvn._events.processes import (
+    FieldProcess,
+    RegressorProcess,
+    check_process,
+    read_process,
+    with_names,
+)
+from skmvn._events.sets import check_event
+from skmvn._field.estimators import GaussianField
+from skmvn._field.inputs import read_X, read_X_y
+
+with_event_docs = fill_docstring(
+    {
+        "event": """estimator : estimator, optional
+        A ``GaussianProcessRegressor``, a :class:`GaussianField` (the default), a
+        :class:`SkewNormalField`, a Pipeline that ends in one, or any of these in a
+        ``FrozenEstimator``. It is cloned and fitted.
+    threshold : float, default=0.0
+        The threshold, in the units of y.
+    side : {"above", "below"}, default="above"
+        The side of interest. A value exactly on the threshold is on both.""",
+        "running": """random_state : int, Generator or RandomState, optional
+        The seed, also of the default estimator.
+    n_jobs : int, optional
+        The number of threads, or of workers of the active joblib backend.
+    verbose : bool, default=False
+        Show a progress bar.""",
+        "attributes": """estimator_ : estimator
+        The fitted clone.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X had any.""",
+    }
+)
+
+
+class EventEstimator(VersionedPickle, BaseEstimator):
+    """Fits a process, and reads it against a threshold."""
+
+    estimator: Any
+    threshold: float
+    side: str
+    random_state: RandomState
+    n_jobs: int | None
+    verbose: bool
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+    def _read_data(self, X: Any, y: Any) -> tuple[Array, Array]:
+        check_event(self.threshold, self.side, self.n_jobs)
+        if self.estimator is not None:
+            check_process(self.estimator)
+        return read_X_y(self, X, y, reset=True)
+
+    def _fit_process(self, X: Array, y: Array, fit_params: dict[str, Any]) -> None:
+        seed = draw_seed(self.random_state)
+        default = GaussianField(
+            random_state=child_seed(seed, 0), n_jobs=self.n_jobs, verbose=self.verbose
+        )
+        estimator = default if self.estimator is None else clone(self.estimator)
+        self.estimator_ = estimator.fit(with_names(self, X), y, **fit_params)
+        self._seed = seed
+        self._process(X[:1])
+
+    def _process(self, X: Array) -> FieldProcess | RegressorProcess:
+        return read_process(self.estimator_, with_names(self, X))
+
+    def _event(self) -> tuple[float, float]:
+        """The threshold, and the sign of the side."""
+        check_event(self.threshold, self.side, self.n_jobs)
+        return float(self.threshold), SIDES[self.side]
+
+    def _coverage(self, X: Any, event: tuple[float, float]) -> Array:
+        check_is_fitted(self, "estimator_")
+        with single_threaded_blas():
+            return self._process(read_X(self, X)).coverage(*event)
+
+
+def is_on_side(y: Array, threshold: float, sign: float) -> Array:
+    """Whether each value lies on one side of the threshold, or on it."""
+    return np.asarray(sign * (y - threshold) >= 0)

@@ -1,0 +1,184 @@
+"""Joint probabilities of a fitted Gaussian process."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from skmvn._core.checks import check_between, check_choice
+from skmvn._core.result import Probability
+from skmvn._core.runtime import single_threaded_blas
+from skmvn._core.typing import Array, RandomState
+from skmvn._events.base import EventEstimator, is_on_side, with_event_docs
+from skmvn._events.joint import joint_probability
+from skmvn._events.margins import Margins
+from skmvn._field.inputs import read_X, read_X_y
+from skmvn._probability.inputs import check_budget
+from skmvn._probability.solve import complement_of, warn_unless_converged
+from skmvn.engines._base import Engine, resolve_engine
+
+
+@with_event_docs
+class GPOrthantProbability(EventEstimator):
+    """The probability that a Gaussian process is past a threshold at many sites at once.
+
+    Events concern the noise-free field. For a :class:`SkewNormalField` they come from its skewed
+    posterior.
+
+    Parameters
+    ----------
+    <event>
+    engine : str or Engine, default="auto"
+        The engine for joint probabilities.
+    rtol : float, default=0.005
+        Their relative error, as in :func:`mvn_probability`.
+    <running>
+
+    Attributes
+    ----------
+    <attributes>
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skmvn import GPOrthantProbability
+    >>> X = np.linspace(0, 1, 8)[:, None]
+    >>> model = GPOrthantProbability(threshold=0.5, random_state=0).fit(X, np.sin(5 * X[:, 0]))
+    >>> sites = np.linspace(0.2, 0.4, 30)[:, None]
+    >>> model.probability(sites).value > 0.99
+    True
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        threshold: float = 0.0,
+        side: str = "above",
+        engine: str | Engine = "auto",
+        rtol: float = 0.005,
+        random_state: RandomState = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.estimator = estimator
+        self.threshold = threshold
+        self.side = side
+        self.engine = engine
+        self.rtol = rtol
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any, **fit_params: Any) -> Self:
+        """Fit the estimator.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_sites, n_features)
+            The sites.
+        y : array-like of shape (n_sites,)
+            The observed values.
+        **fit_params
+            Passed to the estimator's ``fit``.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        resolve_engine(self.engine)
+        check_between("rtol", self.rtol, 0)
+        self._fit_process(*self._read_data(X, y), fit_params)
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """Compute each site's own probability of lying on `side` of the threshold.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_sites, n_features)
+            The sites.
+
+        Returns
+        -------
+        ndarray of shape (n_sites,)
+            The probabilities.
+        """
+        return self._coverage(X, self._event())
+
+    def _joint(self, margins: Margins, rtol: float, max_samples: int | None = None) -> Probability:
+        settings = {"seed": self._seed, "n_jobs": self.n_jobs, "verbose": self.verbose}
+        return joint_probability(
+            margins, resolve_engine(self.engine), rtol=rtol, max_samples=max_samples, **settings
+        )
+
+    def _any(self, opposite: Margins, max_samples: int | None) -> Probability:
+        """One minus the opposite orthant, whose tolerance must shrink when it is the larger."""
+        none = self._joint(opposite, self.rtol, max_samples)
+        if none.converged and complement_of(none).rel_error > self.rtol:
+            none = self._joint(
+                opposite, 0.9 * self.rtol * max(none.complement, 0.1) / none.value, max_samples
+            )
+        result = complement_of(none)
+        return replace(result, converged=result.converged and not result.rel_error > self.rtol)
+
+    def probability(
+        self, X: Any, event: str = "all", *, max_samples: int | None = None
+    ) -> Probability:
+        """Compute the probability that all, or any, of the sites lie on `side` of the threshold.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_sites, n_features)
+            The sites.
+        event : {"all", "any"}, default="all"
+            The event.
+        max_samples : int, optional
+            The budget, as in :func:`mvn_probability`.
+
+        Returns
+        -------
+        Probability
+            The estimate, with its error.
+        """
+        check_is_fitted(self, "estimator_")
+        check_choice("event", event, ("all", "any"))
+        check_budget(self.rtol, max_samples, self.n_jobs)
+        threshold, sign = self._event()
+        with single_threaded_blas():
+            margins = self._process(read_X(self, X)).margins(threshold)
+            if event == "all":
+                result = self._joint(margins.signed(sign), self.rtol, max_samples)
+            else:
+                result = self._any(margins.signed(-sign), max_samples)
+        return warn_unless_converged(result, self.rtol, resolve_engine(self.engine))
+
+    def score(self, X: Any, y: Any) -> float:
+        """Compute the joint log probability, per site, of the sides on which y lies.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_sites, n_features)
+            The sites.
+        y : array-like of shape (n_sites,)
+            New observations, which include noise.
+
+        Returns
+        -------
+        float
+            The log probability over the number of sites, to an error of about `rtol` or less.
+        """
+        check_is_fitted(self, "estimator_")
+        (X, y), (threshold, sign) = read_X_y(self, X, y, reset=False), self._event()
+        rtol = max(min(self.rtol * len(y) ** 0.5, 0.1), self.rtol)
+        with single_threaded_blas():
+            margins = self._process(X).margins(threshold, with_noise=True)
+            result = self._joint(
+                margins.signed(np.where(is_on_side(y, threshold, sign), sign, -sign)), rtol
+            )
+        # Only the logarithm is used, so a rough complement does no harm.
+        if not result.rel_error <= rtol:
+            warn_unless_converged(result, rtol, resolve_engine(self.engine))
+        return result.log_value / len(y)

@@ -1,0 +1,189 @@
+"""Conservative excursion sets, from a posterior's coverage and margins."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from skmvn._core.checks import check_between, check_choice, check_n_jobs
+from skmvn._core.result import Probability
+from skmvn._core.runtime import draw_seed, single_threaded_blas
+from skmvn._core.typing import Array, RandomState
+from skmvn._events.curves import Curve, Request, bisection, one_pass, uses_one_pass
+from skmvn._events.given import read_given
+from skmvn._events.margins import SIDES, Margins, split_negligible
+from skmvn.engines._base import Engine, resolve_engine
+
+_CERTAIN = Probability.from_log(0.0, rel_error=0.0, engine="exact")
+
+
+@dataclass(frozen=True, eq=False)
+class ExcursionSet:
+    """A conservative excursion set, with the quantities around it.
+
+    Attributes
+    ----------
+    mask : ndarray of bool
+        The sites in the set.
+    level : float
+        The lowest coverage in the set; ``inf`` if it is empty.
+    probability : Probability
+        The probability that all of the set lies past the threshold.
+    coverage : ndarray
+        Each site's own probability of lying past it.
+    excursion_function : ndarray
+        The highest confidence at which each site is in the set, and NaN where that is below the
+        confidence asked for. ``excursion_function >= c`` is the set at any higher confidence c.
+    vorobev_level : float
+        The lowest coverage in the Vorob'ev expectation.
+    vorobev_mask : ndarray of bool
+        The Vorob'ev expectation: the coverage's level set whose size is nearest to the expected
+        size of the excursion.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skmvn import conservative_set
+    >>> conservative_set([4, 2, 0], np.eye(3), threshold=0, random_state=0).mask
+    array([ True,  True, False])
+    """
+
+    mask: Array
+    level: float
+    probability: Probability
+    coverage: Array
+    excursion_function: Array
+    vorobev_level: float
+    vorobev_mask: Array
+
+
+def check_event(threshold: Any, side: Any, n_jobs: Any) -> None:
+    """Validate what every event has."""
+    check_between("threshold", threshold)
+    check_choice("side", side, SIDES)
+    check_n_jobs(n_jobs)
+
+
+def read_request(
+    confidence: Any, engine: Any, seed: int, n_jobs: int | None, verbose: bool
+) -> Request:
+    """Validate what a guarantee needs."""
+    check_between("confidence", confidence, 0, 1)
+    chosen = resolve_engine(engine)
+    if not chosen.has_error_estimate:
+        raise ValueError(
+            f"engine={chosen.name!r} has no error estimate, so it cannot back a guarantee. "
+            "Use engine='auto' or 'anmc'."
+        )
+    return Request(float(confidence), chosen, seed, n_jobs, verbose)
+
+
+def _level_set_sizes(descending: Array) -> Array:
+    """The sizes that a level set can have: sites with equal coverage enter together."""
+    return np.r_[0, np.flatnonzero(np.diff(descending, append=-1.0)) + 1]
+
+
+def _joint_bounds(margins: Margins, sizes: Array, request: Request) -> Curve:
+    """The curve over all candidates. Those that can hardly fail enter by Bonferroni's bound."""
+    chances = margins.failure_bounds()
+    active, is_negligible = split_negligible(chances, 2e-3 * (1 - request.confidence))
+    slack = np.r_[0.0, np.cumsum(chances * is_negligible)]
+    n_active, curve = np.r_[0, np.cumsum(~is_negligible)], Curve(np.ones(1), lambda k: _CERTAIN)
+    if len(active) and uses_one_pass(request.engine):
+        curve = one_pass(margins.take(active), request, int(is_negligible.sum()))
+    elif len(active):
+        curve = bisection(
+            margins.take(active),
+            request,
+            np.unique(n_active[sizes]),
+            request.confidence + slack[-1],
+        )
+
+    def probability(k: int) -> Probability:
+        if not n_active[k]:
+            # For Gaussian margins the likeliest failure is a lower bound on the complement.
+            least = chances[:k].max(initial=0.0) if margins.knots is None else 0.0
+            return Probability.from_log(
+                math.log1p(-slack[k]), rel_error=(slack[k] - least) / (1 - slack[k]), engine="exact"
+            )
+        result = curve.probability(int(n_active[k]))
+        return replace(result, rel_error=result.rel_error + slack[k] / result.value)
+
+    bonferroni = np.r_[1.0, 1 - np.cumsum(chances)]
+    return Curve(np.maximum(curve.lower_bounds[n_active] - slack, bonferroni), probability)
+
+
+def find_set(
+    coverage: Array, margins_at: Callable[[Array], Margins], request: Request
+) -> ExcursionSet:
+    """The largest level set of the coverage whose joint probability reaches the confidence."""
+    order = np.argsort(-coverage, kind="stable")
+    descending = np.r_[math.inf, coverage[order]]
+    sizes = _level_set_sizes(descending[1:])
+    expected = sizes[np.argmin(np.abs(sizes - coverage.sum()))]
+    sizes = sizes[descending[sizes] >= request.confidence]
+    function, size, probability = np.full(len(coverage), np.nan), 0, _CERTAIN
+    if sizes[-1]:
+        curve = _joint_bounds(margins_at(order[: sizes[-1]]), sizes, request)
+        bounds = np.minimum.accumulate(np.minimum(curve.lower_bounds[sizes], descending[sizes]))
+        sizes, bounds = sizes[bounds >= request.confidence], bounds[bounds >= request.confidence]
+        size, probability = sizes[-1], curve.probability(sizes[-1])
+        function[order[:size]] = np.repeat(bounds[1:], np.diff(sizes))
+    level, vorobev_level = float(descending[size]), float(descending[expected])
+    return ExcursionSet(
+        coverage >= level,
+        level,
+        probability,
+        coverage,
+        function,
+        vorobev_level,
+        coverage >= vorobev_level,
+    )
+
+
+def conservative_set(
+    mean: Any,
+    cov: Any,
+    *,
+    threshold: float,
+    side: str = "above",
+    confidence: float = 0.95,
+    engine: str | Engine = "auto",
+    random_state: RandomState = None,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+) -> ExcursionSet:
+    """Find the sites of a Gaussian vector that are all past a threshold, with a stated confidence.
+
+    Parameters
+    ----------
+    mean : float or array-like of shape (n,)
+        The posterior mean.
+    cov : array-like of shape (n, n), DataFrame or KernelCovariance
+        The posterior covariance. It may be singular, or indefinite from rounding.
+    threshold : float
+        The threshold.
+    side, confidence, engine, random_state, n_jobs, verbose
+        As in :class:`ConservativeExcursionSet`.
+
+    Returns
+    -------
+    ExcursionSet
+        The set, its joint probability, the coverage and the Vorob'ev expectation.
+
+    Examples
+    --------
+    Each of these 50 sites is above 0 with probability 0.977, and they move as one.
+
+    >>> import numpy as np
+    >>> from skmvn import conservative_set
+    >>> int(conservative_set(2.0, np.ones((50, 50)), threshold=0, random_state=0).mask.sum())
+    50
+    """
+    check_event(threshold, side, n_jobs)
+    request = read_request(confidence, engine, draw_seed(random_state), n_jobs, verbose)
+    with single_threaded_blas():
+        coverage, margins = read_given(mean, cov, threshold, SIDES[side])
+        return find_set(coverage, margins.take, request)

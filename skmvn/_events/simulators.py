@@ -1,0 +1,163 @@
+"""Draw the margins, and note where each draw first turns negative.
+
+A factor is approximate, so every draw is read twice: as it stands, and cautiously, with the
+factor's error counted against it.
+"""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.special import ndtri
+
+from skmvn._core.checks import check_memory
+from skmvn._core.runtime import child_seed
+from skmvn._core.typing import Array
+from skmvn._events.margins import Margins
+from skmvn._linalg.factor import to_single
+from skmvn._linalg.ordering import scattered_order
+from skmvn._linalg.pivoted import PivotedCholesky
+from skmvn._linalg.sources import row_squares
+from skmvn._linalg.vecchia import VecchiaFactor
+from skmvn._normal.box import Box
+from skmvn._sampling.problem import Problem
+from skmvn.engines._sampling import SamplingEngine
+
+#: The share of a site's variance that a low-rank factor may leave out.
+_LEFT_OUT = 2e-6
+
+
+def _first(is_negative: Array) -> Array:
+    """For each row, the index of the first True, or the length."""
+    first = is_negative.argmax(axis=1)
+    return np.where(is_negative[np.arange(len(first)), first], first, is_negative.shape[1])
+
+
+class Simulator(ABC):
+    """Works on the leading `size` sites, in units of each site's deviation."""
+
+    engine: str
+
+    def __init__(self, margins: Margins, seed: int) -> None:
+        variance = margins.variance() + margins.rounding + row_squares(margins.loadings)
+        self._inverse, self._knots = 1 / np.sqrt(np.maximum(variance, 1e-300)), margins.knots
+        self._base = np.clip(margins.base * self._inverse, -1e30, 1e30).astype(np.float32)
+        self._loadings = to_single(margins.loadings.T * self._inverse)
+        self._seed, self.size = seed, len(margins)
+
+    @abstractmethod
+    def _first_failures(
+        self, centres: Array, count: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """For each draw about `centres`, the first failure as it stands and cautiously."""
+
+    def count(self, task: tuple[int, int]) -> Array:
+        """For (key, number of draws), the two histograms of the first failure."""
+        rng, count = np.random.default_rng(child_seed(self._seed, task[0])), task[1]
+        centres = self._base[: self.size]
+        if self._knots is not None:
+            knots = self._knots.draw(count, int(rng.integers(2**62)))
+            centres = centres + knots.T.astype(np.float32) @ self._loadings[:, : self.size]
+        firsts = self._first_failures(centres, count, rng)
+        return np.array([np.bincount(first, minlength=self.size + 1) for first in firsts])
+
+    def leading(self, size: int) -> "Simulator":
+        """The same, for fewer sites."""
+        shorter = copy.copy(self)
+        shorter.size = size
+        return shorter
+
+    def refine(self) -> bool:
+        """Move to a finer factor, if there is one."""
+        return False
+
+
+class LowRankSimulator(Simulator):
+    """A pivoted Cholesky factor, which a posterior that is singular to rounding cannot upset."""
+
+    engine = "dense"
+
+    def __init__(self, margins: Margins, seed: int, risk: float, max_memory: float) -> None:
+        super().__init__(margins, seed)
+        pivoted, most = PivotedCholesky(margins.cov), int(max_memory / 24 / len(margins))
+        if not pivoted.extend(
+            np.maximum(_LEFT_OUT / self._inverse**2, 10 * margins.rounding), most
+        ):
+            work = f"A factor of {len(margins):,} sites with a rank above {most:,}"
+            check_memory(
+                1.5 * max_memory, max_memory, work, "Use engine='vecchia' or a smaller domain"
+            )
+        self._rows = to_single(pivoted.rows * self._inverse)
+        # But for a chance of `risk`, what was left out stays within this at every site.
+        reach = -ndtri(risk / len(margins))
+        self._guard = (
+            reach * np.sqrt(np.abs(pivoted.residual) + margins.rounding) * self._inverse
+        ).astype(np.float32)
+
+    def _first_failures(
+        self, centres: Array, count: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        values = (
+            rng.standard_normal((count, len(self._rows)), dtype=np.float32)
+            @ self._rows[:, : self.size]
+        )
+        values += centres
+        cautious = _first(values < self._guard[: self.size])
+        plain, is_doubtful = cautious.copy(), cautious < self.size
+        plain[is_doubtful] = _first(values[is_doubtful] < 0)
+        return plain, cautious
+
+
+class LadderSimulator(Simulator):
+    """Two successive factors of an engine, on the same normal numbers."""
+
+    def __init__(self, margins: Margins, seed: int, engine: SamplingEngine, verbose: bool) -> None:
+        super().__init__(margins, seed)
+        cov = margins.definite()
+        deviation = np.sqrt(cov.diagonal())
+        box = Box.between(np.zeros(self.size), np.full(self.size, math.inf)).shifted(self._base)
+        correlation = cov.rescaled(1 / deviation)
+        self._ladder = engine._factors(
+            correlation, Problem(correlation, box, rtol=1e-3, verbose=verbose)
+        )
+        self._factors, self._gain, self.engine = (
+            [next(self._ladder)],
+            deviation * self._inverse,
+            engine.name,
+        )
+        self.refine()
+
+    def leading(self, size: int) -> Simulator:
+        shorter = super().leading(size)
+        # A generator cannot be sent to a worker.
+        vars(shorter)["_ladder"] = iter(())
+        return shorter
+
+    def refine(self) -> bool:
+        finer = next(self._ladder, None)
+        if finer is not None:
+            self._factors = [finer] if finer.is_exact else [finer, self._factors[0]]
+        return finer is not None
+
+    def _first_failures(
+        self, centres: Array, count: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        normals = rng.standard_normal((self._factors[0].rank, count))
+        rows, gain = np.argsort(self._factors[0].order)[: self.size], self._gain[: self.size]
+        firsts = [_first(f.apply(normals)[rows].T * gain + centres < 0) for f in self._factors]
+        return firsts[0], np.minimum(firsts[0], firsts[-1])
+
+
+def is_rough(margins: Margins) -> bool:
+    """Whether a low-rank factor would need nearly every site, judged on one patch."""
+    cov = margins.definite()
+    if cov.sites is None:
+        return False
+    patch = np.argsort(((cov.sites - cov.sites[cov.size // 2]) ** 2).sum(axis=1), kind="stable")[
+        :400
+    ]
+    correlation = cov.take(patch).rescaled(1 / np.sqrt(cov.diagonal()[patch]))
+    return bool(
+        np.median(VecchiaFactor(correlation, scattered_order(len(patch)), 16).rows.slope) > 0.01
+    )

@@ -1,0 +1,158 @@
+"""A cross-validated table of probabilistic regressors."""
+
+import math
+import time
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.model_selection import KFold, check_cv
+from sklearn.utils import check_consistent_length
+from sklearn.utils.parallel import Parallel, delayed
+
+from skmvn._core.checks import as_floats, check_between, check_count, check_n_jobs
+from skmvn._core.parallel import streaming
+from skmvn._core.runtime import Progress, draw_seed
+from skmvn._core.typing import Array, RandomState
+from skmvn._events.processes import target_scale, unwrap
+from skmvn.metrics._predictive import Predictive
+
+
+def _named(models: Any) -> dict[Any, Any]:
+    if isinstance(models, Mapping):
+        named = dict(models)
+    else:
+        listed = list(models) if isinstance(models, list | tuple) else [models]
+        pairs = [m if isinstance(m, tuple) else (type(unwrap(m)[0]).__name__, m) for m in listed]
+        names = [name for name, _ in pairs]
+        named = {n if names.count(n) == 1 else f"{n} {k + 1}": m for k, (n, m) in enumerate(pairs)}
+    if not named or not all(hasattr(model, "fit") for model in named.values()):
+        raise ValueError(f"models must be a dict or a list of estimators; got {models!r}.")
+    return named
+
+
+def _rows(X: Any, index: Array) -> Any:
+    return X.iloc[index] if hasattr(X, "iloc") else np.asarray(X)[index]
+
+
+def _bic(estimator: Any) -> float:
+    final = unwrap(estimator)[0]
+    if isinstance(final, GaussianProcessRegressor):
+        size = len(final.X_train_)
+        count = len(final.kernel_.theta) + bool(final.normalize_y)
+        log_likelihood = final.log_marginal_likelihood_value_ - size * math.log(target_scale(final))
+        return count * math.log(size) - 2 * log_likelihood
+    return final.bic() if hasattr(final, "bic") else math.nan
+
+
+def _run(model: Any, X: Any, y: Array, split: tuple[Array, Array] | None, interval: float) -> Array:
+    """The held-out sites' scores, or with no split the BIC and the time of a fit to all."""
+    if split is None:
+        start = time.perf_counter()
+        fitted = clone(model).fit(X, y)
+        seconds = time.perf_counter() - start
+        return np.array([_bic(fitted), seconds])
+    train, test = split
+    law, held_out = Predictive(clone(model).fit(_rows(X, train), y[train]), _rows(X, test)), y[test]
+    low, high = law.quantiles(np.array([1 - interval, 1 + interval]) / 2).T
+    is_covered = (low <= held_out) & (held_out <= high)
+    return np.column_stack(
+        [(held_out - law.mean) ** 2, law.crps(held_out), law.log_density(held_out), is_covered]
+    )
+
+
+def _summarise(folds: list[Array], whole: Array) -> dict[str, float]:
+    scores = np.concatenate(folds)
+    means, errors = scores.mean(axis=0), scores.std(axis=0) / math.sqrt(max(len(scores) - 1, 1))
+    if len(folds) > 1:
+        between = np.std([fold.mean(axis=0) for fold in folds], axis=0, ddof=1)
+        errors = np.maximum(errors, between / math.sqrt(len(folds)))
+    means[0] = math.sqrt(means[0])
+    errors[0] /= 2 * means[0] or 1.0
+    row = {}
+    for name, mean, error in zip(
+        ("rmse", "crps", "log_score", "coverage"), means, errors, strict=True
+    ):
+        row[name], row[f"{name}_se"] = mean, error
+    return {**row, "bic": whole[0], "fit_time": whole[1]}
+
+
+def compare_models(
+    models: Any,
+    X: Any,
+    y: Any,
+    *,
+    cv: Any = 5,
+    interval: float = 0.9,
+    random_state: RandomState = 0,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+) -> pd.DataFrame:
+    """Compare probabilistic regressors on the same held-out sites.
+
+    Parameters
+    ----------
+    models : dict or list of estimators
+        What :func:`~skmvn.metrics.log_score` accepts, unfitted. A dict gives the rows' names.
+    X : array-like of shape (n_sites, n_features)
+        The sites.
+    y : array-like of shape (n_sites,)
+        The observed values.
+    cv : int, splitter or iterable of splits, default=5
+        A number means that many shuffled folds.
+    interval : float, default=0.9
+        The probability of the central interval whose coverage is reported.
+    random_state : int, Generator or RandomState, default=0
+        Shuffles the folds when `cv` is a number.
+    n_jobs : int, optional
+        The number of fits at once, through joblib.
+    verbose : bool, default=False
+        Show a progress bar.
+
+    Returns
+    -------
+    DataFrame
+        One row a model. ``rmse`` and ``crps`` (lower is better), ``log_score`` (greater is better)
+        and ``coverage`` are held out. Each has a column ``*_se``: its standard error over the sites
+        or over the folds, whichever is larger. ``bic`` and ``fit_time``, in seconds, belong to one
+        fit to all the data.
+
+    Examples
+    --------
+    >>> from skmvn import GaussianField
+    >>> from skmvn.datasets import load_wind
+    >>> from skmvn.model_selection import compare_models
+    >>> X, y = load_wind("stations", return_X_y=True)
+    >>> models = {f"nu={nu}": GaussianField(nu=nu, random_state=0) for nu in (0.5, 1.5)}
+    >>> compare_models(models, X, y, cv=3).index.tolist()
+    ['nu=0.5', 'nu=1.5']
+    """
+    named, values = _named(models), as_floats("y", y).ravel()
+    check_between("interval", interval, 0, 1)
+    check_n_jobs(n_jobs)
+    check_consistent_length(X, values)
+    if isinstance(cv, Integral):
+        check_count("cv", cv, 2)
+        cv = KFold(cv, shuffle=True, random_state=draw_seed(random_state) % 2**32)
+    splits = [*check_cv(cv).split(X, values), None]
+    tasks = [
+        delayed(_run)(m, X, values, split, interval) for m in named.values() for split in splits
+    ]
+    results: list[Array] = []
+    with Progress(verbose, "compare_models", "fits") as progress:
+        progress.expect(len(tasks))
+        for result in Parallel(n_jobs, return_as=streaming())(tasks):
+            results.append(result)
+            progress.advance(
+                status=f"log score {result[:, 2].mean():.3f}" if result.ndim == 2 else None
+            )
+    groups = [results[k : k + len(splits)] for k in range(0, len(results), len(splits))]
+    table = pd.DataFrame(
+        [_summarise(g[:-1], g[-1]) for g in groups], index=pd.Index(list(named), name="model")
+    )
+    table.attrs["interval"] = interval
+    return table
