@@ -100,7 +100,11 @@ class Posterior:
         self._seed, self._max_memory = seed, max_memory
         whitened = likelihood.whiten(params)
         self._system, self._pull = whitened.system, whitened.pull
-        self.fit = self._system and propagate_knots(self._system, self._pull, None, FINAL_TOLERANCE)
+        self.fit = (
+            propagate_knots(self._system, self._pull, None, FINAL_TOLERANCE)
+            if self._system
+            else None
+        )
         self.log_likelihood = whitened.log_density + (self.fit.log_value if self.fit else 0.0)
         self.knots = self.data.knots if self.fit else self.data.knots[:0]
         self.knot_means = self.fit.law.mean if self.fit else np.empty(0)

@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpstrf
 
 from skmvn._core.jit import reducing
 from skmvn._core.typing import Array
+from skmvn._linalg.sources import row_squares
 
 
 class LowRank(NamedTuple):
@@ -44,10 +46,30 @@ def _crosses(residual: Array, tolerance: float, lefts: Array, rights: Array) -> 
     return len(lefts)
 
 
+def gram_root(matrix: Array) -> Array:
+    """A matrix whose outer product is ``matrix.T @ matrix``."""
+    if not matrix.shape[1]:
+        return np.empty((0, 0))
+    norms = np.sqrt(row_squares(matrix.T))[:, None] + 1e-150
+    triangle, pivots, rank, _ = dpstrf(matrix.T @ matrix / norms / norms.T, lower=True, tol=1e-15)
+    return norms * np.tril(triangle[:, :rank])[np.argsort(pivots)]
+
+
+def _recompress_by_squares(left: Array, right: Array, tolerance: float) -> LowRank:
+    """Through Gram matrices, which is several times faster than QR but halves the digits."""
+    root, gram = gram_root(right), left.T @ left
+    squares, vectors = np.linalg.eigh(root.T @ gram @ root)
+    is_kept = squares > tolerance * tolerance
+    mixing = root @ vectors[:, is_kept]
+    return LowRank(left @ mixing, right @ (gram @ mixing / squares[is_kept]))
+
+
 def recompress(left: Array, right: Array, tolerance: float) -> LowRank:
     """Drop the singular values of ``left @ right.T`` that are below `tolerance`."""
     if not left.shape[1]:
         return LowRank(left.copy(), right.copy())
+    if tolerance**2 > 1e-14 * (row_squares(left.T) * row_squares(right.T)).max():
+        return _recompress_by_squares(left, right, tolerance)
     basis, triangle = np.linalg.qr(right)
     left = left @ triangle.T
     rotation = np.linalg.qr(left, mode="r") if len(left) > 512 else left

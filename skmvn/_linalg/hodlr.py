@@ -8,7 +8,7 @@ from scipy.linalg import block_diag, solve_triangular
 from skmvn._core.checks import check_memory
 from skmvn._core.runtime import Progress
 from skmvn._core.typing import Array
-from skmvn._linalg.compression import LowRank, cross_approximation, recompress
+from skmvn._linalg.compression import LowRank, cross_approximation, gram_root, recompress
 from skmvn._linalg.low_rank import COPIES, LowRankFactor, Tile, tile_cholesky
 from skmvn._linalg.ordering import block_reordered, spatial_tiles
 from skmvn._linalg.sources import Covariance, row_squares
@@ -92,7 +92,7 @@ class HodlrBuilder:
         )
         link = LowRank(left, _solve(top, right) if right.size else right)
         self._count(link)
-        update = left @ np.transpose(np.linalg.qr(link.right, mode="r"))
+        update = left @ gram_root(link.right)
         bottom = self._factor(middle, last, self._trimmed(np.hstack([below, update])))
         self._attach(link, slice(start, cut), self._tiles[middle:last])
         return _Node(top, link, bottom)
@@ -119,14 +119,14 @@ class HodlrBuilder:
 
 
 def hodlr_builder(
-    cov: Covariance, box: Box | None, tile_size: int, max_memory: float, verbose: bool
+    cov: Covariance, box: Box, reorder: str | None, tile_size: int, max_memory: float, verbose: bool
 ) -> HodlrBuilder:
-    """Cut the variables into tiles in space and, given a box, reorder the tiles."""
+    """Cut the variables into tiles in space and reorder them as a "tree", by "block", or not."""
     # The diagonal tiles, and the ranks of a plane, which grow as the root of the size.
     least = 8 * COPIES * cov.size * (min(tile_size, cov.size) + cov.size**0.5)
     work = f"A hierarchical factor of {cov.size:,} variables"
     check_memory(least, max_memory, work, "Use engine='vecchia'")
     tiles = spatial_tiles(cov, tile_size)
-    if box is not None:
-        tiles = block_reordered(cov, box, tiles)
+    if reorder is not None:
+        tiles = block_reordered(cov, box, tiles, keep_tree=reorder == "tree")
     return HodlrBuilder(cov, tiles, max_memory, verbose)

@@ -50,11 +50,26 @@ def spatial_tiles(cov: Covariance, tile_size: int) -> list[Array]:
     return tiles
 
 
-def block_reordered(cov: Covariance, box: Box, tiles: list[Array]) -> list[Array]:
-    """The least likely tiles first, each in univariate order (Cao et al. 2019, Algorithm 5)."""
-    ordered, scores = [], []
-    for tile in tiles:
+def _tree_order(scores: Array, members: Array) -> Array:
+    if len(members) == 1:
+        return members
+    halves = [_tree_order(scores, half) for half in np.split(members, [len(members) // 2])]
+    return np.concatenate(sorted(halves, key=lambda half: scores[half[0]]))
+
+
+def block_reordered(
+    cov: Covariance, box: Box, tiles: list[Array], keep_tree: bool = False
+) -> list[Array]:
+    """The least likely tiles first, each in univariate order (Cao et al. 2019, Algorithm 5).
+
+    With `keep_tree`, only the two halves of a k-d cell may change places.
+    """
+    ordered, scores = [], np.empty(len(tiles))
+    for k, tile in enumerate(tiles):
         cholesky = reordered_cholesky(cov.block(tile, tile), box.take(tile))
         ordered.append(tile[cholesky.order])
-        scores.append(cholesky.log_probability)
-    return [ordered[k] for k in np.argsort(scores, kind="stable")]
+        scores[k] = cholesky.log_probability
+    if keep_tree:
+        return [ordered[k] for k in _tree_order(scores, np.arange(len(tiles)))]
+    # Tiles that are all but certain keep their places, and with them the ranks stay low.
+    return [ordered[k] for k in np.argsort(np.minimum(scores, -1e-12), kind="stable")]

@@ -14,6 +14,9 @@ from skmvn._linalg.low_rank import COPIES, LowRankFactor, Tile, tile_cholesky
 from skmvn._linalg.sources import Covariance, row_squares
 from skmvn._normal.box import Box
 
+#: A smaller covariance with a finished tile is not worth a new score.
+_FELT = 0.01
+
 
 @dataclass
 class _Row:
@@ -26,6 +29,8 @@ class _Row:
     lefts: Array
     #: For each column of `lefts`, where its V stands among all of them.
     links: Array
+    #: Its rough log probability, or None once that is out of date.
+    score: float | None = None
 
 
 class _Elimination:
@@ -40,8 +45,10 @@ class _Elimination:
 
     def _next_row(self) -> tuple[_Row, Array | None]:
         """Algorithm 3.3b: the least likely tile, in univariate order, and its truncated means."""
-        scores = [rough_log_probability(row.schur, row.box) for row in self.pending if row.box]
-        row = self.pending.pop(int(np.argmin(scores)) if scores else 0)
+        for row in self.pending:
+            if row.box is not None and row.score is None:
+                row.score = rough_log_probability(row.schur, row.box)
+        row = self.pending.pop(int(np.argmin([row.score or 0.0 for row in self.pending])))
         if row.box is None:
             return row, None
         cholesky = reordered_cholesky(row.schur.copy(), row.box)
@@ -50,24 +57,27 @@ class _Elimination:
         row.schur = row.schur[np.ix_(order, order)]
         return row, np.r_[cholesky.means, np.zeros(len(order) - len(cholesky.means))]
 
-    def _projections(self, row: _Row) -> Array:
-        """V' times the row's own blocks, transposed, for every V so far."""
-        out = np.zeros((self._starts[-1], len(row.members)))
+    def _projections(self, row: _Row) -> tuple[Array, Array]:
+        """V' times the row's own blocks, transposed, for every V so far; and where it is filled."""
+        out = np.empty((self._starts[-1], len(row.members)))
         cuts = np.searchsorted(row.links, self._starts)
         for k in np.flatnonzero(np.diff(cuts)):
             own, rights = slice(cuts[k], cuts[k + 1]), self._rights[k]
             overlap = rights @ rights[row.links[own] - self._starts[k]].T
             np.matmul(overlap, row.lefts[:, own].T, out=out[self._starts[k] : self._starts[k + 1]])
-        return out
+        return out, np.repeat(np.diff(cuts) > 0, np.diff(self._starts))
 
     def step(self) -> None:
         """Finish one column of tiles."""
         row, means = self._next_row()
-        diagonal, projections = tile_cholesky(row.schur, self._tolerance), self._projections(row)
+        diagonal = tile_cholesky(row.schur, self._tolerance)
+        projections, is_felt = self._projections(row)
         blocks = []
         for other in self.pending:
             block = self._cov.block(other.members, row.members)
-            block -= other.lefts @ projections[other.links]
+            shared = np.flatnonzero(is_felt[other.links])
+            if len(shared):
+                block -= other.lefts[:, shared] @ projections[other.links[shared]]
             blocks.append(cross_approximation(block, self._tolerance))
         rights = np.hstack([np.empty((len(diagonal), 0)), *(block.right for block in blocks)])
         if rights.size:
@@ -89,6 +99,8 @@ class _Elimination:
         row.lefts, row.links = np.hstack([row.lefts, left]), np.concatenate([row.links, links])
         if row.box is not None and means is not None:
             row.box = row.box.shifted(left @ (right @ means))
+            if np.abs(left).max() > _FELT:
+                row.score = None
 
     def factor(self) -> LowRankFactor:
         """The result, with the slots sorted by the tile that reads them."""

@@ -52,7 +52,10 @@ class Candidate:
     def samples_needed(self, problem: Problem) -> float:
         """What the pilot predicts, were the budget endless."""
         error = self.pilot.spread * leverage(self.integrand, self.pilot)
-        return self.pilot.n_samples * min(error / (problem.rtol or NOMINAL_RTOL), 1e100) ** 2
+        rtol = problem.rtol or NOMINAL_RTOL
+        # A tally's error is never below one sample's share.
+        fewest = 2 * min(leverage(self.integrand, self.pilot), 1e100) / rtol
+        return fewest + self.pilot.n_samples * min(error / rtol, 1e100) ** 2
 
     def samples_expected(self, problem: Problem) -> float:
         """What will probably be spent."""
@@ -163,9 +166,10 @@ class ProposalChooser:
         if not is_regular or size > _MOST_EP_SITES or work < 4 * (1e7 + 0.5 * size**3):
             return best
         guided = self.ep()
-        # Its weights have no bound, so it must win by a margin and keep most of its samples.
-        is_even = guided.pilot.effective_size > 0.4 * guided.pilot.n_samples
-        return guided if is_even and 2 * self._work(guided) < self._work(best) else best
+        # Its weights have no bound, so unless they are nearly equal it must win by a margin.
+        evenness = guided.pilot.effective_size / guided.pilot.n_samples
+        margin = 0.5 if evenness > 0.98 else 2.0
+        return guided if evenness > 0.4 and margin * self._work(guided) < self._work(best) else best
 
 
 def _clearly_better(pilot: Tally, other: Tally) -> bool:

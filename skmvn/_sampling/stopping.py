@@ -92,7 +92,9 @@ def leverage(integrand: Integrand, tally: Tally) -> float:
 
 def _next_size(n_samples: int, shortfall: float) -> int:
     """A size of the form 2^k or 3 * 2^k, which are whole lattices, that should be enough."""
-    wanted = n_samples * float(np.clip(min(shortfall, 10) ** 1.7, 1.2, 4))
+    wanted = n_samples * float(
+        np.clip(min(shortfall, 10) ** 1.7, 1.2, 4 if n_samples < 4096 else 2)
+    )
     power = 2 ** math.floor(math.log2(wanted))
     return next(size for size in (power, 3 * power // 2, 2 * power) if size >= wanted)
 

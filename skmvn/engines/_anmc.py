@@ -23,6 +23,8 @@ from skmvn._sampling.stopping import default_budget, log_yardstick, ratio
 from skmvn.engines._base import Engine, integrate, require_normal, resolve_engine
 
 _MOST_ACTIVE = 300
+#: The tolerance of the estimates by which q is chosen.
+_ROUGH = 0.005
 _LOWEST_ACCEPTANCE = 1e-4
 
 
@@ -115,9 +117,9 @@ class ANMC(Engine):
         if self.n_active:
             return ranked
         step = math.ceil(problem.size ** (1 / 3))
-        count, last = step, self._active_part(problem, ranked[:step], 0.002, step)
+        count, last = step, self._active_part(problem, ranked[:step], _ROUGH, step)
         while count < len(ranked):
-            current = self._active_part(problem, ranked[: count + step], 0.002, count + step)
+            current = self._active_part(problem, ranked[: count + step], _ROUGH, count + step)
             if current.value < 100 * _LOWEST_ACCEPTANCE:
                 break
             count += step
@@ -131,7 +133,7 @@ class ANMC(Engine):
         """Compute the probability; see :meth:`Engine.integrate`."""
         active = self._choose_active(problem)
         # A fresh estimate, because the choice of q has looked at the others.
-        part = self._active_part(problem, active, 0.4 * (problem.rtol or 0.002), 0)
+        part = self._active_part(problem, active, 0.4 * (problem.rtol or 2 * _ROUGH), 0)
         if len(active) == problem.size:
             return replace(part, engine=self.name)
         if part.value < _LOWEST_ACCEPTANCE:

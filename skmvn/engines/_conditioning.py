@@ -32,7 +32,7 @@ _NARROWEST = 1e-6
 class Conditioning(Engine):
     """Hierarchical-block conditioning: truncated means take the place of draws.
 
-    It has **no error estimate, and is biased when many limits bind**: by a third on a field of
+    It has **no error estimate, and is biased when many limits bind**: by a half on a field of
     4,096 variables of which hundreds bind. ``rel_error`` is NaN, and excursion sets refuse it.
     Supports normal vectors with intervals wider than 1e-6 deviations, and a covariance that is
     not singular.
@@ -108,8 +108,10 @@ class Conditioning(Engine):
 
     def integrate(self, problem: Problem) -> Probability:
         """Compute the probability; see :meth:`Engine.integrate`."""
-        box = problem._box if self.reorder else None
-        build = hodlr_builder(problem.cov, box, self.tile_size, self.max_memory, problem.verbose)
+        reorder = "block" if self.reorder else None
+        build = hodlr_builder(
+            problem.cov, problem._box, reorder, self.tile_size, self.max_memory, problem.verbose
+        )
         factor, _, is_lifted = existing_factor(build, self.tol)
         if is_lifted:
             raise ValueError(

@@ -27,8 +27,10 @@ class Hierarchical(SamplingEngine):
     tol : float, optional
         A fixed absolute tolerance on the correlations. By default it is tightened until the
         factor's error is a small share of ``rtol``.
-    reorder : bool, default=True
-        Use block reordering: the least likely blocks first, each in univariate order.
+    reorder : {True, "tree", "block", False}, default=True
+        Put the least likely blocks first, each in univariate order. ``"tree"``, or True, only
+        swaps the halves of a cell, which keeps the ranks low. ``"block"`` sorts all blocks: it
+        needs fewer samples, but raises the ranks severalfold when many limits bind.
     <shared options>
 
     References
@@ -51,7 +53,7 @@ class Hierarchical(SamplingEngine):
         *,
         tile_size: int = 64,
         tol: float | None = None,
-        reorder: bool = True,
+        reorder: bool | str = True,
         screen: bool = True,
         proposal: str = "auto",
         points: str = "lattice",
@@ -68,11 +70,13 @@ class Hierarchical(SamplingEngine):
     def _check_options(self) -> None:
         super()._check_options()
         check_count("tile_size", self.tile_size)
-        check_choice("reorder", self.reorder, (True, False))
+        check_choice("reorder", self.reorder, (True, "tree", "block", False))
         if self.tol is not None:
             check_between("tol", self.tol, 0, 1)
 
     def _factors(self, cov: Covariance, problem: Problem) -> Iterator[Factor]:
-        box = problem._box if self.reorder else None
-        build = hodlr_builder(cov, box, self.tile_size, self.max_memory, problem.verbose)
+        reorder = "block" if self.reorder == "block" else "tree" if self.reorder else None
+        build = hodlr_builder(
+            cov, problem._box, reorder, self.tile_size, self.max_memory, problem.verbose
+        )
         return ladder(build, self.tol or first_tolerance(problem), self.tol is not None)
