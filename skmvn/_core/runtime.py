@@ -55,6 +55,7 @@ class _BlasHold:
                 if self._limit is None:
                     self._controller = self._controller or ThreadpoolController()
                     self._limit = self._controller.limit(limits=1, user_api="blas")
+                    self._hand_back()
             yield
         finally:
             with self._lock:
@@ -62,6 +63,12 @@ class _BlasHold:
                 if not self._holders and self._limit is not None:
                     self._limit.restore_original_limits()
                     self._limit = None
+                    self._hand_back()
+
+    def _hand_back(self) -> None:
+        """threadpoolctl 3.8 heeds only the thread that set a limit, until it leaves a block."""
+        with self._controller.limit():
+            pass
 
 
 # With one BLAS thread, the bits of an answer do not depend on n_jobs or on other threads.

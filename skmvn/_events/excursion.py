@@ -15,7 +15,7 @@ from skmvn._field.inputs import read_X_y
 from skmvn.engines._base import Engine
 
 _GRID_SIDES = {0: 1, 1: 500, 2: 50, 3: 16}
-_SOBOL_POINTS = 2048
+_SOBOL_POINTS = 1024
 
 
 def default_domain(X: Array) -> Array:
@@ -49,7 +49,7 @@ class ConservativeExcursionSet(EventEstimator):
         The least probability that the whole set lies past the threshold.
     domain : array-like of shape (n_domain, n_features), optional
         The sites among which the set is found. The default is a grid over the bounding box of X
-        (500, 50 x 50 or 16 x 16 x 16 sites), or 2,048 Sobol points above three dimensions.
+        (500, 50 x 50 or 16 x 16 x 16 sites), or 1,024 Sobol points above three dimensions.
     engine : str or Engine, default="auto"
         An engine with a factor finds the set in one pass. ``"anmc"``, or a user's own, finds it by
         bisection, and then the excursion function has only a few steps. An engine with no error

@@ -122,7 +122,8 @@ class Space:
             inner = np.clip(table[k, 1:4], low, high)
             table[k] = low, *(inner if inner[0] < inner[2] else (low, inner[1], high)), high
         with np.errstate(divide="ignore"):
-            table[LOGARITHMIC] = np.log(table[LOGARITHMIC])
+            # A value fixed at 0 gets a finite coordinate, whose exponential is 0.
+            table[LOGARITHMIC] = np.maximum(np.log(table[LOGARITHMIC]), -1000)
         self.lower, self.search_lower, self._default, self.search_upper, self.upper = table.T
         self.is_free = self.lower < self.upper
         self.is_free[[SKEW, SKEW_LENGTH]] &= self._has_knots

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from skmvn._core.jit import compiled
+from skmvn._core.jit import compiled, inlined
 from skmvn._core.typing import Array
 from skmvn._linalg.factor import Factor
 from skmvn._normal.box import Box
@@ -14,17 +14,23 @@ CHAINS = 16
 _LONGEST_TEST = 512
 
 
+@inlined
+def _arrival(x: float, v: float, limit: float) -> float:
+    """tan(t / 2) when the path next rises through `limit`, which solves a quadratic."""
+    rise = max(limit - x, 0.0)
+    root = math.sqrt(v * v - rise * (limit + x))
+    u = (rise if v > 0 else v - root) / (v + root if v > 0 else limit + x)
+    # A limit that is out of reach gives NaN or a negative number.
+    return u if u >= 0 and (v > 0 or limit + x < 0) else math.inf
+
+
 @compiled
 def _travel(matrix: Array, lower: Array, upper: Array, x: Array, v: Array, time: float) -> bool:
     """Follow x cos t + v sin t, reflecting at the limits; False if it bounces too often."""
     hits = np.empty(len(x))
     for _ in range(200 + 30 * len(x)):
-        # In u = tan(t / 2), reaching a limit is a quadratic. An infinite limit gives NaN.
         for i in range(len(x)):
-            rise, fall = max(upper[i] - x[i], 0.0), max(x[i] - lower[i], 0.0)
-            up = v[i] + math.sqrt(v[i] * v[i] - rise * (upper[i] + x[i]))
-            down = math.sqrt(v[i] * v[i] + fall * (lower[i] + x[i])) - v[i]
-            hits[i] = min(rise / up if up > 0 else 9.0, fall / down if down > 0 else 9.0)
+            hits[i] = min(_arrival(x[i], v[i], upper[i]), _arrival(-x[i], -v[i], -lower[i]))
         wall, u = -1, math.tan(0.5 * time)
         for i in range(len(x)):
             if hits[i] < u:

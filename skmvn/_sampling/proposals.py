@@ -199,6 +199,7 @@ def refine(candidate: Candidate, problem: Problem, rule: str) -> tuple[Integrand
     # With a fixed or a spent budget, there is no use in going far below the sampling error.
     wanted = (problem.rtol or 0.0) / max(leverage(candidate.integrand, candidate.pilot), 1e-300)
     goal = FACTOR_SHARE_OF_RTOL * max(wanted, candidate.noise_at_end(problem), 1e-7)
+    budget = problem.max_samples or default_budget(candidate.integrand.cost)
     seed, error = pilot_seed(problem), 0.0
     coarse = Sampler(candidate.integrand, rule, seed, problem.n_jobs)
     coarse.tally = candidate.pilot
@@ -206,14 +207,29 @@ def refine(candidate: Candidate, problem: Problem, rule: str) -> tuple[Integrand
         fine = Sampler(candidate.build(factor), rule, seed, problem.n_jobs)
         if factor.is_exact:
             return fine.integrand, 0.0
-        size = coarse.tally.n_samples
-        while True:
-            change, noise = _difference(coarse.extend(size), fine.extend(size))
-            error = 0.5 * (change + noise)
-            if error <= goal or change > 2 * (goal + noise) or 6 * size > expected:
-                break
-            size *= 2
+        error, is_enough = _compare(
+            coarse, fine, goal, expected / 6, min(16 * expected, budget / 4)
+        )
         coarse = fine
-        if error <= goal:
+        if is_enough:
             break
     return coarse.integrand, error
+
+
+def _compare(
+    coarse: Sampler, fine: Sampler, goal: float, cheap: float, most: float
+) -> tuple[float, bool]:
+    """The finer factor's error, and whether a finer one still would be of no use.
+
+    Where only noise stands between the two, more samples are the remedy: up to `cheap` to meet
+    the goal, and up to `most` to meet twice the goal.
+    """
+    size = coarse.tally.n_samples
+    while True:
+        change, noise = _difference(coarse.extend(size), fine.extend(size))
+        error, is_real = 0.5 * (change + noise), change > goal + 2 * noise
+        if error <= goal or (size > cheap and error <= 2 * goal and not is_real):
+            return error, True
+        if is_real or size > max(cheap, most):
+            return error, False
+        size *= 2

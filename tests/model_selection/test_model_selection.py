@@ -1,0 +1,95 @@
+import itertools
+
+import numpy as np
+import pytest
+from scipy.spatial import KDTree
+from scipy.spatial.distance import pdist
+from scipy.stats import multivariate_normal
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import Matern, WhiteKernel
+from sklearn.model_selection import KFold, cross_val_predict, cross_val_score
+
+from skmvn import GaussianField
+from skmvn.datasets import make_skew_normal_field
+from skmvn.metrics import log_score
+from skmvn.model_selection import SpatialKFold, compare_models, moment_check, semivariogram_check
+from skmvn.model_selection._generator import functional_boxplot
+
+TRUTH = {"location": 0, "scale": 1, "length_scale": 0.3, "nugget": 0.05}
+X, Y = make_skew_normal_field(200, params={**TRUTH, "skew": 0}, random_state=0)
+FIELD = GaussianField(nu=0.5, params=TRUTH, optimizer=None)
+
+
+@pytest.mark.parametrize(
+    "splitter", [SpatialKFold(), SpatialKFold(3, blocks_per_fold=2, random_state=0)], ids=str
+)
+def test_spatial_folds_partition_the_sites_and_leave_gaps(splitter):
+    def gap(splits):
+        return np.mean([KDTree(X[train]).query(X[test])[0].mean() for train, test in splits])
+
+    tests = [test for _, test in splitter.split(X)]
+    assert (
+        sorted(np.concatenate(tests)) == list(range(200)) and len(tests) == splitter.get_n_splits()
+    )
+    assert np.ptp([len(test) for test in tests]) <= 2
+    assert gap(splitter.split(X)) > 2 * gap(KFold(shuffle=True, random_state=0).split(X))
+
+
+def test_geographic_folds_reach_across_the_date_line():
+    sites = np.array([[179, 0], [-179, 0], [90, 0], [91, 0]])
+    assert sorted(list(test) for _, test in SpatialKFold(2, metric="geographic").split(sites)) == [
+        [0, 1],
+        [2, 3],
+    ]
+    with pytest.raises(ValueError, match="n_splits=5"):
+        next(SpatialKFold().split(sites))
+
+
+def test_the_table_holds_the_cross_validated_scores():
+    kernel, cv = (
+        Matern(0.3, "fixed", nu=0.5) + WhiteKernel(0.05, "fixed"),
+        KFold(4, shuffle=True, random_state=0),
+    )
+    table = compare_models([FIELD, GaussianProcessRegressor(kernel)], X, Y, cv=cv)
+    row, errors = table.loc["GaussianField"], cross_val_predict(FIELD, X, Y, cv=cv) - Y
+    assert row.rmse == pytest.approx(np.sqrt(np.mean(errors**2)))
+    assert row.rmse_se >= np.std(errors**2) / np.sqrt(200) / (2 * row.rmse)
+    assert row.log_score == pytest.approx(
+        cross_val_score(FIELD, X, Y, cv=cv, scoring=log_score).mean()
+    )
+    assert abs(row.coverage - 0.9) < 4 * np.sqrt(0.09 / 200) and row.fit_time > 0
+    np.testing.assert_allclose(table.iloc[0, :8], table.iloc[1, :8], rtol=1e-6)
+    assert table.bic.iloc[1] == pytest.approx(-2 * multivariate_normal(cov=kernel(X)).logpdf(Y))
+
+
+def test_band_depth_is_its_definition_and_finds_an_outlier():
+    curves = np.random.default_rng(0).integers(9, size=(12, 5)).astype(float)
+    curves[3] += 100
+    bands = [
+        (np.minimum(a, b) <= curves) & (curves <= np.maximum(a, b))
+        for a, b in itertools.combinations(curves, 2)
+    ]
+    box = functional_boxplot(curves)
+    np.testing.assert_allclose(box["depth"], np.mean(bands, axis=(0, 2)))
+    assert box["outliers"][3] and box["envelope"].max() < 9
+
+
+def test_the_semivariograms_are_the_datas_and_the_models():
+    check = semivariogram_check(
+        FIELD.fit(X, Y), X, Y, n_simulations=400, n_bins=8, max_distance=0.8, random_state=0
+    )
+    first_bin = pdist(X) <= 0.1
+    assert check.empirical[0] == pytest.approx(0.5 * np.mean(pdist(Y[:, None])[first_bin] ** 2))
+    expected = np.mean(1.05 - np.exp(-pdist(X)[first_bin] / 0.3))
+    assert check.simulated[:, 0].mean() == pytest.approx(
+        expected, abs=4 * check.simulated[:, 0].std() / 20
+    )
+    assert (
+        check.inside.all() and not semivariogram_check(FIELD, X, 5 * Y, random_state=0).inside.any()
+    )
+
+
+def test_moments_tell_a_wrong_generator():
+    table = moment_check(FIELD.fit(X, Y), X, np.exp(2 * Y), random_state=0)
+    assert table.observed["variance"] == pytest.approx(np.exp(2 * Y).var())
+    assert table.lower["kurtosis"] < 3 < table.upper["kurtosis"] and not table.inside["skewness"]

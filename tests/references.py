@@ -1,0 +1,105 @@
+"""Exact probabilities in any dimension, by means that share no code with the package."""
+
+import numpy as np
+from scipy.special import gammaln, log_ndtr, logsumexp
+from scipy.stats import norm
+
+
+def log_interval(lower, upper):
+    """log P(lower < Z < upper), from the nearer tail."""
+    flip = upper > -lower
+    near, far = np.where(flip, -lower, upper), np.where(flip, -upper, lower)
+    with np.errstate(divide="ignore"):
+        ratio = np.minimum(log_ndtr(far) - log_ndtr(near), 0)
+        return log_ndtr(near) + np.where(
+            ratio < -1, np.log1p(-np.exp(ratio)), np.log(-np.expm1(ratio))
+        )
+
+
+def log_integral(log_function, low, high, points=161):
+    """The trapezoid rule, zoomed in on where the integrand is not negligible."""
+    while True:
+        x = np.linspace(low, high, points)
+        values = log_function(x)
+        if values.max() == -np.inf:
+            return -np.inf
+        first, last = np.flatnonzero(values > values.max() - 32)[[0, -1]]
+        if last - first > 0.6 * points:
+            return logsumexp(values) + np.log(x[1] - x[0])
+        low, high = x[max(first - 1, 0)], x[min(last + 1, points - 1)]
+
+
+def over_radial_scale(log_normal, df, points=81):
+    """Turn the log probability of the box times r into that of Student-t, whose scale is r."""
+    if df == np.inf:
+        return log_normal(1.0)
+
+    def integrand(t):
+        # u = log r is stretched, because for small df its left tail is very long.
+        u = t - np.exp(-t) + 1
+        density = (
+            np.log(2) + df / 2 * np.log(df / 2) - gammaln(df / 2) + df * u - df * np.exp(2 * u) / 2
+        )
+        return density + np.log1p(np.exp(-t)) + [log_normal(r) for r in np.exp(u) + 1e-300]
+
+    return log_integral(integrand, -7, 5, points)
+
+
+def one_factor_covariance(loadings):
+    return np.outer(loadings, loadings) + np.diag(1 - loadings**2)
+
+
+def log_one_factor(loadings, lower, upper, df=np.inf, complement=False, points=161):
+    """For the covariance of `one_factor_covariance`: one integral over the common factor."""
+    kinds, counts = np.unique(
+        np.column_stack(np.broadcast_arrays(loadings, lower, upper)), axis=0, return_counts=True
+    )
+    loadings, lower, upper = kinds.T
+    rest = np.sqrt(1 - loadings**2)
+
+    def normal(scale):
+        def integrand(factor):
+            mean = np.outer(factor, loadings)
+            inside = (
+                log_interval((lower * scale - mean) / rest, (upper * scale - mean) / rest) @ counts
+            )
+            with np.errstate(divide="ignore"):
+                return (np.log(-np.expm1(inside)) if complement else inside) - 0.5 * factor**2
+
+        limits = np.abs(np.r_[lower, upper])
+        reach = 12 + (0 if complement else 12 * scale * limits[np.isfinite(limits)].max(initial=0))
+        return log_integral(integrand, -min(reach, 1e6), min(reach, 1e6), points) - 0.5 * np.log(
+            2 * np.pi
+        )
+
+    return over_radial_scale(normal, df, points)
+
+
+def log_markov(positions, length, lower, upper, nodes=140):
+    """For exp(-distance / length) on a line: a transfer operator on Gauss-Legendre nodes."""
+    order = np.argsort(positions)
+    lower, upper = (np.broadcast_to(limit, len(order))[order] for limit in (lower, upper))
+    correlations = np.r_[0.0, np.exp(-np.diff(positions[order]) / length)]
+    unit, weights = np.polynomial.legendre.leggauss(nodes)
+    floor, ceiling = min(upper.min(), 0) - 8.5, max(lower.max(), 0) + 8.5
+    x, mass, total = np.zeros(1), np.ones(1), 0.0
+    for rho, low, high in zip(
+        correlations, np.maximum(lower, floor), np.minimum(upper, ceiling), strict=True
+    ):
+        new = low + (high - low) * (unit + 1) / 2
+        mass = (
+            norm.pdf(new[:, None], rho * x, np.sqrt(1 - rho**2)) @ mass * weights * (high - low) / 2
+        )
+        x, total, mass = new, total + np.log(mass.sum()), mass / mass.sum()
+    return total
+
+
+def log_positive_walk(steps):
+    """Sparre Andersen: C(2n, n) / 4^n."""
+    return gammaln(2 * steps + 1) - 2 * gammaln(steps + 1) - steps * np.log(4)
+
+
+def assert_agrees(result, log_exact, reference_error=0.0, errors=4):
+    """Within a few reported errors, which are those of the log too."""
+    allowed = errors * np.hypot(result.rel_error, reference_error) + 1e-9 * max(1, abs(log_exact))
+    assert abs(result.log_value - log_exact) <= allowed, (result, result.log_value, log_exact)
