@@ -22,7 +22,9 @@ SMOOTHNESSES = (0.5, 1.5, 2.5)
 _STAND_IN, _MEDIUM, _LARGE = 200, 700, 20_000
 _POLISH_EVALS, _TRIAL_EVALS = 200, 7
 #: A rival this near the leader's log likelihood, at about 1,000 sites, may still win.
-_CLOSE = 2.0
+_CLOSE = 1.0
+#: One this far behind on the medium stand-in is given up.
+_FAR_BEHIND = 20.0
 
 
 @dataclass(frozen=True)
@@ -198,9 +200,13 @@ class Search:
         if self.is_global and self.space.has_given_skew:
             starts.append(start)
         likelihood = self._small(_MEDIUM, nu)
-        sides = [[point for point in starts if sign * point[SKEW] > 0] for sign in (1, -1)]
-        runners = [self._best_of(likelihood, side, True) for side in sides if side]
-        return self._race(runners, True).fit if runners else Optimum(gaussian, -math.inf)
+        # The likelihood often has a mode for each sign, at a short range and at a long one.
+        modes: dict[tuple[bool, bool], list[Array]] = {}
+        for point in starts:
+            is_long = point[SKEW_LENGTH] > math.log(1.3 * self.space.knot_spacing)
+            modes.setdefault((point[SKEW] > 0, is_long), []).append(point)
+        runners = [self._best_of(likelihood, points, True) for points in modes.values()]
+        return self._race(_distinct(runners), True).fit
 
     def by_engine(self, point: Array, nu: float, engine: Engine, n_jobs: int | None) -> Optimum:
         """Polish on the engine's own likelihood, whose seed and sample size are held fixed."""
@@ -227,3 +233,18 @@ class Search:
             objective, point, bounds, basis, self.max_evals or 60
         )
         return replace(best, is_cut_short=False)
+
+
+def _distinct(runners: list[_Runner]) -> list[_Runner]:
+    """Of those with the same sign and about the same range, the best; none that is far behind."""
+    kept: list[_Runner] = []
+    for runner in sorted(runners, key=lambda runner: -runner.fit.value):
+        point = runner.fit.point
+        is_new = all(
+            point[SKEW] * other.fit.point[SKEW] < 0
+            or abs(point[SKEW_LENGTH] - other.fit.point[SKEW_LENGTH]) > 0.5
+            for other in kept
+        )
+        if not kept or (is_new and runner.fit.value > kept[0].fit.value - _FAR_BEHIND):
+            kept.append(runner)
+    return kept

@@ -12,7 +12,7 @@ from numba.extending import intrinsic
 from skmvn._core.jit import inlined
 
 # The decorator changes a function's signature, which its own annotations do not tell.
-_intrinsic: Any = intrinsic
+typed_intrinsic: Any = intrinsic
 
 LOG_2 = math.log(2.0)
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
@@ -26,41 +26,41 @@ _EXP_HEAD = tuple(1 / math.factorial(k) for k in range(1, 9))
 _EXP_REST = tuple(1 / math.factorial(k) for k in range(9, 13))
 _ATANH = tuple(2 / (2 * k + 1) for k in range(8))
 # fmt: off
-_TAIL_TOP = (
+TAIL_TOP = (
     0.49999999999994776, 0.6599045328709059, 0.4277203553165696, 0.17132758077649457,
     0.045359282541056846, 0.00793256602709038, 0.0008549070606756499, 4.469570977724285e-05,
 )
-_TAIL_BOTTOM = (
+TAIL_BOTTOM = (
     2.1176936265279096, 2.045115760142707, 1.1815361551149235, 0.44911517402983875,
     0.11584176791342887, 0.019996030486145816, 0.0021429342008132193, 0.00011203552994375127,
 )
-_QUANTILE_TOP = (
+QUANTILE_TOP = (
     -4.121886843390468, -61.55102824726603, -84.64211735640681, 44.60859221361311,
     51.437262178961035, 9.329344915879219, 0.4294776262810351, 0.004063260846489871,
 )
-_QUANTILE_BOTTOM = (
+QUANTILE_BOTTOM = (
     1.0, 24.66323520373417, 75.74848202511204, 53.4609654023141,
     9.356221704885797, 0.4294921478975718, 0.004063247705255435, 0.0,
 )
 # fmt: on
 
 
-def _bitcast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def bitcast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
 
 
-@_intrinsic
+@typed_intrinsic
 def _to_bits(context: Any, value: Any) -> Any:
-    return types.int64(types.float64), _bitcast
+    return types.int64(types.float64), bitcast
 
 
-@_intrinsic
+@typed_intrinsic
 def _from_bits(context: Any, value: Any) -> Any:
-    return types.float64(types.int64), _bitcast
+    return types.float64(types.int64), bitcast
 
 
 @inlined
-def _degree_7(x: float, c: tuple[float, ...]) -> float:
+def degree_7(x: Any, c: tuple[Any, ...]) -> Any:
     # Estrin's scheme: shorter dependency chains than Horner's, and no loop over a tuple.
     square = x * x
     low = (c[0] + c[1] * x) + square * (c[2] + c[3] * x)
@@ -78,7 +78,7 @@ def exp_negative(x: float) -> float:
     square = r * r
     fourth = square * square
     rest = (_EXP_REST[0] + _EXP_REST[1] * r) + square * (_EXP_REST[2] + _EXP_REST[3] * r)
-    series = 1.0 + r * (_degree_7(r, _EXP_HEAD) + (fourth * fourth) * rest)
+    series = 1.0 + r * (degree_7(r, _EXP_HEAD) + (fourth * fourth) * rest)
     value = series * _from_bits((_to_bits(shifted) + 1023) << 52)
     return value if x > -700.0 else 0.0
 
@@ -97,7 +97,7 @@ def log_positive(x: float) -> float:
     """log(x) for a positive normal number, to a relative 1e-13."""
     mantissa, power = split_power(x)
     s = (mantissa - 1.0) / (mantissa + 1.0)
-    return power * LOG_2 + s * _degree_7(s * s, _ATANH)
+    return power * LOG_2 + s * degree_7(s * s, _ATANH)
 
 
 @inlined
@@ -105,7 +105,7 @@ def normal_cdf(x: float) -> float:
     """Phi(x), to a relative 1e-12 above -37, and 0 below -37.5."""
     size = abs(x)
     size = size if size < 38.0 else 38.0
-    ratio = _degree_7(size, _TAIL_TOP) / (1.0 + size * _degree_7(size, _TAIL_BOTTOM))
+    ratio = degree_7(size, TAIL_TOP) / (1.0 + size * degree_7(size, TAIL_BOTTOM))
     tail = ratio * exp_negative(-0.5 * size * size)
     return tail if x < 0.0 else 1.0 - tail
 
@@ -123,5 +123,5 @@ def tail_radius(p: float) -> float:
 def radius_quantile(radius: float) -> float:
     """The second half of Phi^-1, to 1e-10 (1 + |x|). Two short loops outrun one long one."""
     size = abs(radius)
-    x = _degree_7(size, _QUANTILE_TOP) / _degree_7(size, _QUANTILE_BOTTOM)
+    x = degree_7(size, QUANTILE_TOP) / degree_7(size, QUANTILE_BOTTOM)
     return -x if radius < 0.0 else x

@@ -17,9 +17,12 @@ from skmvn._core.jit import compiled, inlined
 from skmvn._core.typing import Array
 from skmvn._normal.fast import LOG_2, normal_cdf, radius_quantile, split_power, tail_radius
 from skmvn._normal.interval import FAR_LIMIT, NARROW_WIDTH, extreme_quantile, moments
+from skmvn._normal.single import upper_quantile, upper_tail
 from skmvn._sampling.points import fill_uniforms
 
 MAX_LANES = 2048
+#: Beyond this many deviations, a limit needs float64.
+_DEEP = 7.0
 _STRIDE = MAX_LANES + 40
 WORK_SIZE = 15 * _STRIDE
 SCALE, BLEND, LOG_WEIGHT, MANTISSA = 0, _STRIDE, 2 * _STRIDE, 3 * _STRIDE
@@ -71,9 +74,9 @@ def _constrain(work: Array, lanes: int, row: Array, is_first: bool) -> None:
 
 @inlined
 def _reflect(work: Array, lanes: int, variance: float) -> tuple[int, int, int]:
-    """Standardise into the lower tail; count lanes that need each limit, or the careful path."""
+    """Standardise into the lower tail; count lanes that need each limit, or more care."""
     inverse = 1 / math.sqrt(variance)
-    n_near = n_far = n_extreme = 0
+    n_near = n_far = n_deep = 0
     for s in range(lanes):
         mean = variance * work[_PULL + s]
         work[LOG_WEIGHT + s] += 0.5 * mean * work[_PULL + s]
@@ -86,14 +89,40 @@ def _reflect(work: Array, lanes: int, variance: float) -> tuple[int, int, int]:
         work[_NEAR + s], work[_FAR + s] = 1.0, 0.0
         n_near += near < 8.0
         n_far += (far > -8.0) | (width < 8.0)
-        n_extreme += (near < -FAR_LIMIT) | (width < NARROW_WIDTH)
-    return n_near, n_far, n_extreme
+        n_deep += (near < -_DEEP) | (width < NARROW_WIDTH)
+    return n_near, n_far, n_deep
 
 
 @inlined
-def _draw(work: Array, lanes: int, variance: float) -> None:
+def _draw_single(work: Array, single: Array, lanes: int) -> None:
+    """`_draw` in float32, for one limit that is not deep. Both tails keep their own digits."""
+    one = np.float32(1)
+    for s in range(lanes):
+        level = work[_LEVEL + s]
+        single[s] = work[_HIGH + s]
+        single[_STRIDE + s] = level if level < 0.5 else level - 1.0
+    for s in range(lanes):
+        near, level = single[s], single[_STRIDE + s]
+        tail = upper_tail(abs(near))
+        mass, outside = (tail, one - tail) if near < 0 else (one - tail, tail)
+        below = (level if level > 0 else one + level) * mass
+        above = outside + (one - level if level > 0 else -level) * mass
+        single[s] = tail if near < 0 else -tail
+        single[_STRIDE + s] = -below if below < above else above
+    for s in range(lanes):
+        tail = single[_STRIDE + s]
+        size = upper_quantile(abs(tail))
+        single[_STRIDE + s] = -size if tail < 0 else size
+    for s in range(lanes):
+        mass = np.float64(single[s])
+        mantissa, power = split_power(work[MANTISSA + s] * (mass if mass > 0 else 1.0 + mass))
+        work[MANTISSA + s], work[_DRAW + s] = mantissa, single[_STRIDE + s]
+        work[LOG_WEIGHT + s] += power * LOG_2
+
+
+@inlined
+def _draw(work: Array, lanes: int, n_near: int, n_far: int, n_deep: int) -> None:
     """Multiply the weights by the mass within the limits, and draw z there."""
-    n_near, n_far, n_extreme = _reflect(work, lanes, variance)
     if n_far:
         for s in range(lanes):
             work[_FAR + s] = normal_cdf(work[_LOW + s])
@@ -112,7 +141,7 @@ def _draw(work: Array, lanes: int, variance: float) -> None:
         work[_DRAW + s] = tail_radius(work[_DRAW + s])
     for s in range(lanes):
         work[_DRAW + s] = radius_quantile(work[_DRAW + s])
-    for s in range(lanes if n_extreme else 0):
+    for s in range(lanes if n_deep else 0):
         low, high, width = work[_LOW + s], work[_HIGH + s], work[_WIDTH + s]
         if high < -FAR_LIMIT or width < NARROW_WIDTH:
             work[LOG_WEIGHT + s] += moments(low, high, width)[0]
@@ -140,7 +169,7 @@ def walk_block(
     """Draw the variables from `first_row` on; `totals` holds what earlier blocks add to each."""
     lanes = state.shape[1]
     levels, shifts = work[_LEVEL:], work[_SHIFTS : _SHIFTS + lanes // len(phases)]
-    curvature, is_first = 1.0, True
+    curvature, is_first, single = 1.0, True, np.empty(2 * _STRIDE, dtype=np.float32)
     for i in range(first_row, first_row + len(totals)):
         total, row, column = totals[i - first_row], table[i], columns[i]
         _add_earlier(
@@ -153,7 +182,11 @@ def walk_block(
         is_first = column >= 0
         if column >= 0:
             fill_uniforms(levels, phases, shifts, generators[column + 1], column + 1, seed)
-            _draw(work, lanes, 1 / curvature)
+            n_near, n_far, n_deep = _reflect(work, lanes, 1 / curvature)
+            if state.itemsize == 4 and not (n_far or n_deep):
+                _draw_single(work, single, lanes)
+            else:
+                _draw(work, lanes, n_near, n_far, n_deep)
             spread, out = 1 / math.sqrt(curvature), state[column]
             kept, gain = (1.0, row[SLOPE]) if holds_variables else (0.0, 1.0)
             for s in range(lanes):

@@ -145,6 +145,9 @@ class ProposalChooser:
         is_safe &= plain.pilot.effective_size > 0.25 * plain.pilot.n_samples
         if is_safe and self._work(plain) < 3 * self._tilting_work():
             return plain
+        if is_safe and plain.pilot.effective_size > 0.95 * plain.pilot.n_samples:
+            # The weights are too even for a tilt to gain anything.
+            return self._guided_if_better(plain)
         best = self.tilted()
         if is_safe:
             best = min(plain, best, key=self._work)

@@ -58,10 +58,12 @@ class Sweep:
         self.lanes = _lanes(factor.rank + factor.scratch_rows)
 
     def _allows_single(self, box: Box, rtol: float) -> bool:
-        """Whether rounding the GEMM to float32 moves log p by far less than `rtol`."""
+        """Whether working in float32 moves log p by far less than `rtol`."""
         size, smallest = len(box), np.abs(self._table[:, kernel.SLOPE]).min()
         depth = 1 + np.abs(self._energy).sum() + min(box.violation(), 1e9) ** 2
-        return bool(size >= 96 and smallest > 0.01 and 1e-7 * (depth + size**0.5) < 0.05 * rtol)
+        # The float32 tail is off by a share of each limit's own log mass.
+        rounding = 1e-7 * (depth + size**0.5) - 1e-6 * box.moments()[0].sum()
+        return bool(size >= 96 and smallest > 0.01 and rounding < 0.05 * rtol)
 
     def allocate(self, lanes: int) -> Array:
         """The state of one batch, which can be reused for the next."""

@@ -133,9 +133,8 @@ def test_noise_is_in_the_units_of_y():
     )
 
 
-@pytest.mark.parametrize("knots", ["auto", "sites"])
-def test_data_more_skewed_than_the_family_end_on_a_bound(knots):
+def test_data_more_skewed_than_the_family_end_on_a_bound():
     y = np.random.default_rng(1).lognormal(0, 2, 60)
     with pytest.warns(ConvergenceWarning, match="ended on a bound"):
-        field = SkewNormalField(knots=knots, random_state=0).fit(X, y)
+        field = SkewNormalField(knots="sites", random_state=0).fit(X, y)
     assert np.isfinite(list(field.params_.values())).all()

@@ -3,7 +3,7 @@ import numba
 import numpy as np
 import pytest
 
-from skmvn._normal import fast
+from skmvn._normal import fast, single
 
 mpmath.mp.dps = 40
 
@@ -49,3 +49,14 @@ def test_a_loop_over_them_compiles_to_vector_instructions():
     assert any(
         f"<{width} x double>" in loop.inspect_llvm(loop.signatures[0]) for width in (2, 4, 8)
     )
+
+
+def test_the_single_precision_pair():
+    for x in np.float32([*np.linspace(0, 12, 500), *np.sqrt(np.log(2) * np.array([1, 3, 5]))]):
+        tail = float(mpmath.ncdf(-float(x)))
+        assert float(single.upper_tail(x)) == pytest.approx(
+            tail, rel=1e-6 * (1 + float(x) ** 2), abs=0
+        )
+        assert single.upper_quantile(np.float32(tail)) == pytest.approx(
+            x, abs=2e-6 * (1 + float(x))
+        )

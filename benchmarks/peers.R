@@ -1,0 +1,65 @@
+# Runs one installed R peer, and prints: seconds, peak MiB, then its results.
+# A probability's results are its log and its relative standard error.
+arguments <- commandArgs(trailingOnly = TRUE)
+name <- arguments[1]
+package <- sub("-.*", "", name)
+if (!requireNamespace(package, quietly = TRUE)) {
+  cat("missing\n")
+  quit()
+}
+table <- unname(as.matrix(read.csv(arguments[2], header = FALSE)))
+settings <- as.numeric(arguments[-(1:2)])
+n <- nrow(table)
+set.seed(0)
+
+# For probabilities the table is (x, y, upper), and the settings are (beta, df, ...).
+sites <- table[, 1:2]
+upper <- table[, 3]
+lower <- rep(-Inf, n)
+covariance <- function() exp(-as.matrix(dist(sites)) / settings[1])
+# Each package reports a different multiple of the standard error.
+summary_of <- function(p, multiple) c(log(p[1]), attr(p, "error") / multiple / p[1])
+
+peers <- list(
+  "mvtnorm" = function() summary_of(mvtnorm::pmvnorm(lower, upper, sigma = covariance()), 3.5),
+  "tlrmvnmvt-dense" = function() summary_of(tlrmvnmvt::pmvn(lower, upper, sigma = covariance()), 2),
+  "tlrmvnmvt-TLR" = function() {
+    order <- tlrmvnmvt::zorder(sites)
+    shared <- list(
+      lower, upper[order],
+      geom = sites[order, ], kernelType = "matern", para = c(1, settings[1], 0.5, 0),
+      algorithm = tlrmvnmvt::TLRQMC(N = settings[3], m = round(sqrt(n)), epsl = settings[4])
+    )
+    p <- if (is.finite(settings[2])) {
+      do.call(tlrmvnmvt::pmvt, c(shared, df = settings[2]))
+    } else {
+      do.call(tlrmvnmvt::pmvn, shared)
+    }
+    summary_of(p, 2)
+  },
+  "TruncatedNormal" = function() {
+    p <- TruncatedNormal::pmvnorm(sigma = covariance(), lb = lower, ub = upper)
+    c(log(p[1]), attr(p, "relerr"))
+  },
+  "VeccTMVN" = function() {
+    summary_of(VeccTMVN::pmvn(
+      lower, upper, rep(0, n),
+      locs = sites, covName = "matern_isotropic", covParms = c(1, settings[1], 0.5, 0),
+      reorder = 3, NLevel2 = settings[3]
+    ), 1)
+  },
+  # Here the table is the mean beside the covariance, and the settings are (threshold, nugget).
+  "excursions" = function() {
+    precision <- solve(table[, -1] + settings[2] * diag(n))
+    found <- excursions::excursions(
+      alpha = 0.05, u = settings[1], mu = table[, 1], type = ">", F.limit = 0.05, max.threads = 1,
+      Q = Matrix::Matrix((precision + t(precision)) / 2, sparse = TRUE)
+    )
+    sum(found$E)
+  }
+)
+
+seconds <- system.time(result <- peers[[name]]())[["elapsed"]]
+status <- readLines("/proc/self/status")
+peak <- as.numeric(gsub("[^0-9]", "", grep("VmHWM", status, value = TRUE))) / 1024
+cat("\n", seconds, peak, format(result, digits = 10), "\n")
