@@ -6,7 +6,7 @@ The paper does not give the data that it conditions on, so these are drawn from 
 from functools import partial
 
 import numpy as np
-from scipy.stats import norm, qmc
+from scipy.stats import qmc
 from sklearn.gaussian_process import GaussianProcessRegressor
 
 from benchmarks.harness import main, show, timed
@@ -60,7 +60,7 @@ def active_dimensions():
         for count in (10, 50, 150)
     ]
     show(
-        f"p_q / p at d = 1,000, where p = {whole:.3f} and the union bound is {norm.sf(upper).sum():.3f}",
+        f"p_q / p at d = 1,000, where p = {whole:.3f}",
         lines,
     )
 

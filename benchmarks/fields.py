@@ -45,7 +45,7 @@ def on_wind(model, size):
 
 
 def wind():
-    field = SkewNormalField(metric="geographic", random_state=0, n_jobs=2)
+    field = SkewNormalField(random_state=0, n_jobs=2)
     regressor = GaussianProcessRegressor(
         ConstantKernel() * Matern(nu=1.5) + WhiteKernel(), normalize_y=True
     )
@@ -53,8 +53,10 @@ def wind():
         line(f"{size:,} sites", lambda size=size: on_wind(field, size))
         for size in (200, 1000, 3000, 6045)
     ]
+    on_sphere = SkewNormalField(metric="geographic", random_state=0, n_jobs=2)
+    lines.append(line("3,000 sites, geographic", lambda: on_wind(on_sphere, 3000)))
     lines.append(line("3,000 sites, GaussianProcessRegressor", lambda: on_wind(regressor, 3000)))
-    show("The default model on the wind forecast", lines)
+    show("The default model on the wind forecast, in degrees like the regressor", lines)
 
 
 def fit_summary(model, X, y, truth):

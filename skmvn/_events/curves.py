@@ -50,7 +50,7 @@ class Request:
     @property
     def n_draws(self) -> int:
         """Enough for about 2,000 failures."""
-        return int(np.clip(2000 / (1 - self.confidence), 2**15, 2**21))
+        return round(min(max(2000 / (1 - self.confidence), 2**15), 2**21))
 
 
 def _simulator(margins: Margins, request: Request, risk: float) -> Simulator:
@@ -64,7 +64,7 @@ def _simulator(margins: Margins, request: Request, risk: float) -> Simulator:
 
 def _survivors(simulator: Simulator, workers: Workers, draws: range, progress: Progress) -> Array:
     """For each k, how many of the draws have no failure among the first k sites."""
-    length = int(np.clip(2**20 // simulator.size, 256, 1024))
+    length = int(np.clip(2**20 // simulator.size, 256, 2048))
     tasks = [
         (draws.start + part.start, part.stop - part.start) for part in chunks(len(draws), length)
     ]

@@ -88,24 +88,33 @@ class LowRankSimulator(Simulator):
             check_memory(
                 1.5 * max_memory, max_memory, work, "Use engine='vecchia' or a smaller domain"
             )
-        self._rows = to_single(pivoted.rows * self._inverse)
-        # But for a chance of `risk`, what was left out stays within this at every site.
-        reach = -ndtri(risk / len(margins))
-        self._guard = (
-            reach * np.sqrt(np.abs(pivoted.residual) + margins.rounding) * self._inverse
-        ).astype(np.float32)
+        self._stages = np.split(
+            to_single(pivoted.rows * self._inverse), [pivoted.rank // 6, pivoted.rank // 2]
+        )
+        left = (np.abs(pivoted.residual) + margins.rounding) * self._inverse**2
+        later = [sum(row_squares(rows.T) for rows in self._stages[k + 1 :]) for k in range(3)]
+        # But for a chance of `risk`, what follows a stage stays within its guard at every site.
+        reach = -ndtri(risk / 3 / len(margins))
+        self._guards = [(reach * np.sqrt(left + more)).astype(np.float32) for more in later]
 
     def _first_failures(
         self, centres: Array, count: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        values = (
-            rng.standard_normal((count, len(self._rows)), dtype=np.float32)
-            @ self._rows[:, : self.size]
+        """Most draws clear the guard after the leading columns, and need none of the others."""
+        doubtful, values = np.arange(count), centres
+        for rows, guard in zip(self._stages, self._guards, strict=True):
+            added = (
+                rng.standard_normal((len(doubtful), len(rows)), dtype=np.float32)
+                @ rows[:, : self.size]
+            )
+            added += values
+            is_doubtful = (added < guard[: self.size]).any(axis=1)
+            doubtful, values = doubtful[is_doubtful], added[is_doubtful]
+        plain, cautious = np.full((2, count), self.size)
+        plain[doubtful], cautious[doubtful] = (
+            _first(values < 0),
+            _first(values < guard[: self.size]),
         )
-        values += centres
-        cautious = _first(values < self._guard[: self.size])
-        plain, is_doubtful = cautious.copy(), cautious < self.size
-        plain[is_doubtful] = _first(values[is_doubtful] < 0)
         return plain, cautious
 
 

@@ -17,7 +17,7 @@ from skmvn._core.runtime import single_threaded_blas, warn
 from skmvn._core.storage import VersionedPickle
 from skmvn._core.typing import Array, RandomState
 from skmvn._field.fitted import APPROXIMATIONS, Fitted
-from skmvn._field.fitting import fit_field
+from skmvn._field.fitting import fit_field, reported_knots, reported_params
 from skmvn._field.frame import METRICS
 from skmvn._field.inputs import read_noise, read_X, read_X_y
 from skmvn._field.model import marginal_skewness
@@ -109,9 +109,9 @@ class FittedField(VersionedPickle, RegressorMixin, BaseEstimator):
             skewness = marginal_skewness(fitted.data, fitted.nu, fitted.params)
         self._model, self._cache = fitted.to_plain(), {"posterior": posterior}
         self._estimated = outcome.estimated
-        self.params_ = {n: frame.to_user(n, getattr(fitted.params, n)) for n in self._names}
+        self.params_ = reported_params(self, fitted)
         self.nu_, self.n_evals_ = fitted.nu, outcome.n_evals
-        self.knots_ = frame.coordinates(fitted.data.knots)
+        self.knots_ = reported_knots(fitted, X)
         self.approximation_ = fitted.algebra.approximation
         self.skewness_ = math.copysign(1, frame.unit) * skewness + 0.0
         self.X_train_, self.y_train_ = X.copy(), y.copy()

@@ -147,3 +147,26 @@ def _warn_of_ending(
             "can describe. Widen bounds, or transform y.",
             ConvergenceWarning,
         )
+
+
+def reported_params(field: Any, fitted: Fitted) -> dict[str, float]:
+    """The parameters in the user's units. A value or a bound that was given comes back as it was."""
+    out = {}
+    for name in field._names:
+        pair = (field.bounds or {}).get(name, "fixed")
+        given = [(field.params or {}).get(name, math.nan), *(() if isinstance(pair, str) else pair)]
+        working = getattr(fitted.params, name)
+        same = (
+            v
+            for v in given
+            if math.isclose(fitted.frame.to_working(name, v), working, rel_tol=1e-12)
+        )
+        out[name] = float(next(same, fitted.frame.to_user(name, working)))
+    return out
+
+
+def reported_knots(fitted: Fitted, X: Array) -> Array:
+    """The knots in the user's coordinates. Those on the sites are the rows of X themselves."""
+    if fitted.knot_kind != "sites":
+        return fitted.frame.coordinates(fitted.data.knots)
+    return X[np.sort(np.unique(fitted.frame.sites(X), axis=0, return_index=True)[1])]

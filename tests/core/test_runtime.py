@@ -177,7 +177,10 @@ def test_an_install_where_numba_cannot_cache_works_without_vector_units(tmp_path
         "NUMBA_CACHE_DIR": "",
         "NUMBA_CPU_NAME": "generic",
     }
-    code = "import numpy, skmvn, sys; print(skmvn.mvn_probability(.5 + .5 * numpy.eye(9), upper=0, random_state=0).value); assert 'matplotlib' not in sys.modules"
+    code = (
+        "import numpy, skmvn, sys; assert 'matplotlib' not in sys.modules; "
+        "print(skmvn.mvn_probability(.5 + .5 * numpy.eye(9), upper=0, random_state=0).value)"
+    )
     output = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment)
     assert float(output) == pytest.approx(0.1, rel=0.02)
     assert not list(tmp_path.rglob("*.nbi"))

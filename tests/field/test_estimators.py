@@ -85,7 +85,7 @@ def test_bounds_restrict_the_search_and_warn_when_met():
         field = SkewNormalField(
             nu=1.5, params={"location": 0.25}, bounds=bounds, random_state=0
         ).fit(X, X[:, 0] - Y / 9)
-    assert field.params_["location"] == pytest.approx(0.25) and field.params_["skew"] >= 0.5 - 1e-12
+    assert field.params_["location"] == 0.25 and field.params_["skew"] >= 0.5
     assert "(fixed)" in field.summary() and "BIC" in field.summary()
 
 
