@@ -150,7 +150,7 @@ def _warn_of_ending(
 
 
 def reported_params(field: Any, fitted: Fitted) -> dict[str, float]:
-    """The parameters in the user's units. A value or a bound that was given comes back as it was."""
+    """The parameters in the user's units. A given value or bound comes back as it was."""
     out = {}
     for name in field._names:
         pair = (field.bounds or {}).get(name, "fixed")
