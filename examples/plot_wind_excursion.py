@@ -26,6 +26,7 @@ for name, mask in {"joint": model.mask_, "pointwise": model.coverage_ >= 0.95}.i
 print(f"In truth {(y_test >= 8).sum()} of the {len(y_test)} sites are above.")
 
 # %%
-# The guarantee holds under the fitted model. Real wind has fronts that no stationary field expects.
+# Under the fitted model, the joint set has no false site 19 times in 20. Here it has a few: real
+# wind has heavier tails than the model, and the guarantee is only as good as the model.
 display = ExcursionSetDisplay.from_estimator(model)
 plt.show()

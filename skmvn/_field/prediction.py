@@ -59,6 +59,25 @@ class Field(FittedField):
                 base + loadings @ posterior.knot_means
             ), frame.unit**2 * cov
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Compute the coefficient of determination of the predictive mean.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_sites, n_features)
+            The sites.
+        y : array-like of shape (n_sites,)
+            The values observed there.
+        sample_weight : array-like of shape (n_sites,), optional
+            The weight of each site.
+
+        Returns
+        -------
+        float
+            R squared. To judge the whole predictive law, use :mod:`skmvn.metrics`.
+        """
+        return super().score(X, y, sample_weight)
+
     def predict_quantiles(self, X: Any, quantiles: Any, include_noise: bool = True) -> Array:
         """Predict quantiles, from the skewed law where there is one.
 

@@ -103,7 +103,7 @@ class Sites:
                 ax.set_aspect(1)
 
     def _dot_size(self) -> float:
-        return float(np.clip(25_000 / len(self.points), 2, 45))
+        return float(np.clip(40_000 / len(self.points), 2, 45))
 
     def shade(self, ax: Any, values: Array, label: str, **options: Any) -> Any:
         """Colour a grid by cells, and scattered sites by dots."""

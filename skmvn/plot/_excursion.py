@@ -129,7 +129,12 @@ class ExcursionSetDisplay:
             sites.label(ax)
             ax.set(ylabel="coverage probability", yticks=np.linspace(0, 1, 6))
         ax.legend(
-            loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, frameon=False, fontsize="small"
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1.0),
+            ncols=3,
+            frameon=False,
+            markerscale=2,
+            fontsize="small",
         )
         self.ax_, self.figure_ = ax, ax.figure
         return self
