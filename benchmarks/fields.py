@@ -1,11 +1,13 @@
 """Fitting fields, on two cores."""
 
+from functools import partial
+
 import numpy as np
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
 from benchmarks.harness import alone, main, show
-from skmvn import SkewNormalField
+from skmvn import GaussianField, SkewNormalField
 from skmvn.datasets import load_wind, make_skew_normal_field
 
 PAPER = {
@@ -45,18 +47,18 @@ def on_wind(model, size):
 
 
 def wind():
-    field = SkewNormalField(random_state=0, n_jobs=2)
+    field = SkewNormalField(metric="geographic", random_state=0, n_jobs=2)
     regressor = GaussianProcessRegressor(
         ConstantKernel() * Matern(nu=1.5) + WhiteKernel(), normalize_y=True
     )
     lines = [
-        line(f"{size:,} sites", lambda size=size: on_wind(field, size))
-        for size in (200, 1000, 3000, 6045)
+        line(f"{size:,} sites", partial(on_wind, field, size)) for size in (200, 1000, 3000, 6045)
     ]
-    on_sphere = SkewNormalField(metric="geographic", random_state=0, n_jobs=2)
-    lines.append(line("3,000 sites, geographic", lambda: on_wind(on_sphere, 3000)))
+    for cls in (SkewNormalField, GaussianField):
+        flat = cls(random_state=0, n_jobs=2)
+        lines.append(line(f"3,000 sites, {cls.__name__} in degrees", partial(on_wind, flat, 3000)))
     lines.append(line("3,000 sites, GaussianProcessRegressor", lambda: on_wind(regressor, 3000)))
-    show("The default model on the wind forecast, in degrees like the regressor", lines)
+    show("The default model on the wind forecast", lines)
 
 
 def fit_summary(model, X, y, truth):
@@ -80,7 +82,7 @@ def large():
             size, params=truth, knots="auto", centered=True, random_state=0
         )
         model = SkewNormalField(random_state=0, n_jobs=2)
-        lines.append(line(f"{size:,} sites", lambda: fit_summary(model, X, y, truth)))  # noqa: B023
+        lines.append(line(f"{size:,} sites", partial(fit_summary, model, X, y, truth)))
     show("The default model on simulated fields", lines)
 
 

@@ -51,7 +51,7 @@ if __name__ == "__main__":
         "--fits",
         type=int,
         nargs=4,
-        default=[6, 20, 8, 3],
+        default=[4, 12, 6, 3],
         help="for each baseline, and at each size",
     )
     counts = parser.parse_args().fits

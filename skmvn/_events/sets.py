@@ -88,7 +88,10 @@ def _level_set_sizes(descending: Array) -> Array:
 def _joint_bounds(margins: Margins, sizes: Array, request: Request) -> Curve:
     """The curve over all candidates. Those that can hardly fail enter by Bonferroni's bound."""
     chances = margins.failure_bounds()
-    active, is_negligible = split_negligible(chances, 2e-3 * (1 - request.confidence))
+    chance = 1 - request.confidence
+    # Where the draws would show too few failures to improve on that bound, it serves for all.
+    allowance = 2e-3 * chance if chance * request.n_draws >= 20 else math.inf
+    active, is_negligible = split_negligible(chances, allowance)
     slack = np.r_[0.0, np.cumsum(chances * is_negligible)]
     n_active, curve = np.r_[0, np.cumsum(~is_negligible)], Curve(np.ones(1), lambda k: _CERTAIN)
     if len(active) and uses_one_pass(request.engine):

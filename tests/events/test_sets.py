@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, Matern
 
@@ -157,6 +158,13 @@ def test_empty_and_full_sets_are_ordinary(mean, cov, size, engine):
     found = conservative_set(mean, cov, threshold=0, engine=engine, random_state=0)
     assert found.mask.sum() == size and (found.level == np.inf) == (size == 0)
     assert found.probability.value >= 0.95
+
+
+def test_a_confidence_too_high_to_sample_is_met_by_a_bound():
+    mean = np.linspace(9, 5, 40)
+    found = conservative_set(mean, np.eye(40), threshold=0, confidence=1 - 1e-9, random_state=0)
+    assert found.mask.sum() == np.sum(-np.cumsum(norm.logcdf(mean)) <= 1e-9)
+    assert (found.probability.n_samples, found.probability.engine) == (0, "exact")
 
 
 def test_a_labelled_mean_is_aligned():
