@@ -147,7 +147,7 @@ class LadderSimulator(Simulator):
         finer = next(self._ladder, None)
         if finer is not None:
             self._factors = [finer] if finer.is_exact else [finer, self._factors[0]]
-        return finer is not None
+        return finer is not None and (not finer.is_probe or self.refine())
 
     def _first_failures(
         self, centres: Array, count: int, rng: np.random.Generator

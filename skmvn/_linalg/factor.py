@@ -52,6 +52,8 @@ class Factor(ABC):
     scratch_rows = 0
     #: Whether L L^T is the covariance, to rounding.
     is_exact = True
+    #: Whether it serves only to measure the error of the next factor in its ladder.
+    is_probe = False
 
     @property
     def size(self) -> int:

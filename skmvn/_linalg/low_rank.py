@@ -102,12 +102,16 @@ class LowRankFactor(Factor):
         return single
 
     def coarsened(self, tolerance: float) -> "LowRankFactor":
-        """The factor without the singular values below `tolerance`."""
-        is_kept, coarse = self.strengths > tolerance, copy.copy(self)
+        """The factor with every singular value lowered by `tolerance`.
+
+        Dropping only the small ones would show nothing when none lies just above the cut.
+        """
+        share, coarse = np.maximum(1 - tolerance / self.strengths, 0.0), copy.copy(self)
         coarse.tiles = [
-            replace(tile, readers=[(u * is_kept[slots], slots) for u, slots in tile.readers])
+            replace(tile, readers=[(u * share[slots], slots) for u, slots in tile.readers])
             for tile in self.tiles
         ]
+        coarse.is_probe = True
         return coarse
 
 
@@ -141,9 +145,11 @@ def existing_factor(build: Builder, tolerance: float) -> tuple[LowRankFactor, fl
 def ladder(build: Builder, tolerance: float, is_fixed: bool) -> Iterator[Factor]:
     """Factors whose tolerances fall tenfold, so that the error of each can be measured."""
     factor, used, is_lifted = existing_factor(build, tolerance)
-    # Dropping singular values is free, but cannot show what the added variance does.
-    yield existing_factor(build, 10 * used)[0] if is_lifted else factor.coarsened(5 * used)
+    # Coarsening is free, but cannot show what the added variance does.
+    yield existing_factor(build, 10 * used)[0] if is_lifted else factor.coarsened(2 * used)
     yield factor
     while not is_fixed and used > 1e3 * _FINEST:
-        factor, used, _ = existing_factor(build, 0.1 * used)
+        factor, used, is_lifted = existing_factor(build, 0.1 * used)
+        if not is_lifted:
+            yield factor.coarsened(2 * used)
         yield factor

@@ -103,8 +103,14 @@ class ProposalChooser:
 
     def tilted(self) -> Candidate:
         """Minimax tilting, whose weights are bounded."""
-        tilt = self._solved_tilt()
-        return self._piloted(lambda f: Sweep(f, self._box, tilt.sites(f), tilt.radial, self._rtol))
+        tilts = [self._solved_tilt()]
+
+        def build(factor: Factor) -> Sweep:
+            if not tilts[-1].suits(factor):
+                tilts.append(Tilt(factor, self._box, self._problem.df))
+            return Sweep(factor, self._box, tilts[-1].sites(factor), tilts[-1].radial, self._rtol)
+
+        return self._piloted(build)
 
     def ep(self) -> Candidate:
         """The sweep over EP's Gaussian."""
@@ -210,6 +216,9 @@ def refine(candidate: Candidate, problem: Problem, rule: str) -> tuple[Integrand
         fine = Sampler(candidate.build(factor), rule, seed, problem.n_jobs)
         if factor.is_exact:
             return fine.integrand, 0.0
+        if factor.is_probe:
+            coarse = fine
+            continue
         error, is_enough = _compare(
             coarse, fine, goal, expected / 6, min(16 * expected, budget / 4)
         )
@@ -227,7 +236,7 @@ def _compare(
     Where only noise stands between the two, more samples are the remedy: up to `cheap` to meet
     the goal, and up to `most` to meet twice the goal.
     """
-    size = coarse.tally.n_samples
+    size = max(coarse.tally.n_samples, _PILOT)
     while True:
         change, noise = _difference(coarse.extend(size), fine.extend(size))
         error, is_real = 0.5 * (change + noise), change > goal + 2 * noise

@@ -190,6 +190,12 @@ class Tilt:
         self.radial = RadialProposal(df, envelope)
         self.saddles, self.anchors = points[-2:], (low, max(high, np.nextafter(low, np.inf)))
 
+    def suits(self, factor: Factor) -> bool:
+        """Whether the forces move another factor's variables about as they do the solved one's."""
+        saddle = self.saddles[-1]
+        moved = factor.covariance_times(saddle.force[:, None])[:, 0] - saddle.centre
+        return bool(np.sum((1 - saddle.variance) * (moved / saddle.deviation) ** 2) < 1)
+
     def sites(self, factor: Factor) -> Sites:
         """The sites for a factor with the same order, usually the one that was solved."""
         forces = np.column_stack([saddle.force for saddle in self.saddles])
