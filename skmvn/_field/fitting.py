@@ -12,10 +12,20 @@ from skmvn._core.typing import Array
 from skmvn._field.fitted import LARGEST_DENSE, Algebra, Fitted
 from skmvn._field.frame import Frame, is_latitude_first
 from skmvn._field.inputs import distinct_rows, read_knots
-from skmvn._field.model import LOCATION, NAMES, NUGGET, SCALE, SKEW, SKEW_LENGTH, Data
+from skmvn._field.model import (
+    LOCATION,
+    NAMES,
+    NUGGET,
+    SCALE,
+    SKEW,
+    SKEW_LENGTH,
+    Data,
+    first_occurrences,
+)
 from skmvn._field.optimize import Optimum
 from skmvn._field.search import SMOOTHNESSES, Search
 from skmvn._field.space import Space, read_bounds, read_params
+from skmvn._field.vecchia_likelihood import MOST_DENSE_KNOTS
 from skmvn.engines._base import Engine
 
 
@@ -62,7 +72,8 @@ def fit_field(field: Any, X: Array, y: Array, noise: Array, engine: Engine | Non
     frame, data, kind = _data(field, X, y, noise, _has_no_nugget(field))
     method = field.approximation
     if method == "auto":
-        method = "dense" if len(data.y) <= LARGEST_DENSE and len(data.knots) <= 2500 else "vecchia"
+        is_small = len(data.y) <= LARGEST_DENSE and len(data.knots) <= MOST_DENSE_KNOTS
+        method = "dense" if is_small else "vecchia"
     algebra = Algebra(method, int(field.n_neighbors), float(field.max_memory))
     algebra.check(len(data.y), len(data.knots))
     given = read_params(field.params, field._names, frame)
@@ -169,4 +180,4 @@ def reported_knots(fitted: Fitted, X: Array) -> Array:
     """The knots in the user's coordinates. Those on the sites are the rows of X themselves."""
     if fitted.knot_kind != "sites":
         return fitted.frame.coordinates(fitted.data.knots)
-    return X[np.sort(np.unique(fitted.frame.sites(X), axis=0, return_index=True)[1])]
+    return X[first_occurrences(fitted.frame.sites(X))]

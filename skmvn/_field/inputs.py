@@ -10,6 +10,7 @@ from skmvn._core.checks import as_floats, check_count
 from skmvn._core.typing import Array
 from skmvn._field.frame import Frame, is_latitude_first
 from skmvn._field.knots import default_count, lattice_knots
+from skmvn._field.model import first_occurrences
 
 
 def read_X(estimator: Any, X: Any) -> Array:
@@ -72,7 +73,7 @@ def read_knots(knots: Any, sites: Array, frame: Frame, n_features: int) -> tuple
     """The knots in working units, and their kind: "lattice", "sites" or "given"."""
     if isinstance(knots, str):
         if knots == "sites":
-            return sites[np.sort(np.unique(sites, axis=0, return_index=True)[1])], "sites"
+            return sites[first_occurrences(sites)], "sites"
         if knots != "auto":
             raise ValueError(f"knots must be 'auto', 'sites', a count or an array; got {knots!r}.")
         knots = default_count(len(np.unique(sites, axis=0)))

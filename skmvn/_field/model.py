@@ -67,6 +67,11 @@ def skew_part(sites: Array, knots: Array, nu: float, params: Parameters, terms: 
     return params.skew * out
 
 
+def first_occurrences(rows: Array) -> Array:
+    """Where each distinct row first stands, in increasing order."""
+    return np.sort(np.unique(rows, axis=0, return_index=True)[1])
+
+
 def typical_sites(sites: Array, count: int = 128) -> Array:
     """A subset that is spread like the whole, whatever the order of the rows."""
     order = np.lexsort(sites.T)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from skmvn._core.typing import Array
-from skmvn._field.model import Data
+from skmvn._field.model import Data, first_occurrences
 
 _WINDOWS = 4
 
@@ -33,4 +33,4 @@ def with_few_knots(data: Data, count: int) -> Data:
 
 
 def _first_distinct(index: Array, count: int) -> Array:
-    return index[np.sort(np.unique(index, return_index=True)[1])[:count]]
+    return index[first_occurrences(index)[:count]]
