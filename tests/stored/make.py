@@ -4,14 +4,17 @@ Run it once for each new format. The files of a released format are never rewrit
 """
 
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
 
 from skmvn import ConservativeExcursionSet, GaussianField, GPOrthantProbability, SkewNormalField
 from skmvn._core.storage import FORMAT_VERSION
-from skmvn.datasets import load_wind
+from skmvn.datasets import load_wind, make_skew_normal_field
 from skmvn.engines import TLR
+
+STRONG = {"scale": 0.3, "length_scale": 0.5, "skew": 2, "skew_length_scale": 0.06, "nugget": 0.01}
 
 
 def fitted_models():
@@ -41,8 +44,81 @@ def answers(model):
     return model.predict(sites)
 
 
+def kinds():
+    """For each kind of fit: the estimator, X, y and the other arguments of ``fit``."""
+    X, y = make_skew_normal_field(
+        81, params=STRONG, nu=1.5, knots="auto", centered=True, random_state=0
+    )
+    frame, speed = (part[:60] for part in load_wind("stations", return_X_y=True, as_frame=True))
+    no_nugget = {"params": {"nugget": 0}, "bounds": {"nugget": "fixed"}}
+    paper = SkewNormalField(nu=0.5, knots="sites", centered=False, **no_nugget)
+    noise = {"noise": np.linspace(0, 0.1, 81)}
+    return {
+        "gaussian": (GaussianField(), X, y, {}),
+        "gaussian-mirrored": (GaussianField(nu=1.2), X, 5 - 3 * y, {}),
+        "skewed-right": (SkewNormalField(nu=1.5), X, y, {}),
+        "skewed-left": (SkewNormalField(nu=1.5, centered=False), X, 5 - 3 * y, {}),
+        "vecchia": (SkewNormalField(nu=1.5, approximation="vecchia", n_neighbors=8), X, -y, {}),
+        "geographic": (SkewNormalField(metric="geographic"), frame.iloc[:, ::-1], speed, {}),
+        "noise-by-row": (GaussianField(), X, y, noise),
+        "noise-scalar": (GaussianField(), X, -y, {"noise": 0.05}),
+        "paper": (paper, *make_skew_normal_field(64, random_state=0), {}),
+        "given": (SkewNormalField(nu=1.5, knots=X[::4], params=STRONG, optimizer=None), X, y, {}),
+        "orthant": (GPOrthantProbability(threshold=0.5, side="below"), X, -y, noise),
+        "orthant-skewed": (
+            GPOrthantProbability(SkewNormalField(nu=1.5, random_state=0), threshold=0),
+            X,
+            -y,
+            {},
+        ),
+        "set": (ConservativeExcursionSet(domain=X + 0.01), X, y, {}),
+        "set-skewed": (
+            ConservativeExcursionSet(
+                SkewNormalField(nu=1.5, random_state=0), side="below", domain=X + 0.01
+            ),
+            X,
+            -y,
+            {},
+        ),
+    }
+
+
+def behaviour(model, X, y):
+    """What every public method and fitted attribute gives, near the first training rows."""
+    X, y = X[:6] + 0.004, np.asarray(y)[:6]
+    out = {name: value for name, value in vars(model).items() if name.endswith("_")}
+    out.pop("estimator_", None)
+    out.update(predict=model.predict(X), score=model.score(X, y))
+    if hasattr(model, "coverage"):
+        return {**out, "probability_": model.probability_.value, "coverage": model.coverage(X)}
+    if hasattr(model, "probability"):
+        between = X + 0.03
+        joint = {event: model.probability(between, event).value for event in ("all", "any")}
+        return {**out, **joint, "between": model.predict(between)}
+    return {
+        **out,
+        "std": model.predict(X, return_std=True)[1],
+        "cov": model.predict(X + [0, 1], return_cov=True, include_noise=False)[1],
+        "quantiles": model.predict_quantiles(X, [0.05, 0.5, 0.9]),
+        "density": model.log_predictive_density(X, y),
+        "draws": model.sample_y(X, 3, random_state=0),
+        "free draws": model.sample_y(X + [0, 1], 3, random_state=0, conditional=False),
+        "log likelihood": model.log_likelihood({"location": 0.3, "scale": 0.7}),
+        "criteria": [model.aic(), model.bic()],
+        "summary": model.summary(),
+    }
+
+
+def store(name, content):
+    path = Path(__file__).with_name(f"{name}-{FORMAT_VERSION}.pickle")
+    if not path.exists():
+        path.write_bytes(pickle.dumps(content, protocol=4))
+
+
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     for model in fitted_models():
-        path = Path(__file__).with_name(f"{type(model).__name__}-{FORMAT_VERSION}.pickle")
-        with path.open("xb") as file:
-            pickle.dump((model, answers(model)), file, protocol=4)
+        store(type(model).__name__, (model, answers(model)))
+    for name, (model, X, y, arguments) in kinds().items():
+        model.set_params(random_state=0).fit(X, y, **arguments)
+        store(name, (model, behaviour(model, X, y)))
