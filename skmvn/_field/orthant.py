@@ -17,8 +17,8 @@ from skmvn._field.model import HALF_MEAN, HALF_VARIANCE
 from skmvn._linalg.sources import Covariance
 from skmvn._normal.box import Box
 from skmvn._sampling.problem import Problem
-from skmvn._sampling.propagation import match_sites
-from skmvn._sampling.sweep import Sites
+from skmvn._sampling.propagation import match_moments
+from skmvn._sampling.sweep import Surrogates
 from skmvn.engines._base import Engine, integrate
 
 _MOST_ROUNDS = 200
@@ -60,7 +60,7 @@ def propagate_knots(
         mean = law.mean
         cavity = 1 / np.maximum(1 / law.variance - precision, 0.5)
         centre = cavity * (mean / law.variance - shift)
-        log_mass, new_precision, new_shift = match_sites(box, centre, cavity)
+        log_mass, new_precision, new_shift = match_moments(box, centre, cavity)
         variance = 1 / (1 / cavity + new_precision)
         moved = (variance * (centre / cavity + new_shift) - mean) ** 2 / variance
         change = math.sqrt(np.mean(moved + np.log(variance / law.variance) ** 2))
@@ -93,7 +93,7 @@ def integrate_knots(
         force = (fit.shift - fit.precision * fit.law.mean) * deviation
         centre = (fit.law.mean - law.mean) / deviation
         gain = fit.law.log_determinant - law.log_determinant
-        sites = Sites(
+        sites = Surrogates(
             fit.precision * law.variance, np.c_[force, force], np.c_[centre, centre], gain
         )
         guide = fit.law.covariance(knots).rescaled(1 / deviation), sites

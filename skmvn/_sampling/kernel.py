@@ -1,9 +1,9 @@
 """The compiled inner loop of the sweep: one block of variables, vectorised across samples.
 
-Under the proposal, a variable is ``centre + offset + slope * z``, and a Gaussian site
+Under the proposal, a variable is ``centre + offset + slope * z``, and a Gaussian surrogate
 ``exp(-precision * d^2 / 2 + force * d)``, with d its distance from the centre, is divided out
-before z is drawn within the limits. With no sites this is Genz's (1992) sweep, with forces alone
-it is Botev's (2017) tilted one, and with both it is guided by expectation propagation.
+before z is drawn within the limits. With no surrogates this is Genz's (1992) sweep, with forces
+alone it is Botev's (2017) tilted one, and with both it is guided by expectation propagation.
 
 All per-sample values live in one flat array at fixed distances, which lets the compiler prove that
 they do not overlap. Each short pass is its own loop, so that its iterations run side by side.
@@ -50,7 +50,7 @@ def _add_earlier(total: Array, state: Array, indices: Array, values: Array) -> N
 
 @inlined
 def _constrain(work: Array, lanes: int, row: Array, is_first: bool) -> None:
-    """Turn one variable's limits into limits on z, and divide its site out."""
+    """Turn one variable's limits into limits on z, and divide its surrogate out."""
     slope, precision = row[SLOPE], row[PRECISION]
     inverse = 1 / slope
     lower, upper = (row[LOWER], row[UPPER]) if slope > 0 else (row[UPPER], row[LOWER])
@@ -196,6 +196,6 @@ def walk_block(
 
 
 def log_curvatures(table: Array, columns: Array) -> Array:
-    """For each z, the log precision that is left once its sites are divided out."""
+    """For each z, the log precision that is left once its surrogates are divided out."""
     own: Array = np.cumsum(columns >= 0) - (columns >= 0)
     return np.log1p(-np.bincount(own, weights=table[:, PRECISION] * table[:, SLOPE] ** 2))

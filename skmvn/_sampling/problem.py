@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from skmvn._core.typing import Array
 from skmvn._linalg.sources import Covariance
 from skmvn._normal.box import Box
-from skmvn._sampling.sweep import Sites
+from skmvn._sampling.sweep import Surrogates
 
 
 @dataclass(frozen=True)
@@ -54,8 +54,8 @@ class Problem:
     seed: int = 0
     n_jobs: int | None = None
     verbose: bool = False
-    #: EP's Gaussian and its sites, where the caller has them already.
-    _guide: tuple[Covariance, Sites] | None = None
+    #: EP's Gaussian and its surrogates, where the caller has them already.
+    _guide: tuple[Covariance, Surrogates] | None = None
 
     @property
     def lower(self) -> Array:

@@ -1,7 +1,7 @@
 """Expectation propagation for a normal vector in a box.
 
-Each limit is replaced by a site exp(-precision x^2 / 2 + shift x), and all sites are updated at
-once (Cunningham, Hennig and Lacoste-Julien 2011).
+Each limit is replaced by a Gaussian surrogate exp(-precision x^2 / 2 + shift x), and all are
+updated at once (Cunningham, Hennig and Lacoste-Julien 2011).
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from skmvn._core.runtime import Progress
 from skmvn._core.typing import Array
 from skmvn._linalg.sources import Covariance, UpdatedCovariance, row_squares
 from skmvn._normal.box import Box
-from skmvn._sampling.sweep import Sites
+from skmvn._sampling.sweep import Surrogates
 
 #: The matrix, the system, its factor and its inverse, with working copies.
 BYTES_PER_ENTRY = 48
@@ -22,7 +22,7 @@ BYTES_PER_ENTRY = 48
 
 @dataclass(frozen=True)
 class Approximation:
-    """The sites that EP ended on, with its estimate."""
+    """The surrogates that EP ended on, with its estimate."""
 
     precision: Array
     force: Array
@@ -31,8 +31,8 @@ class Approximation:
     converged: bool
 
 
-def match_sites(box: Box, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
-    """The log mass of each cavity, and the site's precision and shift that match its moments."""
+def match_moments(box: Box, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+    """Each cavity's log mass, and the surrogate's precision and shift that match its moments."""
     deviation = np.sqrt(variance)
     log_mass, pull, spread = box.shifted(mean).scaled(1 / deviation).moments()
     precision = np.maximum(1 / np.maximum(spread, 1e-100) - 1, 0.0) / variance
@@ -54,7 +54,7 @@ def _system_factor(matrix: Array, root: Array) -> Array:
 
 
 def _cavities(matrix: Array, precision: Array, shift: Array) -> tuple[Array, Array, Array, float]:
-    """Each variable's mean and variance without its site, the forces, and the Gaussian terms."""
+    """Each variable's moments without its surrogate, the forces, and the Gaussian terms."""
     root = np.sqrt(precision)
     target = np.divide(shift, root, out=np.zeros_like(root), where=root > 0)
     factor = _system_factor(matrix, root)
@@ -62,7 +62,7 @@ def _cavities(matrix: Array, precision: Array, shift: Array) -> tuple[Array, Arr
     inverse = dtrtri(factor, lower=True, overwrite_c=True)[0]
     whitened, share = inverse @ target, row_squares(inverse.T)
     force = root * (inverse.T @ whitened)
-    # 1 - share cancels for a weak site, whose variance is then found the long way.
+    # 1 - share cancels for a weak surrogate, whose variance is then found the long way.
     is_weak = share > 1 - 1e-6
     variance = (1 - share) / np.where(is_weak, 1.0, precision)
     strong = np.flatnonzero(precision > 1e-12)
@@ -84,7 +84,7 @@ def propagate(
     damping, last_change = 0.7, np.inf
     with Progress(verbose, "ep", "rounds") as progress:
         for iteration in range(max_iter + 1):
-            log_mass, new_precision, new_shift = match_sites(box, mean, variance)
+            log_mass, new_precision, new_shift = match_moments(box, mean, variance)
             total, new_total = 1 / variance + precision, 1 / variance + new_precision
             moved = (mean / variance + new_shift) / new_total - (mean / variance + shift) / total
             # Within a very narrow interval, a move of a few ulps is many deviations.
@@ -103,15 +103,15 @@ def propagate(
 
 def guided_proposal(
     cov: Covariance, box: Box, active: Array, scales: tuple[float, ...]
-) -> tuple[Covariance, Sites]:
-    """EP's Gaussian, as a covariance to factor, and the sites that the sweep divides out of it.
+) -> tuple[Covariance, Surrogates]:
+    """EP's Gaussian, as a covariance to factor, and the surrogates that the sweep divides out.
 
-    Only the `active` variables get a site. The sweep is unbiased for any sites, so rough ones do.
+    Only the `active` variables get one. The sweep is unbiased for any surrogates, so rough ones do.
     """
     cross = cov.block(np.arange(cov.size), active)
     matrix = cross[active]
     fits = [propagate(matrix, box.take(active).scaled(scale), 0.05, 25) for scale in scales]
-    # Dividing out a much sharper site than its cavity would cancel to rounding.
+    # Dividing out a much sharper surrogate than its cavity would cancel to rounding.
     sharpness = np.mean([np.minimum(f.precision, 100 / f.cavity_variance) for f in fits], axis=0)
     root = np.sqrt(np.minimum(sharpness, 1e6))
     factor = _system_factor(matrix, root)
@@ -120,5 +120,5 @@ def guided_proposal(
     precision[active], force[active] = root * root, np.column_stack([fits[0].force, fits[-1].force])
     log_determinant = 2 * float(np.log(factor.diagonal()).sum())
     anchors = (scales[0], scales[1]) if len(scales) > 1 else (1.0, 2.0)
-    sites = Sites(precision, force, cross @ force[active], log_determinant, anchors)
-    return UpdatedCovariance(cov, np.ascontiguousarray(removed)), sites
+    surrogates = Surrogates(precision, force, cross @ force[active], log_determinant, anchors)
+    return UpdatedCovariance(cov, np.ascontiguousarray(removed)), surrogates

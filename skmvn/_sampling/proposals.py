@@ -30,7 +30,7 @@ from skmvn._sampling.union import Union
 PROPOSALS = ("auto", "plain", "tilted", "ep")
 #: Ever more accurate factors of a covariance, all in one order. An exact factor comes alone.
 Ladder = Callable[[Covariance], Iterator[Factor]]
-_MOST_EP_SITES = 2048
+_MOST_SURROGATES = 2048
 _PILOT = 256
 FACTOR_SHARE_OF_RTOL = 0.25
 
@@ -108,7 +108,9 @@ class ProposalChooser:
         def build(factor: Factor) -> Sweep:
             if not tilts[-1].suits(factor):
                 tilts.append(Tilt(factor, self._box, self._problem.df))
-            return Sweep(factor, self._box, tilts[-1].sites(factor), tilts[-1].radial, self._rtol)
+            return Sweep(
+                factor, self._box, tilts[-1].surrogates(factor), tilts[-1].radial, self._rtol
+            )
 
         return self._piloted(build)
 
@@ -118,12 +120,13 @@ class ProposalChooser:
         scales: tuple[float, ...] = (1.0,)
         if self._problem.df is not None:
             radial, scales = self._solved_tilt().radial, self._solved_tilt().anchors
-        active = np.argsort(-self._box.log_outside(), kind="stable")[:_MOST_EP_SITES]
-        cov, sites = self._problem._guide or guided_proposal(
+        active = np.argsort(-self._box.log_outside(), kind="stable")[:_MOST_SURROGATES]
+        cov, surrogates = self._problem._guide or guided_proposal(
             self._problem.cov, self._box, active, scales
         )
         return self._piloted(
-            lambda factor: Sweep(factor, self._box, sites, radial, self._rtol), self._ladder(cov)
+            lambda factor: Sweep(factor, self._box, surrogates, radial, self._rtol),
+            self._ladder(cov),
         )
 
     def union(self) -> Candidate:
@@ -172,7 +175,7 @@ class ProposalChooser:
         size, problem = self._problem.size, self._problem
         is_regular = np.abs(self._factor.rows.slope).min() > 1e-3 and self._factor.rank == size
         work = best.samples_expected(problem) * best.integrand.cost
-        if not is_regular or size > _MOST_EP_SITES or work < 4 * (1e7 + 0.5 * size**3):
+        if not is_regular or size > _MOST_SURROGATES or work < 4 * (1e7 + 0.5 * size**3):
             return best
         guided = self.ep()
         # Its weights have no bound, so unless they are nearly equal it must win by a margin.

@@ -13,8 +13,8 @@ from skmvn._sampling.radial import RadialProposal
 
 
 @dataclass(frozen=True)
-class Sites:
-    """Gaussian sites that steer the sweep, in the order of the problem's variables.
+class Surrogates:
+    """Gaussian surrogates that steer the sweep, in the order of the problem's variables.
 
     `force` and `centre` have two columns, for the two radial scales in `anchors`; a sample blends
     them by its own scale. The centre is the prior covariance times the force.
@@ -37,20 +37,22 @@ class Sweep:
         self,
         factor: Factor,
         box: Box,
-        sites: Sites | None = None,
+        surrogates: Surrogates | None = None,
         radial: RadialProposal | None = None,
         rtol: float = 0.0,
     ) -> None:
         zeros = np.zeros((len(box), 2))
-        sites = sites or Sites(zeros[:, 0], zeros, zeros)
+        surrogates = surrogates or Surrogates(zeros[:, 0], zeros, zeros)
         step = np.array([[1.0, -1.0], [0.0, 1.0]])
-        force, centre = sites.force @ step, sites.centre @ step
-        table = np.column_stack([box.lower, box.upper, box.width, sites.precision, force, centre])
+        force, centre = surrogates.force @ step, surrogates.centre @ step
+        table = np.column_stack(
+            [box.lower, box.upper, box.width, surrogates.precision, force, centre]
+        )
         self._table = np.column_stack([table[factor.order], factor.rows.slope])
         self._energy = force.T @ centre
         curvatures = kernel.log_curvatures(self._table, factor.rows.column)
-        self._constant = -0.5 * (sites.log_determinant + curvatures.sum())
-        self._radial, self._anchors = radial, sites.anchors
+        self._constant = -0.5 * (surrogates.log_determinant + curvatures.sum())
+        self._radial, self._anchors = radial, surrogates.anchors
         self.factor = factor.single_precision() if self._allows_single(box, rtol) else factor
         self.n_dimensions = factor.rank + 1
         #: Rough nanoseconds a sample. It sizes batches and budgets, so it must not be a timing.

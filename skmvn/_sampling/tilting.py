@@ -21,7 +21,7 @@ from skmvn._core.typing import Array
 from skmvn._linalg.factor import Factor
 from skmvn._normal.box import Box
 from skmvn._sampling.radial import RadialProposal
-from skmvn._sampling.sweep import Sites
+from skmvn._sampling.sweep import Surrogates
 
 _GAP = 0.01
 
@@ -196,14 +196,16 @@ class Tilt:
         moved = factor.covariance_times(saddle.force[:, None])[:, 0] - saddle.centre
         return bool(np.sum((1 - saddle.variance) * (moved / saddle.deviation) ** 2) < 1)
 
-    def sites(self, factor: Factor) -> Sites:
-        """The sites for a factor with the same order, usually the one that was solved."""
+    def surrogates(self, factor: Factor) -> Surrogates:
+        """The surrogates for a factor with the same order, usually the one that was solved."""
         forces = np.column_stack([saddle.force for saddle in self.saddles])
-        return tilted_sites(factor, forces, self.anchors)
+        return tilted_surrogates(factor, forces, self.anchors)
 
 
-def tilted_sites(factor: Factor, forces: Array, anchors: tuple[float, float] = (1, 2)) -> Sites:
-    """Sites with no precision, from forces given in the factor's order."""
+def tilted_surrogates(
+    factor: Factor, forces: Array, anchors: tuple[float, float] = (1, 2)
+) -> Surrogates:
+    """Surrogates with no precision, from forces given in the factor's order."""
     back = np.argsort(factor.order)
     centres = factor.covariance_times(forces)
-    return Sites(np.zeros(factor.size), forces[back], centres[back], 0.0, anchors)
+    return Surrogates(np.zeros(factor.size), forces[back], centres[back], 0.0, anchors)

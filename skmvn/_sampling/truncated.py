@@ -19,7 +19,7 @@ from skmvn._sampling.points import Points
 from skmvn._sampling.propagation import guided_proposal
 from skmvn._sampling.radial import RadialProposal
 from skmvn._sampling.sweep import Sweep
-from skmvn._sampling.tilting import Tilt, TiltSolver, tilted_sites
+from skmvn._sampling.tilting import Tilt, TiltSolver, tilted_surrogates
 
 _BYTES_PER_ENTRY = 64
 _PILOT, _LOWEST_ACCEPTANCE, _MOST_STEPS = 2048, 0.01, 200
@@ -48,8 +48,10 @@ class TruncatedSampler:
             return
         exact_sweep, self.method = self._sweep, "metropolis"
         if df is None and factor.rank == factor.size and np.abs(factor.rows.slope).min() > 1e-3:
-            guide, sites = guided_proposal(cov, box, np.arange(cov.size), (1.0,))
-            self._sweep = Sweep(DenseFactor(reordered_cholesky(guide.toarray(), box)), box, sites)
+            guide, surrogates = guided_proposal(cov, box, np.arange(cov.size), (1.0,))
+            self._sweep = Sweep(
+                DenseFactor(reordered_cholesky(guide.toarray(), box)), box, surrogates
+            )
             self._steps = _steps_to_forget(self._pilot(self._sweep))
             if self._steps <= _MOST_STEPS:
                 return
@@ -66,16 +68,16 @@ class TruncatedSampler:
             return Sweep(factor, box, None, radial), radial.largest_log_weight(np.zeros_like)
         solver = TiltSolver(factor, box)
         saddle = solver.solve(1.0 if df is None else float(np.mean(Tilt(factor, box, df).anchors)))
-        sites = tilted_sites(factor, np.column_stack([saddle.force] * 2))
+        surrogates = tilted_surrogates(factor, np.column_stack([saddle.force] * 2))
         if df is None:
-            return Sweep(factor, box, sites), saddle.bound
+            return Sweep(factor, box, surrogates), saddle.bound
         slope = solver.slope(saddle)
 
         def tangent(scales: Array) -> Array:
             return saddle.bound + slope * (scales - saddle.scale)
 
         radial = RadialProposal(df, tangent)
-        return Sweep(factor, box, sites, radial), radial.largest_log_weight(tangent)
+        return Sweep(factor, box, surrogates, radial), radial.largest_log_weight(tangent)
 
     @staticmethod
     def _propose(sweep: Sweep, seed: int, key: int, lanes: int = 256) -> tuple[Array, Array, Array]:
@@ -89,7 +91,7 @@ class TruncatedSampler:
     def _started_chains(self, factor: DenseFactor) -> Chains:
         """Start from the heaviest proposals, which lie inside the box."""
         tilt = Tilt(factor, self._box, self._df)
-        sweep = Sweep(factor, self._box, tilt.sites(factor), tilt.radial)
+        sweep = Sweep(factor, self._box, tilt.surrogates(factor), tilt.radial)
         log_weights, values, scales = self._propose(sweep, self._seed, 6, _PILOT)
         inside = np.argsort(-log_weights)[: np.isfinite(log_weights).sum()]
         if not len(inside):

@@ -1,12 +1,11 @@
 """The engine that picks an engine."""
 
-from skmvn._core.checks import DEFAULT_MAX_MEMORY, check_choice, check_max_memory
+from skmvn._core.checks import DEFAULT_MAX_MEMORY
 from skmvn._core.result import Probability
 from skmvn._linalg.dense import BYTES_PER_ENTRY
 from skmvn._linalg.ordering import constraint_order
 from skmvn._linalg.vecchia import VecchiaFactor
 from skmvn._sampling.problem import Problem
-from skmvn._sampling.proposals import PROPOSALS
 from skmvn._sampling.screening import NOMINAL_RTOL, Screen
 from skmvn.engines._base import Engine
 from skmvn.engines._dense import Dense
@@ -61,10 +60,7 @@ class Auto(Engine):
         self.max_memory = max_memory
 
     def _check_options(self) -> None:
-        check_choice("screen", self.screen, (True, False))
-        check_choice("reorder", self.reorder, (True, False))
-        check_choice("proposal", self.proposal, PROPOSALS)
-        check_max_memory(self.max_memory)
+        Dense(**Auto.get_params(self))._check_options()
 
     def integrate(self, problem: Problem) -> Probability:
         """Compute the probability; see :meth:`Engine.integrate`."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from skmvn._core.checks import DEFAULT_MAX_MEMORY, check_choice
+from skmvn._core.checks import DEFAULT_MAX_MEMORY
 from skmvn._linalg.dense import dense_factor
 from skmvn._linalg.factor import Factor
 from skmvn._linalg.sources import Covariance
@@ -53,10 +53,6 @@ class Dense(SamplingEngine):
         self.proposal = proposal
         self.points = points
         self.max_memory = max_memory
-
-    def _check_options(self) -> None:
-        super()._check_options()
-        check_choice("reorder", self.reorder, (True, False))
 
     def _factors(self, cov: Covariance, problem: Problem) -> Iterator[Factor]:
         yield dense_factor(cov, problem._box, bool(self.reorder), self.max_memory)

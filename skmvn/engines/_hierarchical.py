@@ -1,18 +1,15 @@
 """The hierarchical engine."""
 
-from collections.abc import Iterator
-
-from skmvn._core.checks import DEFAULT_MAX_MEMORY, check_between, check_choice, check_count
-from skmvn._linalg.factor import Factor
+from skmvn._core.checks import DEFAULT_MAX_MEMORY, check_count
 from skmvn._linalg.hodlr import hodlr_builder
-from skmvn._linalg.low_rank import ladder
+from skmvn._linalg.low_rank import Builder
 from skmvn._linalg.sources import Covariance
 from skmvn._sampling.problem import Problem
-from skmvn.engines._sampling import SamplingEngine, first_tolerance, with_shared_options
+from skmvn.engines._sampling import LowRankEngine, with_shared_options
 
 
 @with_shared_options
-class Hierarchical(SamplingEngine):
+class Hierarchical(LowRankEngine):
     """The sweep over a hierarchical (HODLR) Cholesky factor.
 
     The variables are put in k-d order, and every block off the diagonal is compressed. The
@@ -48,6 +45,8 @@ class Hierarchical(SamplingEngine):
     0.005
     """
 
+    _reorderings = (True, "tree", "block", False)
+
     def __init__(
         self,
         *,
@@ -70,13 +69,9 @@ class Hierarchical(SamplingEngine):
     def _check_options(self) -> None:
         super()._check_options()
         check_count("tile_size", self.tile_size)
-        check_choice("reorder", self.reorder, (True, "tree", "block", False))
-        if self.tol is not None:
-            check_between("tol", self.tol, 0, 1)
 
-    def _factors(self, cov: Covariance, problem: Problem) -> Iterator[Factor]:
+    def _builder(self, cov: Covariance, problem: Problem) -> Builder:
         reorder = "block" if self.reorder == "block" else "tree" if self.reorder else None
-        build = hodlr_builder(
+        return hodlr_builder(
             cov, problem._box, reorder, self.tile_size, self.max_memory, problem.verbose
         )
-        return ladder(build, self.tol or first_tolerance(problem), self.tol is not None)

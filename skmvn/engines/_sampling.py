@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linprog
 
-from skmvn._core.checks import check_choice, check_max_memory
+from skmvn._core.checks import check_between, check_choice, check_max_memory
 from skmvn._core.naming import fill_docstring
 from skmvn._core.result import Probability, log_one_minus
 from skmvn._linalg.factor import Factor
+from skmvn._linalg.low_rank import Builder, ladder
 from skmvn._linalg.sources import Covariance
 from skmvn._sampling.exact import exact_log_probability
 from skmvn._sampling.points import RULES
@@ -50,10 +51,12 @@ class Plan:
 class SamplingEngine(Engine):
     """Screens, factors, picks a proposal and samples. A subclass supplies the factors."""
 
+    reorder: bool | str
     screen: bool
     proposal: str
     points: str
     max_memory: float
+    _reorderings: tuple[bool | str, ...] = (True, False)
     _advice = "With an explicit proposal, try proposal='auto'."
 
     @abstractmethod
@@ -61,6 +64,7 @@ class SamplingEngine(Engine):
         """Yield one exact factor of `cov`, or at least two ever finer ones in the same order."""
 
     def _check_options(self) -> None:
+        check_choice("reorder", self.reorder, self._reorderings)
         check_choice("screen", self.screen, (True, False))
         check_choice("proposal", self.proposal, PROPOSALS)
         check_choice("points", self.points, RULES)
@@ -125,6 +129,21 @@ def _misses_support(factor: Factor, problem: Problem) -> bool:
     return bool(solution.success and -solution.fun <= min(1e-13, 1e-3 * box.width.min()))
 
 
-def first_tolerance(problem: Problem) -> float:
-    """Where a compression starts. The ladder corrects it if that is too coarse."""
-    return min(problem.rtol or 1e-3, 3e-3)
+class LowRankEngine(SamplingEngine):
+    """Compresses its factor to ever smaller tolerances. A subclass supplies the builder."""
+
+    tol: float | None
+
+    @abstractmethod
+    def _builder(self, cov: Covariance, problem: Problem) -> Builder:
+        """What makes a factor of `cov` at any tolerance."""
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        if self.tol is not None:
+            check_between("tol", self.tol, 0, 1)
+
+    def _factors(self, cov: Covariance, problem: Problem) -> Iterator[Factor]:
+        # The ladder corrects a start that is too coarse.
+        first = self.tol or min(problem.rtol or 1e-3, 3e-3)
+        return ladder(self._builder(cov, problem), first, self.tol is not None)

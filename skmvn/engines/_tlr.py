@@ -1,26 +1,22 @@
 """The tile-low-rank engine."""
 
 import math
-from collections.abc import Iterator
 
 from skmvn._core.checks import (
     DEFAULT_MAX_MEMORY,
-    check_between,
-    check_choice,
     check_count,
     check_memory,
 )
-from skmvn._linalg.factor import Factor
-from skmvn._linalg.low_rank import COPIES, ladder
+from skmvn._linalg.low_rank import COPIES, Builder
 from skmvn._linalg.ordering import block_reordered, spatial_tiles
 from skmvn._linalg.sources import Covariance
 from skmvn._linalg.tlr import TlrBuilder
 from skmvn._sampling.problem import Problem
-from skmvn.engines._sampling import SamplingEngine, first_tolerance, with_shared_options
+from skmvn.engines._sampling import LowRankEngine, with_shared_options
 
 
 @with_shared_options
-class TLR(SamplingEngine):
+class TLR(LowRankEngine):
     """The sweep over a tile-low-rank Cholesky factor.
 
     Tiles are compressed by adaptive cross approximation. The tolerance is tightened until the
@@ -57,6 +53,8 @@ class TLR(SamplingEngine):
     0.005
     """
 
+    _reorderings = (True, "iterative", "block", False)
+
     def __init__(
         self,
         *,
@@ -79,11 +77,8 @@ class TLR(SamplingEngine):
     def _check_options(self) -> None:
         super()._check_options()
         check_count("tile_size", self.tile_size, optional=True)
-        check_choice("reorder", self.reorder, (True, "iterative", "block", False))
-        if self.tol is not None:
-            check_between("tol", self.tol, 0, 1)
 
-    def _factors(self, cov: Covariance, problem: Problem) -> Iterator[Factor]:
+    def _builder(self, cov: Covariance, problem: Problem) -> Builder:
         side = min(self.tile_size or max(math.isqrt(cov.size), 64), cov.size)
         # The diagonal tiles, and rank 2 for the others.
         least = 8 * COPIES * cov.size * (side + 2 * cov.size / side)
@@ -93,5 +88,4 @@ class TLR(SamplingEngine):
         if self.reorder == "block":
             tiles = block_reordered(cov, problem._box, tiles)
         box = problem._box if self.reorder in (True, "iterative") else None
-        build = TlrBuilder(cov, tiles, box, self.max_memory, problem.verbose)
-        return ladder(build, self.tol or first_tolerance(problem), self.tol is not None)
+        return TlrBuilder(cov, tiles, box, self.max_memory, problem.verbose)

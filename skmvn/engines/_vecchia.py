@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from skmvn._core.checks import DEFAULT_MAX_MEMORY, check_choice, check_count, check_memory
+from skmvn._core.checks import DEFAULT_MAX_MEMORY, check_count, check_memory
 from skmvn._linalg.factor import Factor
 from skmvn._linalg.ordering import constraint_order
 from skmvn._linalg.sources import Covariance
@@ -74,7 +74,6 @@ class Vecchia(SamplingEngine):
         super()._check_options()
         check_count("n_neighbors", self.n_neighbors, 2, optional=True)
         check_count("max_neighbors", self.max_neighbors, 2)
-        check_choice("reorder", self.reorder, (True, False))
 
     def _factors(self, cov: Covariance, problem: Problem) -> Iterator[Factor]:
         def needed(count: int) -> float:
