@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks.harness import alone, main, peer, show, timed
 from skmvn import mvn_probability, mvt_probability
-from skmvn._core.runtime import single_threaded_blas
+from skmvn._core.blas import single_threaded_blas
 from skmvn._linalg.kernels import kernel_source
 from skmvn._normal.box import Box
 from skmvn._sampling.problem import Problem

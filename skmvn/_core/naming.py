@@ -1,4 +1,4 @@
-"""How public names present themselves: import paths and shared docstring passages."""
+"""How public names present themselves: in pickles, and in shared docstring passages."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,10 +7,27 @@ T = TypeVar("T")
 
 
 def publish(namespace: dict[str, Any]) -> None:
-    """Give a package's exports its name, so that pickles never name a private module."""
-    for name in namespace["__all__"]:
-        if callable(namespace[name]):
-            namespace[name].__module__ = namespace["__name__"]
+    """Make a package's exports pickle under its name, so that private modules may move.
+
+    A class keeps its true ``__module__``, by which ``inspect`` finds its source. Its instances are
+    stored as a call of the package's ``_new``, which is therefore part of the stored format.
+    """
+
+    def _new(name: str) -> Any:
+        return object.__new__(namespace[name])
+
+    def reduce(self: Any, protocol: int) -> Any:
+        parts, name = object.__reduce_ex__(self, 2), type(self).__name__
+        return (_new, (name,), *parts[2:]) if namespace.get(name) is type(self) else parts
+
+    namespace["_new"] = _new
+    _new.__module__ = namespace["__name__"]
+    _new.__qualname__ = "_new"
+    for export in (namespace[name] for name in namespace["__all__"]):
+        if isinstance(export, type) and not issubclass(export, Exception):
+            export.__reduce_ex__ = reduce  # type: ignore[method-assign, assignment]
+        elif callable(export) and not isinstance(export, type):
+            export.__module__ = namespace["__name__"]
 
 
 def fill_docstring(passages: dict[str, str]) -> Callable[[T], T]:

@@ -10,7 +10,7 @@ from typing import Any
 from joblib import Parallel, cpu_count, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 
-from skmvn._core.runtime import single_threaded_blas
+from skmvn._core.blas import single_threaded_blas
 
 
 def _identity(value: Any) -> Any:
@@ -62,11 +62,17 @@ class Workers:
         return _in_waves(Parallel(self._n_jobs, prefer="threads"), calls, self._n_jobs)
 
 
+def thread_count(n_jobs: int | None) -> int:
+    """The threads that `n_jobs` asks for. None follows ``joblib.parallel_config``."""
+    count = get_active_backend()[1] if n_jobs is None else n_jobs
+    return max(cpu_count() + 1 + count, 1) if count is not None and count < 0 else count or 1
+
+
 def thread_map(
     function: Callable[[Any], Any], tasks: Sequence[Any], n_jobs: int | None
 ) -> Iterator[Any]:
     """Map over threads of this process, in order, whatever backend is active."""
-    count = cpu_count() + 1 + n_jobs if n_jobs is not None and n_jobs < 0 else n_jobs or 1
+    count = thread_count(n_jobs)
     if count <= 1 or len(tasks) < 2:
         yield from map(function, tasks)
         return

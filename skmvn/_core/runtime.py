@@ -1,17 +1,12 @@
-"""Seeds, BLAS threads, progress bars and warnings."""
+"""Seeds, progress bars and warnings."""
 
 import os
-import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from inspect import currentframe
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the libraries are listed)
-from threadpoolctl import ThreadpoolController
 
 from skmvn._core.typing import RandomState
 
@@ -32,47 +27,6 @@ def draw_seed(random_state: RandomState) -> int:
 def child_seed(seed: int, *key: int) -> int:
     """Derive an independent seed that depends on `seed` and `key` alone."""
     return int(np.random.SeedSequence([seed, len(key), *key]).generate_state(1, np.uint64)[0] >> 2)
-
-
-class _BlasHold:
-    """Counts the calls under way, because the BLAS thread count belongs to the whole process.
-
-    If each call restored the count that it found, overlapping calls would leave it at one.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders: set[object] = set()
-        self._controller: Any = None
-        self._limit: Any = None
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        token = object()
-        try:
-            with self._lock:
-                self._holders.add(token)
-                if self._limit is None:
-                    self._controller = self._controller or ThreadpoolController()
-                    self._limit = self._controller.limit(limits=1, user_api="blas")
-                    self._hand_back()
-            yield
-        finally:
-            with self._lock:
-                self._holders.discard(token)
-                if not self._holders and self._limit is not None:
-                    self._limit.restore_original_limits()
-                    self._limit = None
-                    self._hand_back()
-
-    def _hand_back(self) -> None:
-        """threadpoolctl 3.8 heeds only the thread that set a limit, until it leaves a block."""
-        with self._controller.limit():
-            pass
-
-
-# With one BLAS thread, the bits of an answer do not depend on n_jobs or on other threads.
-single_threaded_blas = _BlasHold()
 
 
 class Progress:

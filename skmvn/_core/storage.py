@@ -1,9 +1,12 @@
-"""How fitted estimators are pickled."""
+"""How fitted estimators are pickled, and how older formats are brought up to date."""
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEY = "_skmvn_format"
+
+State = dict[str, Any]
 
 
 class VersionedPickle:
@@ -12,16 +15,21 @@ class VersionedPickle:
     An attribute named ``_cache`` holds whatever can be rebuilt from those, and is left out.
     """
 
-    def __getstate__(self) -> dict[str, Any]:
-        emptied: dict[str, Any] = {"_cache": {}} if hasattr(self, "_cache") else {}
+    #: For each format that this class stored differently, the step from it to the next.
+    _migrations: ClassVar[Mapping[int, Callable[[State], State]]] = {}
+
+    def __getstate__(self) -> State:
+        emptied: State = {"_cache": {}} if hasattr(self, "_cache") else {}
         return {**vars(self), **emptied, _KEY: FORMAT_VERSION}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         state = dict(state)
         version = state.pop(_KEY, None)
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise ValueError(
                 f"This {type(self).__name__} was stored in format {version}, but this release of "
-                f"skmvn reads format {FORMAT_VERSION}. Upgrade skmvn, or fit the model again."
+                f"skmvn reads formats up to {FORMAT_VERSION}. Upgrade skmvn, or fit it again."
             )
+        for step in range(version, FORMAT_VERSION):
+            state = self._migrations.get(step, dict)(state)
         vars(self).update(state)

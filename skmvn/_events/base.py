@@ -3,25 +3,22 @@
 from typing import Any
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Tags
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted
 
+from skmvn._core.blas import single_threaded_blas
 from skmvn._core.naming import fill_docstring
-from skmvn._core.runtime import child_seed, draw_seed, single_threaded_blas
+from skmvn._core.runtime import child_seed, draw_seed
 from skmvn._core.storage import VersionedPickle
+from skmvn._core.tables import read_X, read_X_y, with_names
 from skmvn._core.typing import Array, RandomState
-from skmvn._events.margins import SIDES
-from skmvn._events.processes import (
-    FieldProcess,
-    RegressorProcess,
-    check_process,
-    read_process,
-    with_names,
-)
-from skmvn._events.sets import check_event
+from skmvn._events.sets import SIDES, check_event
 from skmvn._field.estimators import GaussianField
-from skmvn._field.inputs import read_X, read_X_y
+from skmvn._law.protocol import Law
+from skmvn._law.readers import check_joint_law, read_law
 
 with_event_docs = fill_docstring(
     {
@@ -34,7 +31,8 @@ with_event_docs = fill_docstring(
     side : {"above", "below"}, default="above"
         The side of interest. A value exactly on the threshold is on both.""",
         "running": """random_state : int, Generator or RandomState, optional
-        The seed, also of the default estimator.
+        The seed, also of the default estimator. None takes a fresh one, and ignores
+        ``numpy.random.seed``.
     n_jobs : int, optional
         The number of threads, or of workers of the active joblib backend.
     verbose : bool, default=False
@@ -64,24 +62,42 @@ class EventEstimator(VersionedPickle, BaseEstimator):
         tags.target_tags.required = True
         return tags
 
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Say where metadata go: those of ``fit`` to the estimator's.
+
+        Returns
+        -------
+        MetadataRouter
+            The routing.
+        """
+        mapping = MethodMapping().add(caller="fit", callee="fit")
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        return router.add(estimator=self._unfitted(0), method_mapping=mapping)
+
+    def _unfitted(self, seed: int) -> Any:
+        if self.estimator is not None:
+            return clone(self.estimator)
+        return GaussianField(random_state=seed, n_jobs=self.n_jobs, verbose=self.verbose)
+
     def _read_data(self, X: Any, y: Any) -> tuple[Array, Array]:
         check_event(self.threshold, self.side, self.n_jobs)
         if self.estimator is not None:
-            check_process(self.estimator)
+            check_joint_law(self.estimator, is_fitted=False)
         return read_X_y(self, X, y, reset=True)
 
     def _fit_process(self, X: Array, y: Array, fit_params: dict[str, Any]) -> None:
         seed = draw_seed(self.random_state)
-        default = GaussianField(
-            random_state=child_seed(seed, 0), n_jobs=self.n_jobs, verbose=self.verbose
-        )
-        estimator = default if self.estimator is None else clone(self.estimator)
+        if get_config()["enable_metadata_routing"]:
+            fit_params = process_routing(self, "fit", **fit_params)["estimator"]["fit"]
+        estimator = self._unfitted(child_seed(seed, 0))
         self.estimator_ = estimator.fit(with_names(self, X), y, **fit_params)
         self._seed = seed
-        self._process(X[:1])
+        check_joint_law(self.estimator_, is_fitted=True)
+        self._law(X[:1])
 
-    def _process(self, X: Array) -> FieldProcess | RegressorProcess:
-        return read_process(self.estimator_, with_names(self, X))
+    def _law(self, X: Array, include_noise: bool = False, noise: Any = None) -> Law:
+        sites = with_names(self, X)
+        return read_law(self.estimator_, sites, include_noise=include_noise, noise=noise)
 
     def _event(self) -> tuple[float, float]:
         """The threshold, and the sign of the side."""
@@ -91,7 +107,7 @@ class EventEstimator(VersionedPickle, BaseEstimator):
     def _coverage(self, X: Any, event: tuple[float, float]) -> Array:
         check_is_fitted(self, "estimator_")
         with single_threaded_blas():
-            return self._process(read_X(self, X)).coverage(*event)
+            return self._law(read_X(self, X)).chance(*event)
 
 
 def is_on_side(y: Array, threshold: float, sign: float) -> Array:

@@ -13,8 +13,8 @@ from skmvn._core.result import Probability
 from skmvn._core.runtime import Progress, child_seed
 from skmvn._core.typing import Array
 from skmvn._events.joint import joint_probability
-from skmvn._events.margins import Margins
 from skmvn._events.simulators import LadderSimulator, LowRankSimulator, Simulator, is_rough
+from skmvn._law.margins import Margins
 from skmvn.engines._auto import Auto
 from skmvn.engines._base import Engine
 from skmvn.engines._dense import Dense

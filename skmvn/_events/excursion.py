@@ -4,33 +4,18 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_consistent_length, check_is_fitted
 
+from skmvn._core.blas import single_threaded_blas
 from skmvn._core.checks import as_floats
-from skmvn._core.runtime import single_threaded_blas
+from skmvn._core.grids import default_domain
+from skmvn._core.tables import all_or_nothing, matching_rows, read_X, read_X_y
 from skmvn._core.typing import Array, RandomState
 from skmvn._events.base import EventEstimator, is_on_side, with_event_docs
+from skmvn._events.curves import Request
 from skmvn._events.sets import find_set, read_request
-from skmvn._field.inputs import read_X_y
+from skmvn._law.readers import is_geographic
 from skmvn.engines._base import Engine
-
-_GRID_SIDES = {0: 1, 1: 500, 2: 50, 3: 16}
-_SOBOL_POINTS = 1024
-
-
-def default_domain(X: Array) -> Array:
-    """A grid over the bounding box, or Sobol points when more than three columns vary."""
-    low, high = X.min(axis=0), X.max(axis=0)
-    n_varying = int(np.sum(high > low))
-    if n_varying > 3:
-        from scipy.stats import qmc
-
-        return low + (high - low) * qmc.Sobol(len(low), scramble=False).random(_SOBOL_POINTS)
-    axes = [
-        np.linspace(a, b, _GRID_SIDES[n_varying] if b > a else 1)
-        for a, b in zip(low, high, strict=True)
-    ]
-    return np.column_stack([axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")])
 
 
 @with_event_docs
@@ -116,9 +101,9 @@ class ConservativeExcursionSet(EventEstimator):
         self.verbose = verbose
 
     def _read_domain(self, X: Array) -> Array:
-        if self.domain is None:
-            return default_domain(X)
         domain, names = self.domain, list(getattr(self, "feature_names_in_", ()))
+        if domain is None:
+            return default_domain(X, is_geographic(self.estimator), names)
         if names and hasattr(domain, "columns"):
             if set(domain.columns) != set(names):
                 raise ValueError(
@@ -150,15 +135,20 @@ class ConservativeExcursionSet(EventEstimator):
             The fitted estimator.
         """
         request = read_request(self.confidence, self.engine, 0, self.n_jobs, self.verbose)
-        X, y = self._read_data(X, y)
-        domain, (threshold, sign) = self._read_domain(X), self._event()
-        self._fit_process(X, y, fit_params)
+        with all_or_nothing(self):
+            X, y = self._read_data(X, y)
+            domain = self._read_domain(X)
+            self._fit_process(X, y, fit_params)
+            self._find(domain, replace(request, seed=self._seed))
+        return self
+
+    def _find(self, domain: Array, request: Request) -> None:
+        threshold, sign = self._event()
         with single_threaded_blas():
-            process = self._process(domain)
+            law = self._law(domain)
+            coverage = law.chance(threshold, sign)
             found = find_set(
-                process.coverage(threshold, sign),
-                lambda index: process.margins(threshold, index).signed(sign),
-                replace(request, seed=self._seed),
+                coverage, lambda rows: law.joint(threshold, rows).signed(sign), request
             )
         self._fitted_event = {
             "threshold": threshold,
@@ -169,7 +159,6 @@ class ConservativeExcursionSet(EventEstimator):
         self.probability_, self.coverage_ = found.probability, found.coverage
         self.excursion_function_ = found.excursion_function
         self.vorobev_level_, self.vorobev_mask_ = found.vorobev_level, found.vorobev_mask
-        return self
 
     def coverage(self, X: Any) -> Array:
         """Compute each site's own probability of lying on `side` of the threshold.
@@ -185,7 +174,10 @@ class ConservativeExcursionSet(EventEstimator):
             The probabilities.
         """
         check_is_fitted(self, "level_")
-        return self._coverage(X, (self._fitted_event["threshold"], self._fitted_event["sign"]))
+        coverage = self._coverage(X, (self._fitted_event["threshold"], self._fitted_event["sign"]))
+        # The last bits depend on the batch, and must not move a site of the domain out of the set.
+        rows = matching_rows(read_X(self, X), self.domain_)
+        return np.where(rows >= 0, self.coverage_[rows], coverage)
 
     def predict(self, X: Any) -> Array:
         """Say whether each site's coverage reaches ``level_``.
@@ -202,7 +194,7 @@ class ConservativeExcursionSet(EventEstimator):
         """
         return self.coverage(X) >= self.level_
 
-    def score(self, X: Any, y: Any) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Reward hits, and charge for false ones at the odds that the confidence states.
 
         Parameters
@@ -211,6 +203,8 @@ class ConservativeExcursionSet(EventEstimator):
             The sites.
         y : array-like of shape (n_sites,)
             The values observed there.
+        sample_weight : array-like of shape (n_sites,), optional
+            How much each site counts.
 
         Returns
         -------
@@ -222,6 +216,11 @@ class ConservativeExcursionSet(EventEstimator):
             read_X_y(self, X, y, reset=False)[1], event["threshold"], event["sign"]
         )
         odds = event["confidence"] / (1 - event["confidence"])
-        return float(
-            (np.sum(is_in & is_past) - odds * np.sum(is_in & ~is_past)) / max(1, is_past.sum())
+        weights = (
+            np.ones(len(is_in))
+            if sample_weight is None
+            else as_floats("sample_weight", sample_weight)
         )
+        check_consistent_length(is_in, weights)
+        gains = np.where(is_past, 1.0, -odds) * is_in
+        return float(weights @ gains / (weights @ is_past or weights.mean()))

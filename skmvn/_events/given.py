@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf
 
 from skmvn._core.typing import Array
-from skmvn._events.margins import Margins, rounding_of
-from skmvn._field.posterior import normal_chance
+from skmvn._law.margins import Margins, rounding_of
+from skmvn._law.normal import NormalLaw
 from skmvn._linalg.kernels import KernelCovariance
 from skmvn._linalg.sources import MatrixCovariance
 from skmvn._probability.inputs import read_covariance, read_matrix, read_vectors
@@ -16,26 +16,43 @@ from skmvn._probability.inputs import read_covariance, read_matrix, read_vectors
 _LARGEST_CHECKED = 1024
 
 
-def _measured_rounding(block: Array, largest_margin: float) -> float:
-    """About the least variance whose addition makes the block definite, if rounding explains it."""
-    largest = float(np.abs(block).max())
+def _allowances(variance: Array, base: Array) -> tuple[Array, float]:
+    """The most that rounding explains: of each site's own variance, and of a prior common to all.
+
+    The prior is judged by a typical site, so that one outlier does not speak for the others.
+    """
+    typical = float(np.quantile(variance, 0.5, method="lower"))
+    margin = float(np.quantile(np.abs(base), 0.25, method="lower"))
     # A posterior that is small beside its mean has lost that many more digits.
-    allowed = max(
-        1e-6 * largest, min(0.05 * largest, 1e-7 * largest_margin**2), 1e-13 * largest_margin**2
-    )
-    if np.abs(block - block.T).max() > allowed:
+    lost = max(min(0.05 * variance.max(), 1e-7 * margin**2), 1e-13 * margin**2)
+    return 1e-6 * variance, max(1e-6 * typical, 1e-13 * variance.max(), lost)
+
+
+def _needed_share(block: Array, allowed: Array) -> float | None:
+    """About the least share of `allowed` whose addition makes the block definite, if any does."""
+    scale = 1 / np.sqrt(np.maximum(allowed, 1e-300))
+    with np.errstate(over="ignore"):
+        scaled = np.clip(block * scale[:, None] * scale, -1e100, 1e100)
+    if np.abs(scaled - scaled.T).max() > 1:
+        return None
+    shares = 10.0 ** np.arange(-6, 1)
+    works = (s for s in shares if not dpotrf(scaled + s * np.eye(len(block)), clean=False)[1])
+    return next(works, None)
+
+
+def _measured_rounding(block: Array, variance: Array, base: Array, checked: Array) -> Array:
+    """For every site, a variance whose addition makes the `checked` ones definite."""
+    own, common = _allowances(np.abs(variance), base)
+    for allowed in (own, own + common):
+        if share := _needed_share(block, allowed[checked]):
+            return 2 * share * allowed
+    root = np.sqrt((own + common)[checked])
+    if np.any(np.abs(block - block.T) > np.outer(root, root)):
         raise ValueError("cov is not symmetric. If that is rounding, pass (cov + cov.T) / 2.")
-    rounding = 1e-12 * largest
-    while (
-        largest and dpotrf(block + rounding * np.eye(len(block)), overwrite_a=True, clean=False)[1]
-    ):
-        if rounding > allowed:
-            raise ValueError(
-                f"cov is not positive semi-definite: it has an eigenvalue below {-rounding:.3g}, "
-                "which rounding cannot explain. Check how cov was built."
-            )
-        rounding *= 10
-    return 2 * rounding
+    raise ValueError(
+        f"cov is not positive semi-definite: an eigenvalue is {np.linalg.eigvalsh(block)[0]:.3g}"
+        ", which rounding cannot explain. Check how cov was built."
+    )
 
 
 def read_given(mean: Any, cov: Any, threshold: float, sign: float) -> tuple[Array, Margins]:
@@ -47,11 +64,12 @@ def read_given(mean: Any, cov: Any, threshold: float, sign: float) -> tuple[Arra
         source = MatrixCovariance(matrix)
     base = sign * (read_vectors(source.size, labels, mean=mean)[0] - threshold)
     variance = source.diagonal()
-    coverage, rounding = normal_chance(base, variance), rounding_of(np.abs(variance), source.size)
+    coverage = NormalLaw(base, np.sqrt(np.maximum(variance, 0))).chance(0.0, 1.0)
+    rounding = rounding_of(np.abs(variance), source.size)
     if isinstance(source, MatrixCovariance):
         checked = np.argsort(np.where(coverage > 0.5, coverage, 2 - coverage), kind="stable")
         checked = np.union1d(checked[:_LARGEST_CHECKED], np.argmin(variance))
-        measured = _measured_rounding(source.block(checked, checked), np.abs(base).max())
+        measured = _measured_rounding(source.block(checked, checked), variance, base, checked)
         # A row of zeros is a constant, on which rounding has left no trace.
         rounding = np.where(variance == 0, 0.0, np.maximum(rounding, measured))
     return coverage, Margins(base, source, rounding, np.empty((source.size, 0)))

@@ -5,32 +5,30 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp
+from scipy.special import log_ndtr
 
 from skmvn._core.checks import DEFAULT_MAX_MEMORY
 from skmvn._core.result import Probability
 from skmvn._core.runtime import child_seed
 from skmvn._core.typing import Array
-from skmvn._events.margins import Margins
-from skmvn._field.mixture import KnotDraws
-from skmvn._field.model import HALF_MEAN
-from skmvn._linalg.dense import dense_factor
+from skmvn._events.failure import Failure
+from skmvn._law.margins import Latent, Margins
 from skmvn._linalg.sources import Covariance, UpdatedCovariance
-from skmvn._normal.box import Box
-from skmvn._probability.solve import solve_quietly
-from skmvn._sampling.points import Batch
+from skmvn._probability.solve import complement_of, solve_quietly
 from skmvn._sampling.problem import Problem
 from skmvn._sampling.stopping import Sampler, sample_to_tolerance
-from skmvn._sampling.union import batch_rng, union_log_weights
 from skmvn.engines._auto import Auto
 from skmvn.engines._base import Engine
 from skmvn.engines._dense import Dense
 
+#: Below this chance of a failure, it is cheaper to sample that than the event.
+_LIKELY_FAILURE = 0.4
+
 
 def joint_probability(margins: Margins, engine: Engine, **settings: Any) -> Probability:
     """Compute it without warning. `settings` are fields of `Problem`."""
-    if margins.knots is not None:
-        return _skewed(margins, margins.knots, engine, settings)
+    if margins.latent is not None:
+        return _with_latent(margins, margins.latent, engine, settings)
     variance = margins.variance()
     is_constant = (variance <= margins.rounding) & (margins.base**2 >= 200 * margins.rounding)
     if np.any(is_constant & (margins.base < 0)):
@@ -78,71 +76,50 @@ class _AfterZeros(Covariance):
         return np.r_[np.zeros(self._count), self._base.diagonal()]
 
 
-def _skewed(
-    margins: Margins, knots: KnotDraws, engine: Engine, settings: dict[str, Any]
+def _with_latent(
+    margins: Margins, latent: Latent, engine: Engine, settings: dict[str, Any]
 ) -> Probability:
-    """A ratio of two orthant probabilities; but a ratio cannot resolve a small complement."""
-    if type(engine) in (Auto, Dense):
-        failure = _Failure(margins, knots, getattr(engine, "max_memory", DEFAULT_MAX_MEMORY))
-        if Sampler(failure, "random", child_seed(settings["seed"], 1)).extend(
-            256
-        ).log_mean < math.log(0.6):
-            problem = Problem(margins.cov, failure.box, **settings)
-            sampler = Sampler(failure, "random", problem.seed, problem.n_jobs)
-            return sample_to_tolerance(sampler, problem, lambda log_value: -math.inf, "dense")
-    law, count, rtol = knots.uncut, len(knots.uncut.mean), settings["rtol"]
-    root, mean = law.root.T, np.r_[law.mean + HALF_MEAN, margins.base + margins.loadings @ law.mean]
+    """Before the cut: the chance of the event, or of its failure, and the box, over the box's."""
+    centre, root = latent.uncut()
+    rtol, count = settings["rtol"], len(centre)
+    each = {**settings, "rtol": rtol and 0.7 * rtol}
+    mean = np.r_[centre, margins.base + margins.loadings @ centre]
+    lower = np.r_[latent.box.lower, np.zeros(len(margins))]
+    upper = np.r_[latent.box.upper, np.full(len(margins), math.inf)]
     both = UpdatedCovariance(
         _AfterZeros(count, margins.definite()),
         np.empty((len(mean), 0)),
         np.r_[root, margins.loadings @ root],
     )
-    top = _orthant(both, mean, engine, {**settings, "rtol": rtol and 0.7 * rtol})
-    again = {**settings, "rtol": rtol and 0.7 * rtol, "seed": child_seed(settings["seed"], 2)}
-    bottom = _orthant(both.take(np.arange(count)), mean[:count], engine, again)
-    error = math.hypot(top.rel_error, bottom.rel_error)
-    result = Probability.from_log(
+    again = {**each, "seed": child_seed(settings["seed"], 2)}
+    own = np.arange(count)
+    bottom = solve_quietly(both.take(own), lower[own], upper[own], centre, engine, **again)
+    if type(engine) in (Auto, Dense):
+        limit = getattr(engine, "max_memory", DEFAULT_MAX_MEMORY)
+        failure = Failure(margins, latent, child_seed(settings["seed"], 1), limit)
+        if (chance := failure.rough_chance()) < _LIKELY_FAILURE:
+            # Well below p = 0.9 the tolerance concerns p alone, which is the larger of the two.
+            slack = max(0.8 * (1 - chance) / chance, 1) if chance > 0.2 else 1
+            problem = Problem(
+                margins.cov, failure.box, **{**each, "rtol": rtol and 0.7 * slack * rtol}
+            )
+            sampler = Sampler(failure.prepare(), "random", problem.seed, problem.n_jobs)
+            top = sample_to_tolerance(sampler, problem, lambda log_value: -math.inf, "dense")
+            return _judged(complement_of(_quotient(top, bottom)), rtol)
+    return _judged(_quotient(solve_quietly(both, lower, upper, mean, engine, **each), bottom), rtol)
+
+
+def _quotient(top: Probability, bottom: Probability) -> Probability:
+    return Probability.from_log(
         top.log_value - bottom.log_value,
-        rel_error=error,
+        rel_error=math.hypot(top.rel_error, bottom.rel_error),
         engine=top.engine,
         n_samples=top.n_samples + bottom.n_samples,
+        converged=top.converged and bottom.converged,
     )
-    is_short = (
-        rtol is not None and result.value > 0.9 and error * result.value > rtol * result.complement
-    )
-    return replace(result, converged=top.converged and bottom.converged and not is_short)
 
 
-class _Failure:
-    """Weights whose mean is the chance that a margin is negative, each with its own knots."""
-
-    estimates_complement = True
-    n_dimensions = 3
-    lanes = 256
-
-    def __init__(self, margins: Margins, knots: KnotDraws, max_memory: float) -> None:
-        cov = margins.definite()
-        inverse = 1 / np.sqrt(cov.diagonal())
-        self.box = Box.between(np.zeros(len(margins)), np.full(len(margins), math.inf))
-        self._factor = dense_factor(cov.rescaled(inverse), self.box, False, max_memory)
-        order, self._knots = self._factor.order, knots
-        self._cov = cov.rescaled(inverse).take(order)
-        self._base, self._loadings = (
-            (margins.base * inverse)[order],
-            (margins.loadings * inverse[:, None])[order],
-        )
-        self.cost = 150 * len(margins) + 200 * margins.loadings.shape[1] + self._factor.flops / 25
-
-    def _one_batch(self, batch: Batch) -> Array:
-        rng = batch_rng(batch)
-        lower = -self._base[:, None] - self._loadings @ self._knots.draw(
-            batch.lanes, int(rng.integers(2**62))
-        )
-        values = self._factor.apply(rng.standard_normal((self._factor.rank, batch.lanes)))
-        plain = np.where((values < lower).any(axis=0), 0.0, -math.inf)
-        union = union_log_weights(self._cov, values, lower, np.full_like(lower, math.inf), batch)
-        return np.where(logsumexp(log_ndtr(lower), axis=0) < 0, union, plain)
-
-    def log_weights(self, batches: list[Batch]) -> list[Array]:
-        """One log weight for each lane of each batch."""
-        return [self._one_batch(batch) for batch in batches]
+def _judged(result: Probability, rtol: float | None) -> Probability:
+    """Not converged if the tolerance is missed: above 0.9, by the complement."""
+    allowed = (rtol or math.inf) * (result.complement / result.value if result.value > 0.9 else 1)
+    return replace(result, converged=result.converged and not result.rel_error > allowed)

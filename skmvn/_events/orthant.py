@@ -6,14 +6,14 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skmvn._core.blas import single_threaded_blas
 from skmvn._core.checks import check_between, check_choice
 from skmvn._core.result import Probability
-from skmvn._core.runtime import single_threaded_blas
+from skmvn._core.tables import all_or_nothing, read_X, read_X_y
 from skmvn._core.typing import Array, RandomState
 from skmvn._events.base import EventEstimator, is_on_side, with_event_docs
 from skmvn._events.joint import joint_probability
-from skmvn._events.margins import Margins
-from skmvn._field.inputs import read_X, read_X_y
+from skmvn._law.margins import Margins
 from skmvn._probability.inputs import check_budget
 from skmvn._probability.solve import complement_of, warn_unless_converged
 from skmvn.engines._base import Engine, resolve_engine
@@ -49,6 +49,8 @@ class GPOrthantProbability(EventEstimator):
     >>> model.probability(sites).value > 0.99
     True
     """
+
+    __metadata_request__score = {"noise": True}
 
     def __init__(
         self,
@@ -90,7 +92,8 @@ class GPOrthantProbability(EventEstimator):
         """
         resolve_engine(self.engine)
         check_between("rtol", self.rtol, 0)
-        self._fit_process(*self._read_data(X, y), fit_params)
+        with all_or_nothing(self):
+            self._fit_process(*self._read_data(X, y), fit_params)
         return self
 
     def predict(self, X: Any) -> Array:
@@ -148,14 +151,14 @@ class GPOrthantProbability(EventEstimator):
         check_budget(self.rtol, max_samples, self.n_jobs)
         threshold, sign = self._event()
         with single_threaded_blas():
-            margins = self._process(read_X(self, X)).margins(threshold)
+            margins = self._law(read_X(self, X)).joint(threshold)
             if event == "all":
                 result = self._joint(margins.signed(sign), self.rtol, max_samples)
             else:
                 result = self._any(margins.signed(-sign), max_samples)
-        return warn_unless_converged(result, self.rtol, resolve_engine(self.engine))
+        return warn_unless_converged(result, self.rtol, max_samples, resolve_engine(self.engine))
 
-    def score(self, X: Any, y: Any) -> float:
+    def score(self, X: Any, y: Any, sample_weight: None = None, *, noise: Any = None) -> float:
         """Compute the joint log probability, per site, of the sides on which y lies.
 
         Parameters
@@ -164,6 +167,10 @@ class GPOrthantProbability(EventEstimator):
             The sites.
         y : array-like of shape (n_sites,)
             New observations, which include noise.
+        sample_weight : None
+            A joint probability has no weights. A Pipeline passes the argument all the same.
+        noise : float or array-like of shape (n_sites,), optional
+            Their known noise variances.
 
         Returns
         -------
@@ -171,14 +178,16 @@ class GPOrthantProbability(EventEstimator):
             The log probability over the number of sites, to an error of about `rtol` or less.
         """
         check_is_fitted(self, "estimator_")
+        if sample_weight is not None:
+            raise ValueError("sample_weight is given, but a joint probability has none; drop it.")
         (X, y), (threshold, sign) = read_X_y(self, X, y, reset=False), self._event()
         rtol = max(min(self.rtol * len(y) ** 0.5, 0.1), self.rtol)
         with single_threaded_blas():
-            margins = self._process(X).margins(threshold, with_noise=True)
+            margins = self._law(X, include_noise=True, noise=noise).joint(threshold)
             result = self._joint(
                 margins.signed(np.where(is_on_side(y, threshold, sign), sign, -sign)), rtol
             )
         # Only the logarithm is used, so a rough complement does no harm.
         if not result.rel_error <= rtol:
-            warn_unless_converged(result, rtol, resolve_engine(self.engine))
+            warn_unless_converged(result, rtol, None, resolve_engine(self.engine))
         return result.log_value / len(y)

@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from skmvn._core.blas import single_threaded_blas
 from skmvn._core.checks import check_between, check_choice, check_n_jobs
 from skmvn._core.result import Probability
-from skmvn._core.runtime import draw_seed, single_threaded_blas
+from skmvn._core.runtime import draw_seed
 from skmvn._core.typing import Array, RandomState
 from skmvn._events.curves import Curve, Request, bisection, one_pass, uses_one_pass
 from skmvn._events.given import read_given
-from skmvn._events.margins import SIDES, Margins, split_negligible
+from skmvn._law.margins import Margins
 from skmvn.engines._base import Engine, resolve_engine
 
+SIDES = {"above": 1.0, "below": -1.0}
 _CERTAIN = Probability.from_log(0.0, rel_error=0.0, engine="exact")
 
 
@@ -85,13 +87,21 @@ def _level_set_sizes(descending: Array) -> Array:
     return np.r_[0, np.flatnonzero(np.diff(descending, append=-1.0)) + 1]
 
 
+def _split_negligible(bounds: Array, allowance: float) -> tuple[Array, Array]:
+    """The sites that matter, in order, and a mask of those whose bounds add up to `allowance`."""
+    order = np.argsort(bounds, kind="stable")
+    is_negligible = np.zeros(len(bounds), dtype=bool)
+    is_negligible[order] = np.cumsum(bounds[order]) <= allowance
+    return np.flatnonzero(~is_negligible), is_negligible
+
+
 def _joint_bounds(margins: Margins, sizes: Array, request: Request) -> Curve:
     """The curve over all candidates. Those that can hardly fail enter by Bonferroni's bound."""
     chances = margins.failure_bounds()
     chance = 1 - request.confidence
     # Where the draws would show too few failures to improve on that bound, it serves for all.
     allowance = 2e-3 * chance if chance * request.n_draws >= 20 else math.inf
-    active, is_negligible = split_negligible(chances, allowance)
+    active, is_negligible = _split_negligible(chances, allowance)
     slack = np.r_[0.0, np.cumsum(chances * is_negligible)]
     n_active, curve = np.r_[0, np.cumsum(~is_negligible)], Curve(np.ones(1), lambda k: _CERTAIN)
     if len(active) and uses_one_pass(request.engine):
@@ -107,7 +117,7 @@ def _joint_bounds(margins: Margins, sizes: Array, request: Request) -> Curve:
     def probability(k: int) -> Probability:
         if not n_active[k]:
             # For Gaussian margins the likeliest failure is a lower bound on the complement.
-            least = chances[:k].max(initial=0.0) if margins.knots is None else 0.0
+            least = chances[:k].max(initial=0.0) if margins.latent is None else 0.0
             return Probability.from_log(
                 math.log1p(-slack[k]), rel_error=(slack[k] - least) / (1 - slack[k]), engine="exact"
             )

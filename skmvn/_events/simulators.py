@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from skmvn._core.checks import check_memory
 from skmvn._core.runtime import child_seed
 from skmvn._core.typing import Array
-from skmvn._events.margins import Margins
+from skmvn._law.margins import Margins
 from skmvn._linalg.factor import to_single
 from skmvn._linalg.ordering import scattered_order
 from skmvn._linalg.pivoted import PivotedCholesky
@@ -41,7 +41,8 @@ class Simulator(ABC):
 
     def __init__(self, margins: Margins, seed: int) -> None:
         variance = margins.variance() + margins.rounding + row_squares(margins.loadings)
-        self._inverse, self._knots = 1 / np.sqrt(np.maximum(variance, 1e-300)), margins.knots
+        self._inverse = 1 / np.sqrt(np.maximum(variance, 1e-300))
+        self._latent = margins.latent
         self._base = np.clip(margins.base * self._inverse, -1e30, 1e30).astype(np.float32)
         self._loadings = to_single(margins.loadings.T * self._inverse)
         self._seed, self.size = seed, len(margins)
@@ -56,9 +57,9 @@ class Simulator(ABC):
         """For (key, number of draws), the two histograms of the first failure."""
         rng, count = np.random.default_rng(child_seed(self._seed, task[0])), task[1]
         centres = self._base[: self.size]
-        if self._knots is not None:
-            knots = self._knots.draw(count, int(rng.integers(2**62)))
-            centres = centres + knots.T.astype(np.float32) @ self._loadings[:, : self.size]
+        if self._latent is not None:
+            latent = self._latent.draw(count, int(rng.integers(2**62)))
+            centres = centres + latent.T.astype(np.float32) @ self._loadings[:, : self.size]
         firsts = self._first_failures(centres, count, rng)
         return np.array([np.bincount(first, minlength=self.size + 1) for first in firsts])
 

@@ -1,9 +1,8 @@
-"""What the two field estimators share."""
+"""The methods of every field."""
 
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -12,19 +11,22 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from skmvn._core.checks import check_choice, check_count, check_max_memory, check_n_jobs
-from skmvn._core.runtime import single_threaded_blas, warn
+from skmvn._core.blas import single_threaded_blas
+from skmvn._core.checks import as_floats, check_count
+from skmvn._core.runtime import draw_seed, warn
 from skmvn._core.storage import VersionedPickle
+from skmvn._core.tables import all_or_nothing, read_noise, read_X, read_X_y, read_y
 from skmvn._core.typing import Array, RandomState
-from skmvn._field.fitted import APPROXIMATIONS, Fitted
-from skmvn._field.fitting import fit_field, reported_knots, reported_params
-from skmvn._field.frame import METRICS
-from skmvn._field.inputs import read_noise, read_X, read_X_y
-from skmvn._field.model import marginal_skewness
-from skmvn._field.posterior import FINAL_TOLERANCE, Posterior
-from skmvn._field.space import read_params
-from skmvn.engines._base import Engine, resolve_engine
+from skmvn._field.fit.fitting import fit_field
+from skmvn._field.fit.settings import Settings, sampling_engine
+from skmvn._field.fitted import Fitted, from_format_1, from_plain, to_plain
+from skmvn._field.predict.law import FieldLaw
+from skmvn._field.predict.posterior import Posterior
+from skmvn._field.report import reported_knots, reported_params, summarise
+from skmvn._law.protocol import Process
+from skmvn.engines._base import Engine
 
+#: The error to which an engine checks a log likelihood: far below a difference that matters.
 _ENGINE_ERROR = 0.02
 
 
@@ -42,40 +44,13 @@ def _algebra() -> Iterator[None]:
         ) from error
 
 
-def _sampling_engine(engine: Any) -> Engine | None:
-    """None stands for the field's own expectation propagation, which has gradients."""
-    return None if isinstance(engine, str) and engine in ("auto", "ep") else resolve_engine(engine)
+class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
+    """A subclass supplies the arguments."""
 
-
-class FittedField(VersionedPickle, RegressorMixin, BaseEstimator):
-    """Fitting, and what can be said of a fit."""
-
-    _names: tuple[str, ...]
-    nu: float | str
-    metric: str
-    optimizer: str | None
-    max_evals: int | None
-    approximation: str
-    n_neighbors: int
-    max_memory: float
-    random_state: RandomState
+    __metadata_request__fit = {"noise": True}
+    _migrations = {1: from_format_1}
     n_jobs: int | None
     verbose: bool
-
-    def _check_settings(self) -> None:
-        is_number = (
-            isinstance(self.nu, Real) and not isinstance(self.nu, bool) and float(self.nu) > 0
-        )
-        if not (is_number or (isinstance(self.nu, str) and self.nu == "auto")):
-            raise ValueError(f"nu must be 'auto' or a positive number; got {self.nu!r}.")
-        check_choice("metric", self.metric, METRICS)
-        check_choice("optimizer", self.optimizer, ("crs", "local", None))
-        check_choice("approximation", self.approximation, APPROXIMATIONS)
-        check_choice("centered", getattr(self, "centered", True), (True, False))
-        check_count("max_evals", self.max_evals, optional=True)
-        check_count("n_neighbors", self.n_neighbors)
-        check_max_memory(self.max_memory)
-        check_n_jobs(self.n_jobs)
 
     def fit(self, X: Any, y: Any, noise: Any = None) -> Self:
         """Maximise the likelihood.
@@ -87,7 +62,8 @@ class FittedField(VersionedPickle, RegressorMixin, BaseEstimator):
         y : array-like of shape (n_sites,)
             The observed values.
         noise : float or array-like of shape (n_sites,), optional
-            A known noise variance for each observation, on top of the nugget.
+            A known noise variance for each observation, on top of the nugget. If all are the
+            same, new observations are taken to have it too.
 
         Returns
         -------
@@ -99,54 +75,180 @@ class FittedField(VersionedPickle, RegressorMixin, BaseEstimator):
         ConvergenceWarning
             If a parameter ends on a bound, or the search runs out of evaluations.
         """
-        self._check_settings()
-        engine = _sampling_engine(getattr(self, "engine", "auto"))
-        X, y = read_X_y(self, X, y, reset=True)
-        with _algebra():
-            outcome = fit_field(self, X, y, read_noise(noise, len(y)), engine)
-            fitted, frame = outcome.fitted, outcome.fitted.frame
-            posterior = fitted.posterior(self.n_jobs)
-            skewness = marginal_skewness(fitted.data, fitted.nu, fitted.params)
-        self._model, self._cache = fitted.to_plain(), {"posterior": posterior}
-        self._estimated = outcome.estimated
-        self.params_ = reported_params(self, fitted)
-        self.nu_, self.n_evals_ = fitted.nu, outcome.n_evals
-        self.knots_ = reported_knots(fitted, X)
-        self.approximation_ = fitted.algebra.approximation
-        self.skewness_ = math.copysign(1, frame.unit) * skewness + 0.0
-        self.X_train_, self.y_train_ = X.copy(), y.copy()
-        self.log_likelihood_ = self._in_user_units(posterior.log_likelihood)
-        if engine is not None:
+        settings = Settings.of(self)
+        with all_or_nothing(self), _algebra():
+            X, y = read_X_y(self, X, y, reset=True)
+            names = getattr(self, "feature_names_in_", None)
+            fitted, choices, self.n_evals_ = fit_field(
+                settings, X, y, read_noise(noise, len(y)), names
+            )
+            self._model, self._cache = to_plain(fitted), dict[str, Any]()
+            self.params_ = reported_params(fitted, choices)
+            self.nu_ = fitted.values["nu"]
+            self.knots_ = reported_knots(fitted, X)
+            self.approximation_ = fitted.algebra.approximation
+            self.skewness_ = fitted.model.skewness(fitted.values, fitted.data)
+            self.X_train_, self.y_train_ = X.copy(), y.copy()
             self.log_likelihood_ = self.log_likelihood()
-        elif posterior.fit and not posterior.fit.converged:
-            _warn_unconverged("Expectation propagation did not converge")
         return self
 
     def _fitted(self) -> Fitted:
         check_is_fitted(self, "params_")
-        return Fitted.from_plain(self._model)
+        if "fitted" not in self._cache:
+            self._cache["fitted"] = from_plain(self._model)
+        return self._cache["fitted"]
 
     def _posterior(self) -> Posterior:
         fitted = self._fitted()
         if "posterior" not in self._cache:
             with _algebra():
-                self._cache["posterior"] = fitted.posterior(self.n_jobs)
+                self._cache["posterior"] = Posterior(fitted, self.n_jobs)
         return self._cache["posterior"]
 
-    def _sites(self, X: Any, *, validated: bool = False) -> Array:
-        """The working coordinates of new sites."""
-        fitted = self._fitted()
-        sites = fitted.frame.sites(X if validated else read_X(self, X))
-        if fitted.knot_kind == "sites" and KDTree(fitted.data.knots).query(sites)[0].max() > 1e-9:
+    def _known_noise(self) -> Array:
+        return self._fitted().data.noise
+
+    def _law(self, X: Any, noise: Any) -> FieldLaw:
+        model = self._fitted().model
+        sites = model.geometry.sites(read_X(self, X))
+        knots = model.knots
+        if knots and knots.kind == "sites" and KDTree(knots.sites).query(sites)[0].max() > 1e-9:
             warn(
                 "With knots='sites' a new site has no knot of its own, so predictions there are "
                 "biased and too confident. Use knots='auto' to predict away from the data."
             )
-        return sites
+        known = None if noise is None else read_noise(noise, len(sites))
+        return FieldLaw(self._posterior(), sites, known)
 
-    def _in_user_units(self, log_likelihood: float) -> float:
-        fitted = self._fitted()
-        return float(log_likelihood - len(fitted.data.y) * math.log(abs(fitted.frame.unit)))
+    def _law_of(self, X: Any, include_noise: bool) -> FieldLaw:
+        return self._law(X, self._fitted().model.noise.shared if include_noise else None)
+
+    def predict(
+        self, X: Any, return_std: bool = False, return_cov: bool = False, include_noise: bool = True
+    ) -> Array | tuple[Array, Array]:
+        """Predict the mean, and on request its standard deviation or covariance.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_sites, n_features)
+            The sites.
+        return_std, return_cov : bool, default=False
+            Also return the standard deviations, or the covariance matrix. Not both.
+        include_noise : bool, default=True
+            Whether those describe a new observation, with its noise, or the noise-free field.
+
+        Returns
+        -------
+        mean : ndarray of shape (n_sites,)
+            The predictive mean.
+        std : ndarray of shape (n_sites,)
+            Only with `return_std`.
+        cov : ndarray of shape (n_sites, n_sites)
+            Only with `return_cov`.
+        """
+        if return_std and return_cov:
+            raise ValueError("return_std and return_cov are both True; ask for one of them.")
+        law = self._law_of(X, include_noise)
+        return law.moments() if return_std else law.covariance() if return_cov else law.mean()
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Compute the coefficient of determination of the predictive mean.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_sites, n_features)
+            The sites.
+        y : array-like of shape (n_sites,)
+            The values observed there.
+        sample_weight : array-like of shape (n_sites,), optional
+            The weight of each site.
+
+        Returns
+        -------
+        float
+            R squared. To judge the whole predictive law, use :mod:`skmvn.metrics`.
+        """
+        return super().score(X, y, sample_weight)
+
+    def predict_quantiles(self, X: Any, quantiles: Any, include_noise: bool = True) -> Array:
+        """Predict quantiles, from the skewed law where there is one.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_sites, n_features)
+            The sites.
+        quantiles : array-like of shape (n_quantiles,)
+            Levels strictly between 0 and 1.
+        include_noise : bool, default=True
+            Whether they describe a new observation or the noise-free field.
+
+        Returns
+        -------
+        ndarray of shape (n_sites, n_quantiles)
+            The quantiles.
+        """
+        levels = np.atleast_1d(as_floats("quantiles", quantiles))
+        if levels.ndim != 1 or not np.all((levels > 0) & (levels < 1)):
+            raise ValueError(
+                f"quantiles must be a list of levels strictly between 0 and 1; got {quantiles!r}."
+            )
+        return self._law_of(X, include_noise).quantiles(levels)
+
+    def log_predictive_density(self, X: Any, y: Any, *, noise: Any = None) -> Array:
+        """Compute the log density of new observations, each taken alone.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_sites, n_features)
+            The sites.
+        y : array-like of shape (n_sites,)
+            The values observed there.
+        noise : float or array-like of shape (n_sites,), optional
+            Their known noise variances, as in :meth:`fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_sites,)
+            The log densities.
+        """
+        law = self._law_of(X, True) if noise is None else self._law(X, noise)
+        return law.log_density(read_y(y, law.size))
+
+    def sample_y(
+        self,
+        X: Any,
+        n_samples: int = 1,
+        random_state: RandomState = None,
+        conditional: bool = True,
+        include_noise: bool = True,
+    ) -> Array:
+        """Draw whole fields.
+
+        The Gaussian part is exact for up to 5,000 sites, the training ones included when
+        `conditional`, and beyond that comes from a Vecchia factor with 60 neighbours.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_sites, n_features)
+            The sites.
+        n_samples : int, default=1
+            The number of fields.
+        random_state : int, Generator or RandomState, optional
+            The seed.
+        conditional : bool, default=True
+            Draw given the training data. False makes the fitted model a stochastic generator.
+        include_noise : bool, default=True
+            Whether to add the noise.
+
+        Returns
+        -------
+        ndarray of shape (n_sites, n_samples)
+            One field a column.
+        """
+        check_count("n_samples", n_samples)
+        return self._law_of(X, include_noise).sample(
+            n_samples, draw_seed(random_state), conditional
+        )
 
     def log_likelihood(self, params: Any = None, engine: str | Engine | None = None) -> float:
         """Compute the log likelihood of the training data.
@@ -165,22 +267,30 @@ class FittedField(VersionedPickle, RegressorMixin, BaseEstimator):
             The log likelihood.
         """
         fitted = self._fitted()
-        values = fitted.params._replace(**read_params(params, self._names, fitted.frame))
-        chosen = _sampling_engine(getattr(self, "engine", "auto") if engine is None else engine)
+        table = fitted.model.table(fitted.data)
+        values = fitted.values | table.to_working(table.read(params).given)
+        chosen = sampling_engine(getattr(self, "engine", "auto") if engine is None else engine)
         with _algebra():
-            likelihood = fitted.algebra.likelihood(fitted.data, fitted.nu, self.n_jobs)
             if chosen is None:
-                value = likelihood.evaluate(values, FINAL_TOLERANCE)[0]
-                if likelihood.fit and not likelihood.fit.converged:
-                    _warn_unconverged("Expectation propagation did not converge")
-                return self._in_user_units(value)
-            settings = {"seed": fitted.seed, "n_jobs": self.n_jobs, "verbose": self.verbose}
-            value, result = likelihood.by_engine(values, chosen, rtol=_ENGINE_ERROR, **settings)
-        if result is not None and not result.converged:
-            _warn_unconverged(
-                f"engine={result.engine!r} stopped at an error of {result.rel_error:.2g}"
+                found = (
+                    fitted.likelihood(self.n_jobs).evaluate(values) if params else self._posterior()
+                )
+                value, cause = found.log_likelihood, "Expectation propagation did not converge"
+                is_rough = found.latent and not found.latent.converged
+            else:
+                settings = {"seed": fitted.seed, "n_jobs": self.n_jobs, "verbose": self.verbose}
+                likelihood = fitted.likelihood(self.n_jobs)
+                value, result = likelihood.by_engine(values, chosen, rtol=_ENGINE_ERROR, **settings)
+                is_rough, cause = (
+                    result is not None and not result.converged,
+                    f"The orthant term is {result}",
+                )
+        if is_rough:
+            message = (
+                f"{cause}, so the log likelihood is rough. Try another engine, or fewer knots."
             )
-        return self._in_user_units(value)
+            warn(message, ConvergenceWarning)
+        return float(value + fitted.model.warp.log_jacobian(len(fitted.data)))
 
     def aic(self) -> float:
         """Compute Akaike's information criterion; lower is better.
@@ -188,11 +298,10 @@ class FittedField(VersionedPickle, RegressorMixin, BaseEstimator):
         Returns
         -------
         float
-            ``2 k - 2 log_likelihood_``, where k counts the parameters that are not fixed, and the
-            smoothness if it was chosen.
+            ``2 k - 2 log_likelihood_``, where k counts the parameters that were estimated, the
+            smoothness included.
         """
-        self._fitted()
-        return 2 * len(self._estimated) - 2 * self.log_likelihood_
+        return 2 * len(self._fitted().estimated) - 2 * self.log_likelihood_
 
     def bic(self) -> float:
         """Compute the Bayesian information criterion; lower is better.
@@ -202,8 +311,8 @@ class FittedField(VersionedPickle, RegressorMixin, BaseEstimator):
         float
             ``k log(n_sites) - 2 log_likelihood_``, with k as in :meth:`aic`.
         """
-        size = len(self._fitted().data.y)
-        return len(self._estimated) * math.log(size) - 2 * self.log_likelihood_
+        fitted = self._fitted()
+        return len(fitted.estimated) * math.log(len(fitted.data)) - 2 * self.log_likelihood_
 
     def summary(self) -> str:
         """Describe the fit.
@@ -214,27 +323,7 @@ class FittedField(VersionedPickle, RegressorMixin, BaseEstimator):
             A table to print: the parameters, the skewness and the criteria.
         """
         fitted = self._fitted()
-        knots = f", {len(self.knots_):,} knots" if len(self.knots_) else ""
-        lines = [
-            f"{type(self).__name__}: {len(fitted.data.y):,} sites{knots}, {self.approximation_}"
-        ]
-        for name, value in {"nu": self.nu_, **self.params_}.items():
-            unit = " km" if fitted.frame.metric == "geographic" and "length" in name else ""
-            lines.append(
-                f"  {name:<18}{value:>12.5g}{unit}{'' if name in self._estimated else ' (fixed)'}"
-            )
-        lines.append(f"  {'skewness':<18}{self.skewness_:>12.3f}")
-        for name, value in {
-            "log likelihood": self.log_likelihood_,
-            "AIC": self.aic(),
-            "BIC": self.bic(),
-        }.items():
-            lines.append(f"  {name:<18}{value:>12.2f}")
-        return "\n".join(lines)
-
-
-def _warn_unconverged(cause: str) -> None:
-    warn(
-        f"{cause}, so the log likelihood is rough. Try another engine, or fewer knots.",
-        ConvergenceWarning,
-    )
+        criteria = {"log likelihood": self.log_likelihood_, "AIC": self.aic(), "BIC": self.bic()}
+        figures = {"skewness": f"{self.skewness_:.3f}"}
+        figures |= {name: f"{value:.2f}" for name, value in criteria.items()}
+        return summarise(type(self).__name__, fitted, self.params_, figures)

@@ -5,8 +5,7 @@ from typing import Any
 from skmvn._core.checks import DEFAULT_MAX_MEMORY
 from skmvn._core.naming import fill_docstring
 from skmvn._core.typing import RandomState
-from skmvn._field.model import NAMES, SKEW_NAMES
-from skmvn._field.prediction import Field
+from skmvn._field.base import Field
 from skmvn.engines._base import Engine
 
 _SHARED = {
@@ -34,7 +33,8 @@ _SHARED = {
     max_memory : float, default=8 GiB
         The bytes that the algebra may take. Larger work is refused.
     random_state : int, Generator or RandomState, optional
-        The seed. The same seed gives the same fit for any `n_jobs`.
+        The seed. The same seed gives the same fit for any `n_jobs`. None takes a fresh one, and
+        ignores ``numpy.random.seed``.
     n_jobs : int, optional
         The number of threads for Vecchia's approximation and for sampling engines.
     verbose : bool, default=False
@@ -111,8 +111,6 @@ class SkewNormalField(Field):
     (1, 3)
     """
 
-    _names = NAMES
-
     def __init__(
         self,
         *,
@@ -174,8 +172,6 @@ class GaussianField(Field):
     >>> field.predict([[0.5]]).round(2)
     array([0.6])
     """
-
-    _names = tuple(name for name in NAMES if name not in SKEW_NAMES)
 
     def __init__(
         self,

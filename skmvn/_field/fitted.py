@@ -1,85 +1,79 @@
-"""Everything that a fitted field is, as plain values from which the rest can be rebuilt."""
+"""Everything that a fitted field is, and the plain values in which it is stored."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+import math
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any, get_args, get_type_hints
 
-from skmvn._core.checks import check_memory
-from skmvn._field.dense_likelihood import DenseLikelihood, dense_bytes
-from skmvn._field.frame import Frame
-from skmvn._field.kriging import DenseKriging, LocalKriging
+from skmvn._core.storage import State
 from skmvn._field.likelihood import Likelihood
-from skmvn._field.model import Data, Parameters
-from skmvn._field.posterior import Posterior
-from skmvn._field.vecchia_likelihood import VecchiaLikelihood, vecchia_bytes
-
-APPROXIMATIONS = ("auto", "dense", "vecchia")
-#: Up to this many sites, ``approximation="auto"`` uses dense algebra.
-LARGEST_DENSE = 1200
-
-
-@dataclass(frozen=True)
-class Algebra:
-    """How the Gaussian part is handled."""
-
-    approximation: str
-    n_neighbors: int
-    max_memory: float
-
-    def check(self, n_sites: int, n_knots: int) -> None:
-        """Refuse work that cannot fit."""
-        work = f"A {self.approximation} fit of {n_sites:,} sites and {n_knots:,} knots"
-        if self.approximation == "dense":
-            check_memory(
-                dense_bytes(n_sites, n_knots), self.max_memory, work, "Use approximation='vecchia'"
-            )
-        else:
-            needed = vecchia_bytes(n_sites, n_knots, self.n_neighbors)
-            check_memory(needed, self.max_memory, work, "Use fewer knots")
-
-    def likelihood(self, data: Data, nu: float, n_jobs: int | None) -> Likelihood:
-        """The likelihood of a data set."""
-        if self.approximation == "dense":
-            return DenseLikelihood(data, nu)
-        return VecchiaLikelihood(data, nu, self.n_neighbors, n_jobs)
-
-    def kriging(self, data: Data, nu: float, params: Parameters) -> DenseKriging | LocalKriging:
-        """The predictor. Prediction is cheap enough for twice the neighbours."""
-        if self.approximation == "dense":
-            return DenseKriging(data, nu, params)
-        return LocalKriging(data, nu, params, 2 * self.n_neighbors)
+from skmvn._field.model.observations import Observations
+from skmvn._field.model.whole import Model
+from skmvn._field.parameters import Values
+from skmvn._field.solvers.algebra import Algebra
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """A model with its data."""
+    """The names of its fields, and of theirs, are the stored format.
 
-    frame: Frame
-    data: Data
+    A new field with a default needs no migration. Any other change does.
+    """
+
+    model: Model
+    data: Observations
     algebra: Algebra
-    nu: float
-    params: Parameters
-    knot_kind: str
+    values: Values
     seed: int
+    #: The parameters that count in an information criterion.
+    estimated: tuple[str, ...]
+    #: What a summary must say beside a value that is no plain estimate, and not fixed.
+    remarks: dict[str, str]
 
-    def posterior(self, n_jobs: int | None) -> Posterior:
-        """Condition on the data."""
-        return Posterior(
-            self.algebra.likelihood(self.data, self.nu, n_jobs),
-            self.params,
-            lambda: self.algebra.kriging(self.data, self.nu, self.params),
-            self.knot_kind == "lattice",
-            self.seed,
-            self.algebra.max_memory,
-        )
+    def likelihood(self, n_jobs: int | None) -> Likelihood:
+        return Likelihood(self.model, self.data, self.algebra, n_jobs)
 
-    def to_plain(self) -> dict[str, Any]:
-        """Dicts, numbers and arrays. The keys are the stored format: changes need a migration."""
-        parts = {name: dict(vars(getattr(self, name))) for name in ("frame", "data", "algebra")}
-        plain = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {**plain, **parts, "params": self.params._asdict()}
 
-    @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Fitted":
-        """The reverse of `to_plain`."""
-        kinds = {"frame": Frame, "data": Data, "algebra": Algebra, "params": Parameters}
-        return cls(**{**plain, **{name: kind(**plain[name]) for name, kind in kinds.items()}})
+def to_plain(value: Any) -> Any:
+    """Dicts in the place of dataclasses, so that a pickle names no private class."""
+    if not is_dataclass(value):
+        return value
+    return {field.name: to_plain(getattr(value, field.name)) for field in fields(value)}
+
+
+def from_plain(plain: Any, hint: Any = Fitted) -> Any:
+    """The reverse of `to_plain`."""
+    kind: Any = next(filter(is_dataclass, (hint, *get_args(hint))), None)
+    if kind is None or plain is None:
+        return plain
+    hints = get_type_hints(kind)
+    return kind(**{name: from_plain(value, hints[name]) for name, value in plain.items()})
+
+
+def from_format_1(state: State) -> State:
+    """Format 1 kept y in working units, and mirrored it by a negative unit."""
+    if "_model" not in state:
+        return state
+    old = state.pop("_model")
+    frame, data, params = old["frame"], old["data"], old["params"]
+    level, unit = frame["level"], frame["unit"]
+    mirrored = {name: math.copysign(1, unit) * params[name] for name in ("location", "skew")}
+    knots = {"sites": data["knots"], "kind": old["knot_kind"], "centered": data["centered"]}
+    model = {
+        "geometry": {key: frame[key] for key in ("metric", "latitude_first", "origin", "extent")},
+        "warp": {"level": level, "unit": abs(unit)},
+        "mean": {},
+        "kernel": {},
+        "knots": knots if len(data["knots"]) else None,
+        "noise": {},
+    }
+    y, noise = level + unit * data["y"], unit**2 * data["noise"]
+    state["_model"] = {
+        "model": model,
+        "data": {"sites": data["sites"], "y": y, "noise": noise},
+        "algebra": old["algebra"],
+        "values": {**params, **mirrored, "nu": old["nu"]},
+        "seed": old["seed"],
+        "estimated": state.pop("_estimated"),
+        "remarks": {},
+    }
+    return state

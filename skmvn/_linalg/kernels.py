@@ -9,7 +9,7 @@ from sklearn.gaussian_process import kernels
 from skmvn._core.checks import as_floats
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
-from skmvn._linalg.matern import CLOSED_FORMS, distances, matern, packed_distances
+from skmvn._linalg.matern import distances, matern, packed_distances
 from skmvn._linalg.regression import packed_diagonal
 from skmvn._linalg.sources import Covariance, shared_positions
 
@@ -105,6 +105,10 @@ class MaternCovariance(Covariance):
         if self._noise:
             out[shared_positions(rows, columns)] += self._noise
         return out
+
+    def cross(self, other: "MaternCovariance") -> Array:
+        """The covariance with the variables of another source of the same kernel."""
+        return self._at(distances(self.sites, other.sites))
 
     def diagonal(self) -> Array:
         return np.full(self.size, self._variance + self._constant + self._noise)
@@ -226,7 +230,7 @@ def kernel_source(kernel: kernels.Kernel, X: Array, with_noise: bool = True) -> 
     if len(shapes) == 1 and type(shapes[0][0]) in (kernels.RBF, kernels.Matern):
         shape, variance = shapes[0]
         nu = getattr(shape, "nu", math.inf)
-        if nu in CLOSED_FORMS:
+        if nu > 0:
             sites = (X - X[:1]) / np.ravel(shape.length_scale)
             return MaternCovariance(sites, nu, float(variance), float(noise), float(constant))
     return AnyKernelCovariance(kernel, X, with_noise)

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.polynomial import Polynomial
 from scipy.special import gammaln, kve
 
 from skmvn._core.jit import compiled
@@ -18,6 +19,8 @@ CLOSED_FORMS = {
 }
 # Smaller correlations become 0: their products are subnormal numbers, which slow BLAS down.
 _LAST_EXPONENT = 120.0
+# Up to this order, the Bessel function overflows only where the correlation is 1 to rounding.
+_LARGEST_BESSEL_ORDER = 30
 
 
 @compiled
@@ -81,7 +84,8 @@ def matern(
 ) -> Array:
     """The covariance at each distance, or its derivative in log(length)."""
     if nu not in CLOSED_FORMS:
-        return variance * _bessel_form(distance * (math.sqrt(2 * nu) / length), nu, derivative)
+        form = _bessel_form if nu <= _LARGEST_BESSEL_ORDER else _debye_form
+        return variance * form(distance * (math.sqrt(2 * nu) / length), nu, derivative)
     rate, bend, linear, square = CLOSED_FORMS[nu]
     polynomial = np.array([1.0, linear, square, 0.0])
     if derivative:
@@ -99,3 +103,21 @@ def _bessel_form(r: Array, nu: float, derivative: bool) -> Array:
     at_origin = (r == 0) | np.isinf(bessel)
     value = np.exp(log_value + np.log(np.where(at_origin, 1.0, bessel)))
     return np.where(at_origin, 0.0 if derivative else 1.0, value)
+
+
+def _debye_form(r: Array, nu: float, derivative: bool) -> Array:
+    """The uniform expansion for a large order (DLMF 10.41.4 and 10.41.9), over its value at 0."""
+    r = np.minimum(r, 1e100)
+    if derivative:
+        return r * r / (2 * (nu - 1)) * _debye_form(r, nu - 1, False)
+    term = series = Polynomial([1.0])
+    for _ in range(8):
+        term = (
+            Polynomial([0, 0, 0.5, 0, -0.5]) * term.deriv()
+            + (Polynomial([0.125, 0, -0.625]) * term).integ()
+        ) / -nu
+        series = series + term
+    root = np.hypot(1, r / nu)
+    excess = (r / nu) ** 2 / (1 + root)
+    decay = np.exp(nu * (np.log1p(excess / 2) - excess))
+    return decay / np.sqrt(root) * series(1 / root) / series(1.0)

@@ -5,6 +5,7 @@ import numpy as np
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
 from skmvn._linalg.cholesky import reordered_cholesky
+from skmvn._linalg.kernels import MaternCovariance
 from skmvn._linalg.sources import Covariance
 from skmvn._normal.box import Box
 
@@ -48,6 +49,11 @@ def spatial_tiles(cov: Covariance, tile_size: int) -> list[Array]:
         cut = len(chunks(len(members), tile_size)) // 2 * tile_size
         pending += [members[cut:], members[:cut]]
     return tiles
+
+
+def site_tiles(sites: Array, tile_size: int) -> list[Array]:
+    """Compact groups of sites, in k-d order."""
+    return spatial_tiles(MaternCovariance(sites, 0.5, 1.0), tile_size)
 
 
 def _tree_order(scores: Array, members: Array) -> Array:

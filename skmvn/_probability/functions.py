@@ -3,8 +3,9 @@
 import math
 from typing import Any
 
+from skmvn._core.blas import single_threaded_blas
 from skmvn._core.result import Probability
-from skmvn._core.runtime import draw_seed, single_threaded_blas
+from skmvn._core.runtime import draw_seed
 from skmvn._core.typing import RandomState
 from skmvn._probability.inputs import check_budget, read_covariance, read_df, read_limits
 from skmvn._probability.solve import solve_quietly, warn_unless_converged
@@ -147,4 +148,4 @@ def mvt_probability(
             n_jobs=n_jobs,
             verbose=verbose,
         )
-    return warn_unless_converged(result, rtol, chosen)
+    return warn_unless_converged(result, rtol, max_samples, chosen)

@@ -13,7 +13,10 @@ from skmvn._core.typing import Array
 from skmvn._linalg.sources import Covariance
 from skmvn._normal.box import Box
 from skmvn._sampling.problem import Problem
+from skmvn._sampling.stopping import LEAST_BUDGET
+from skmvn.engines._auto import Auto
 from skmvn.engines._base import Engine, integrate
+from skmvn.engines._sampling import SamplingEngine
 
 
 def standardise(
@@ -40,7 +43,9 @@ def standardise(
     return (cov.take(index).rescaled(inverse), box) if np.all(box.width > 0) else None
 
 
-def _explain(result: Probability, rtol: float | None, engine: Engine) -> str:
+def _explain(
+    result: Probability, rtol: float | None, max_samples: int | None, engine: Engine
+) -> str:
     if not engine.has_error_estimate:
         return f"engine={result.engine!r} did not converge. {engine._advice}"
     reached = f"rel_error={result.rel_error:.2g}"
@@ -49,15 +54,21 @@ def _explain(result: Probability, rtol: float | None, engine: Engine) -> str:
     message = f"engine={result.engine!r} reached {reached} after {result.n_samples:,} samples"
     if rtol is not None:
         message += f", against rtol={rtol:g}"
+    is_sweep = isinstance(engine, Auto | SamplingEngine)
+    if not result.n_samples or (is_sweep and result.n_samples < (max_samples or LEAST_BUDGET)):
+        cause = "What remains is a bound on rounding or on the factor, which sampling cannot lower"
+        return f"{message}. {cause}. Raise rtol. {engine._advice * bool(result.n_samples)}".strip()
     if rtol is None or result.rel_error > 0.1:
         message += ". Few samples carry the weight, so the error may be larger still"
     return f"{message}. Raise max_samples, or rtol. {engine._advice}".strip()
 
 
-def warn_unless_converged(result: Probability, rtol: float | None, engine: Engine) -> Probability:
+def warn_unless_converged(
+    result: Probability, rtol: float | None, max_samples: int | None, engine: Engine
+) -> Probability:
     """Pass a result on, with a warning if it falls short."""
     if not result.converged:
-        warn(_explain(result, rtol, engine), ConvergenceWarning)
+        warn(_explain(result, rtol, max_samples, engine), ConvergenceWarning)
     return result
 
 

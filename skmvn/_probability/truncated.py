@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from skmvn._core.blas import single_threaded_blas
 from skmvn._core.checks import DEFAULT_MAX_MEMORY, check_count, check_max_memory, check_memory
-from skmvn._core.runtime import child_seed, draw_seed, single_threaded_blas
+from skmvn._core.runtime import child_seed, draw_seed
 from skmvn._core.typing import Array, RandomState
 from skmvn._normal.box import Box
 from skmvn._probability.inputs import read_covariance, read_df, read_limits

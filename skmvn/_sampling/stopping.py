@@ -16,6 +16,7 @@ from skmvn._sampling.tally import Tally
 
 LOG_NEAR_ONE = math.log(0.9)
 FIRST_ROUND = 512
+LEAST_BUDGET = 2**15
 # In units of an integrand's cost, which are roughly nanoseconds.
 _DEFAULT_WORK, _TASK_WORK = 3e10, 1e8
 
@@ -34,7 +35,7 @@ class Integrand(Protocol):
 
 def default_budget(cost: float) -> int:
     """The default ``max_samples``: about half a minute of one core."""
-    return 2 ** int(np.clip(math.log2(_DEFAULT_WORK / cost), 15, 24))
+    return max(2 ** int(min(math.log2(_DEFAULT_WORK / cost), 24)), LEAST_BUDGET)
 
 
 def _run_task(shared: tuple[Integrand, Points], task: slice) -> Array:

@@ -4,6 +4,8 @@ Pick one limit in proportion to its chance of being broken, draw the vector give
 weigh the draw by the sum of those chances over the number of limits broken.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
@@ -22,26 +24,29 @@ def batch_rng(batch: Batch) -> np.random.Generator:
 
 
 def union_log_weights(
-    cov: Covariance, values: Array, lower: Array, upper: Array, batch: Batch
+    cov: Covariance, values: Array, limits: tuple[Any, Any], log_tails: Array, levels: Any
 ) -> Array:
-    """Weigh unconditional `values`, one column a sample. Limits have one column, or one each."""
+    """Weigh unconditional `values`, one column a sample, given two uniform `levels` for each.
+
+    `log_tails` are the chances of breaking the lower limits, and then any upper ones. They and the
+    limits have one column, or one a sample.
+    """
     size, lanes = values.shape
     lane = np.arange(lanes)
-    log_tails = log_ndtr(np.concatenate([lower, -upper]))
     top = np.maximum(log_tails.max(axis=0), -1e300)
     cumulative = np.cumsum(np.exp(log_tails - top), axis=0)
-    threshold = batch.uniforms(1) * cumulative[-1]
+    threshold = levels[0] * cumulative[-1]
     if cumulative.shape[1] == 1:
         limit = np.searchsorted(cumulative[:, 0], threshold)
     else:
         limit = (cumulative < threshold).sum(axis=0)
-    log_tail = np.broadcast_to(log_tails, (2 * size, lanes))[limit, lane]
-    depth = ndtri_exp(np.maximum(log_tail, -1e100) + np.log(batch.uniforms(2)))
+    log_tail = np.broadcast_to(log_tails, (len(log_tails), lanes))[limit, lane]
+    depth = ndtri_exp(np.maximum(log_tail, -1e100) + np.log(levels[1]))
     variable = limit % size
     chosen, position = np.unique(variable, return_inverse=True)
     columns = cov.block(np.arange(size), chosen).take(position, axis=1)
     values += columns * (np.where(limit < size, depth, -depth) - values[variable, lane])
-    is_broken = (values < lower) | (values > upper)
+    is_broken = (values < limits[0]) | (values > limits[1])
     is_broken[variable, lane] = True
     with np.errstate(divide="ignore"):
         return top + np.log(cumulative[-1] / is_broken.sum(axis=0))
@@ -71,7 +76,8 @@ class Union:
             batch_rng(batch).standard_normal((self.factor.rank, batch.lanes))
         )
         lower, upper = np.outer(self._box.lower, scale), np.outer(self._box.upper, scale)
-        return log_weight + union_log_weights(self._cov, values, lower, upper, batch)
+        tails, levels = log_ndtr(np.r_[lower, -upper]), (batch.uniforms(1), batch.uniforms(2))
+        return log_weight + union_log_weights(self._cov, values, (lower, upper), tails, levels)
 
     def log_weights(self, batches: list[Batch]) -> list[Array]:
         """One log weight for each lane of each batch."""

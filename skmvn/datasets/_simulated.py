@@ -5,17 +5,29 @@ from typing import Any
 
 import numpy as np
 
+from skmvn._core.blas import single_threaded_blas
 from skmvn._core.checks import check_between, check_choice, check_count
-from skmvn._core.runtime import draw_seed, single_threaded_blas
+from skmvn._core.runtime import draw_seed
 from skmvn._core.typing import Array, RandomState
-from skmvn._field.frame import Frame
-from skmvn._field.inputs import read_knots
-from skmvn._field.model import HALF_MEAN, NAMES, Parameters, skew_part
-from skmvn._field.simulation import draw_gaussian
-from skmvn._field.space import read_params
+from skmvn._field.model.geometry import Geometry
+from skmvn._field.model.kernel import Kernel, Noise
+from skmvn._field.model.knots import Knots
+from skmvn._field.model.lattice import place_knots
+from skmvn._field.model.mean import Mean
+from skmvn._field.model.observations import Observations
+from skmvn._field.model.warp import Warp
+from skmvn._field.model.whole import Model
+from skmvn._linalg.draws import draw_gaussian
 from skmvn._linalg.kernels import MaternCovariance
 
-_PAPER = Parameters(0.0, 1.0, 0.3, 1.0, 0.3, 0.0)
+_PAPER = {
+    "location": 0.0,
+    "scale": 1.0,
+    "length_scale": 0.3,
+    "skew": 1.0,
+    "skew_length_scale": 0.3,
+    "nugget": 0.0,
+}
 _SPACING = 1 / 15
 
 
@@ -67,13 +79,16 @@ def make_skew_normal_field(
     check_count("n_sites", n_sites)
     check_between("nu", 1.0 if nu == math.inf else nu, 0)
     check_choice("centered", centered, (True, False))
-    values = _PAPER._replace(**read_params(params, NAMES, Frame.identity()))
     rng = np.random.default_rng(draw_seed(random_state))
     grid = np.column_stack(np.divmod(np.arange(n_sites), math.isqrt(n_sites - 1) + 1))
     X = (grid + rng.uniform(0, 0.8, grid.shape)) * _SPACING
-    nodes = read_knots(knots, X, Frame.identity(), 2)[0]
-    terms = np.abs(rng.standard_normal((len(nodes), 1))) - centered * HALF_MEAN
-    cov = MaternCovariance(X / values.length_scale, nu, values.scale**2, values.nugget)
+    plane = Geometry("euclidean", False, np.zeros(2), 1.0)
+    nodes = Knots(*place_knots(knots, X, plane, None), centered)
+    model = Model(plane, Warp(0.0, 1.0), Mean(), Kernel(), nodes, Noise())
+    table = model.table(Observations(X, np.zeros(n_sites), np.zeros(n_sites)))
+    values = {**_PAPER, **table.read(params).given, "nu": nu}
+    x = nodes.draw(1, rng)
+    cov = MaternCovariance(X / values["length_scale"], nu, values["scale"] ** 2, values["nugget"])
     with single_threaded_blas():
-        y = draw_gaussian(cov, 1, rng) + skew_part(X, nodes, nu, values, terms)
-    return X, values.location + y[:, 0]
+        y = draw_gaussian(cov, 1, rng) + nodes.times(values, X, x)
+    return X, values["location"] + y[:, 0]

@@ -102,7 +102,7 @@ def register_engine(name: str, cls: type[Engine]) -> None:
         raise ValueError(f"cls must be a subclass of skmvn.engines.Engine; got {cls!r}.")
     if not isinstance(name, str) or not name:
         raise ValueError(f"name must be a non-empty string; got {name!r}.")
-    is_builtin = name in _REGISTRY and _REGISTRY[name].__module__ == "skmvn.engines"
+    is_builtin = name in _REGISTRY and _REGISTRY[name].__module__.startswith("skmvn.engines.")
     if name == "exact" or (is_builtin and _REGISTRY[name] is not cls):
         raise ValueError(f"name={name!r} is already used by skmvn; choose another.")
     _REGISTRY[name] = cls

@@ -1,22 +1,46 @@
 """The two scorers."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
-from skmvn.metrics._predictive import Predictive
+from sklearn.utils.metadata_routing import MetadataRequest
+
+from skmvn._core.tables import read_y
+from skmvn._law.readers import read_law
+from skmvn.metrics._rules import ranked_probability_scores
+
+Scorer = TypeVar("Scorer", bound=Callable[..., float])
 
 
-def log_score(estimator: Any, X: Any, y: Any) -> float:
+def _requesting_metadata(scorer: Scorer) -> Scorer:
+    """Have scikit-learn's metadata routing deliver the scorer's keywords."""
+
+    def get_metadata_routing() -> MetadataRequest:
+        request = MetadataRequest(owner=scorer.__name__)
+        for name in scorer.__kwdefaults__ or ():
+            request.score.add_request(param=name, alias=True)
+        return request
+
+    vars(scorer)["get_metadata_routing"] = get_metadata_routing
+    return scorer
+
+
+@_requesting_metadata
+def log_score(estimator: Any, X: Any, y: Any, *, noise: Any = None) -> float:
     """Score by the mean log predictive density. Pass the function itself as ``scoring``.
 
     Parameters
     ----------
     estimator : estimator
         A fitted field, a regressor whose ``predict`` takes ``return_std``, or a Pipeline that ends
-        in one. A scalar ``alpha`` of a ``GaussianProcessRegressor`` counts as noise.
+        in one.
     X : array-like of shape (n_sites, n_features)
         The held-out sites.
     y : array-like of shape (n_sites,)
         The values observed there.
+    noise : float or array-like of shape (n_sites,), optional
+        Their known noise variances, which metadata routing delivers. By default the training rows':
+        a field's ``noise`` or a regressor's ``alpha``; with a warning, its mean if it varies.
 
     Returns
     -------
@@ -34,16 +58,17 @@ def log_score(estimator: Any, X: Any, y: Any) -> float:
     >>> cross_val_score(field, X, y, scoring=log_score, cv=3).shape
     (3,)
     """
-    law = Predictive(estimator, X)
-    return float(law.log_density(law.observed(y)).mean())
+    law = read_law(estimator, X, noise=noise)
+    return float(law.log_density(read_y(y, law.size)).mean())
 
 
-def crps(estimator: Any, X: Any, y: Any) -> float:
+@_requesting_metadata
+def crps(estimator: Any, X: Any, y: Any, *, noise: Any = None) -> float:
     """Score by minus the mean continuous ranked probability score, so that greater is better.
 
     Parameters
     ----------
-    estimator, X, y
+    estimator, X, y, noise
         As in :func:`log_score`.
 
     Returns
@@ -61,5 +86,5 @@ def crps(estimator: Any, X: Any, y: Any) -> float:
     >>> -1 < crps(field, X[1::2], y[1::2]) < 0
     True
     """
-    law = Predictive(estimator, X)
-    return -float(law.crps(law.observed(y)).mean())
+    law = read_law(estimator, X, noise=noise)
+    return -float(ranked_probability_scores(law, read_y(y, law.size)).mean())

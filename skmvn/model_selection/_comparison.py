@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn import get_config
 from sklearn.base import clone
-from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.model_selection import KFold, check_cv
+from sklearn.pipeline import Pipeline
 from sklearn.utils import check_consistent_length
 from sklearn.utils.parallel import Parallel, delayed
 
 from skmvn._core.checks import as_floats, check_between, check_count, check_n_jobs
-from skmvn._core.parallel import streaming
+from skmvn._core.parallel import chunks, streaming
 from skmvn._core.runtime import Progress, draw_seed
 from skmvn._core.typing import Array, RandomState
-from skmvn._events.processes import target_scale, unwrap
-from skmvn.metrics._predictive import Predictive
+from skmvn._law.readers import bic, read_law, unwrap
+from skmvn.metrics._rules import ranked_probability_scores
 
 
 def _named(models: Any) -> dict[Any, Any]:
@@ -39,30 +40,50 @@ def _rows(X: Any, index: Array) -> Any:
     return X.iloc[index] if hasattr(X, "iloc") else np.asarray(X)[index]
 
 
-def _bic(estimator: Any) -> float:
-    final = unwrap(estimator)[0]
-    if isinstance(final, GaussianProcessRegressor):
-        size = len(final.X_train_)
-        count = len(final.kernel_.theta) + bool(final.normalize_y)
-        log_likelihood = final.log_marginal_likelihood_value_ - size * math.log(target_scale(final))
-        return count * math.log(size) - 2 * log_likelihood
-    return final.bic() if hasattr(final, "bic") else math.nan
+def _metadata(params: dict[str, Any], size: int, rows: Array) -> dict[str, Any]:
+    """What has an entry for each row is split with the rows."""
+    return {
+        name: _rows(value, rows) if np.shape(value)[:1] == (size,) else value
+        for name, value in params.items()
+    }
 
 
-def _run(model: Any, X: Any, y: Array, split: tuple[Array, Array] | None, interval: float) -> Array:
-    """The held-out sites' scores, or with no split the BIC and the time of a fit to all."""
-    if split is None:
-        start = time.perf_counter()
-        fitted = clone(model).fit(X, y)
-        seconds = time.perf_counter() - start
-        return np.array([_bic(fitted), seconds])
+def _fit_whole(model: Any, X: Any, y: Array, params: dict[str, Any]) -> Array:
+    """The BIC and the time of a fit to all the rows."""
+    start = time.perf_counter()
+    fitted = clone(model).fit(X, y, **params)
+    seconds = time.perf_counter() - start
+    return np.array([bic(fitted), seconds])
+
+
+def _score_fold(
+    model: Any, X: Any, y: Array, params: dict[str, Any], split: Any, interval: float
+) -> Array:
+    """The held-out sites' scores."""
     train, test = split
-    law, held_out = Predictive(clone(model).fit(_rows(X, train), y[train]), _rows(X, test)), y[test]
+    fitted = clone(model).fit(_rows(X, train), y[train], **_metadata(params, len(y), train))
+    own = {name.rpartition("__")[2]: v for name, v in _metadata(params, len(y), test).items()}
+    law, held_out = read_law(fitted, _rows(X, test), noise=own.get("noise")), y[test]
     low, high = law.quantiles(np.array([1 - interval, 1 + interval]) / 2).T
-    is_covered = (low <= held_out) & (held_out <= high)
     return np.column_stack(
-        [(held_out - law.mean) ** 2, law.crps(held_out), law.log_density(held_out), is_covered]
+        [
+            (held_out - law.moments()[0]) ** 2,
+            ranked_probability_scores(law, held_out),
+            law.log_density(held_out),
+            (low <= held_out) & (held_out <= high),
+        ]
     )
+
+
+def _accepted(model: Any, params: dict[str, Any]) -> dict[str, Any]:
+    """The arguments under the names by which this model's ``fit`` takes them."""
+    if not isinstance(model, Pipeline) or get_config()["enable_metadata_routing"]:
+        return params
+    last = model.steps[-1][0]
+    own = _accepted(model[-1], {name: v for name, v in params.items() if "__" not in name})
+    return {n: v for n, v in params.items() if "__" in n} | {
+        f"{last}__{n}": v for n, v in own.items()
+    }
 
 
 def _summarise(folds: list[Array], whole: Array) -> dict[str, float]:
@@ -87,6 +108,8 @@ def compare_models(
     y: Any,
     *,
     cv: Any = 5,
+    groups: Any = None,
+    params: dict[str, Any] | None = None,
     interval: float = 0.9,
     random_state: RandomState = 0,
     n_jobs: int | None = None,
@@ -104,6 +127,11 @@ def compare_models(
         The observed values.
     cv : int, splitter or iterable of splits, default=5
         A number means that many shuffled folds.
+    groups : array-like of shape (n_sites,), optional
+        For a splitter such as ``GroupKFold``.
+    params : dict, optional
+        Arguments for every model's ``fit``, or its last step's. Those with an entry for each site
+        are split with the sites. The held-out sites are scored with their own ``noise``.
     interval : float, default=0.9
         The probability of the central interval whose coverage is reported.
     random_state : int, Generator or RandomState, default=0
@@ -134,14 +162,15 @@ def compare_models(
     named, values = _named(models), as_floats("y", y).ravel()
     check_between("interval", interval, 0, 1)
     check_n_jobs(n_jobs)
-    check_consistent_length(X, values)
+    check_consistent_length(X, values, groups)
     if isinstance(cv, Integral):
         check_count("cv", cv, 2)
         cv = KFold(cv, shuffle=True, random_state=draw_seed(random_state) % 2**32)
-    splits = [*check_cv(cv).split(X, values), None]
-    tasks = [
-        delayed(_run)(m, X, values, split, interval) for m in named.values() for split in splits
-    ]
+    splits, tasks = list(check_cv(cv).split(X, values, groups)), []
+    for model in named.values():
+        arguments = model, X, values, _accepted(model, params or {})
+        tasks += [delayed(_score_fold)(*arguments, split, interval) for split in splits]
+        tasks.append(delayed(_fit_whole)(*arguments))
     results: list[Array] = []
     with Progress(verbose, "compare_models", "fits") as progress:
         progress.expect(len(tasks))
@@ -150,9 +179,8 @@ def compare_models(
             progress.advance(
                 status=f"log score {result[:, 2].mean():.3f}" if result.ndim == 2 else None
             )
-    groups = [results[k : k + len(splits)] for k in range(0, len(results), len(splits))]
-    table = pd.DataFrame(
-        [_summarise(g[:-1], g[-1]) for g in groups], index=pd.Index(list(named), name="model")
-    )
+    by_model = [results[part] for part in chunks(len(results), len(splits) + 1)]
+    rows = [_summarise(own[:-1], own[-1]) for own in by_model]
+    table = pd.DataFrame(rows, index=pd.Index(list(named), name="model"))
     table.attrs["interval"] = interval
     return table

@@ -10,8 +10,7 @@ from sklearn.utils import Bunch
 from skmvn._core.checks import as_floats, check_between, check_count
 from skmvn._core.runtime import draw_seed
 from skmvn._core.typing import Array, RandomState
-from skmvn._events.processes import unwrap
-from skmvn._field.prediction import Field
+from skmvn._law.readers import read_law
 
 _MOST_PAIRS = 300_000
 
@@ -19,16 +18,14 @@ _MOST_PAIRS = 300_000
 def _simulations(estimator: Any, X: Any, y: Any, count: int, seed: int) -> tuple[Array, Array]:
     """The sites in the metric's units, and the data beside free simulations, one column each."""
     check_count("n_simulations", count, 4)
-    field, X = unwrap(estimator, X)
-    if not isinstance(field, Field):
-        raise ValueError(f"estimator must be a GaussianField or a SkewNormalField; got {field!r}.")
-    sites, values = field._sites(X) * field._fitted().frame.extent, as_floats("y", y).ravel()
+    sites, draws = read_law(estimator, X).free_draws(count, draw_seed(seed))
+    values = as_floats("y", y).ravel()
     if len(values) != len(sites) or len(values) < 3:
         raise ValueError(
             f"y has {len(values)} values; give one for each of the {len(sites)} rows of X, "
             "and at least 3."
         )
-    return sites, np.column_stack([values, field.sample_y(X, count, seed, conditional=False)])
+    return sites, np.column_stack([values, draws])
 
 
 def _pairs(size: int, seed: int) -> tuple[Array, Array]:

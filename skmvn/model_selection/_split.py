@@ -7,9 +7,9 @@ import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
 from skmvn._core.checks import as_floats, check_choice, check_count
+from skmvn._core.geography import METRICS, embed, read_latitude_first
 from skmvn._core.runtime import draw_seed
 from skmvn._core.typing import Array, RandomState
-from skmvn._field.frame import METRICS, embed, is_latitude_first
 
 
 def _blocks(points: Array, rows: Array, count: int) -> list[Array]:
@@ -98,7 +98,10 @@ class SpatialKFold(BaseCrossValidator):
                 f"X has shape {sites.shape}, but n_splits={self.n_splits} needs a table of "
                 f"at least {count} rows. Use fewer folds or blocks."
             )
-        points = embed(sites, self.metric, is_latitude_first(getattr(X, "columns", None)))
+        names = getattr(X, "columns", None)
+        points = embed(
+            sites, self.metric, self.metric == "geographic" and read_latitude_first(names)
+        )
         folds, fold_of = np.arange(count) % self.n_splits, np.empty(len(sites), dtype=int)
         if self.random_state is not None:
             np.random.default_rng(draw_seed(self.random_state)).shuffle(folds)

@@ -5,9 +5,9 @@ from typing import Any, Self
 import numpy as np
 from scipy.stats import binom
 
+from skmvn._core.tables import read_y
 from skmvn._core.typing import Array
-from skmvn._events.processes import unwrap
-from skmvn.metrics._predictive import Predictive
+from skmvn._law.readers import read_law, unwrap
 from skmvn.plot._canvas import PLAIN, panels, plain_legend
 
 
@@ -73,10 +73,10 @@ class PredictiveCalibrationDisplay:
         PredictiveCalibrationDisplay
             The display.
         """
-        law, levels = Predictive(estimator, X), np.linspace(0.025, 0.975, 39)
-        observed = np.mean(law.observed(y)[:, None] <= law.quantiles(levels), axis=0)
+        law, levels = read_law(estimator, X), np.linspace(0.025, 0.975, 39)
+        observed = np.mean(read_y(y, law.size)[:, None] <= law.quantiles(levels), axis=0)
         return cls(
-            levels, observed, len(law.mean), name=name or type(unwrap(estimator)[0]).__name__
+            levels, observed, law.size, name=name or type(unwrap(estimator)[0]).__name__
         ).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:

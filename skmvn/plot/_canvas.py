@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from skmvn._core.checks import as_floats
+from skmvn._core.geography import in_one_piece, named_order
 from skmvn._core.typing import Array
-from skmvn._events.processes import unwrap
-from skmvn._field.frame import is_latitude_first
 
 # From Okabe and Ito's colour-blind-safe set.
 BLUE, ORANGE, VERMILION, SKY = "#0072B2", "#E69F00", "#D55E00", "#56B4E9"
@@ -49,11 +48,6 @@ def light_greys() -> Any:
     return LinearSegmentedColormap.from_list("light greys", ["0.93", "0.45"])
 
 
-def is_geographic(estimator: Any) -> bool:
-    """Whether the estimator takes longitudes and latitudes."""
-    return getattr(unwrap(estimator)[0], "metric", None) == "geographic"
-
-
 @dataclass(frozen=True)
 class Sites:
     """Sites on a line or a plane, with the horizontal coordinate first."""
@@ -75,10 +69,8 @@ class Sites:
         )
         if not geographic:
             return cls(points, labels, False)
-        points = points[:, ::-1].copy() if is_latitude_first(names) else points.copy()
-        # Data across the date line are drawn in one piece.
-        if np.ptp(points[:, 0] % 360) < np.ptp(points[:, 0]) - 180:
-            points[:, 0] %= 360
+        points = points[:, ::-1].copy() if named_order(names) < 0 else points.copy()
+        points[:, 0] = in_one_piece(points[:, 0])
         return cls(points, ["longitude (°E)", "latitude (°N)"], True)
 
     def _gridded(self, values: Array) -> tuple[Array, Array, Array] | None:

@@ -5,10 +5,11 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skmvn._core.tables import with_names
 from skmvn._core.typing import Array
 from skmvn._events.excursion import ConservativeExcursionSet
-from skmvn._events.processes import unwrap, with_names
-from skmvn.plot._canvas import BLUE, ORANGE, SKY, Sites, is_geographic, light_greys, panels
+from skmvn._law.readers import is_geographic, unwrap
+from skmvn.plot._canvas import BLUE, ORANGE, SKY, Sites, light_greys, panels
 
 
 class ExcursionSetDisplay:

@@ -4,11 +4,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from skmvn._core.grids import default_domain
+from skmvn._core.tables import with_names
 from skmvn._core.typing import Array
-from skmvn._events.excursion import default_domain
-from skmvn._events.processes import unwrap, with_names
-from skmvn.metrics._predictive import Predictive
-from skmvn.plot._canvas import BLUE, PLAIN, Sites, is_geographic, panels
+from skmvn._law.readers import is_geographic, read_law, unwrap
+from skmvn.plot._canvas import BLUE, PLAIN, Sites, panels
 
 
 class FieldDisplay:
@@ -76,9 +76,11 @@ class FieldDisplay:
         if X is None:
             if not hasattr(estimator, "X_train_"):
                 raise ValueError("X is None, and the estimator keeps no training sites; pass X.")
-            X = with_names(unwrap(estimator)[0], default_domain(np.asarray(estimator.X_train_)))
-        law = Predictive(estimator, X)
-        return cls(X, law.mean, law.std, geographic=is_geographic(estimator), label=label).plot(ax)
+            names = getattr(estimator, "feature_names_in_", None)
+            grid = default_domain(np.asarray(estimator.X_train_), is_geographic(estimator), names)
+            X = with_names(unwrap(estimator)[0], grid)
+        mean, std = read_law(estimator, X).moments()
+        return cls(X, mean, std, geographic=is_geographic(estimator), label=label).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw.

@@ -3,8 +3,9 @@
 from typing import Any, Self
 
 from skmvn._core.typing import RandomState
+from skmvn._law.readers import is_geographic
 from skmvn.model_selection import semivariogram_check
-from skmvn.plot._canvas import BLUE, PLAIN, VERMILION, is_geographic, panels
+from skmvn.plot._canvas import BLUE, PLAIN, VERMILION, panels
 
 
 class SemivariogramDisplay:

@@ -4,13 +4,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from sklearn.base import clone
 
 from skmvn import GaussianField
 from skmvn._core import storage
-from tests.stored.make import answers, fitted_models
+from tests.stored.make import answers, behaviour, fitted_models, kinds
 
 STORED = Path(__file__).parents[1] / "stored"
 NAMES = ["GaussianField", "SkewNormalField", "GPOrthantProbability", "ConservativeExcursionSet"]
+KINDS = kinds()
 pytestmark = pytest.mark.filterwarnings("ignore:The fit ended on a bound")
 
 
@@ -21,6 +23,35 @@ def test_a_stored_model_gives_its_old_answers(name, version):
     # A skewed coverage is a mean over 8,192 draws, which another machine may take differently.
     tolerance = 4 * 0.5 * np.sqrt(2 / 8192) if name == "GPOrthantProbability" else 1e-4
     np.testing.assert_allclose(answers(model), expected, atol=tolerance)
+
+
+@pytest.mark.filterwarnings("ignore:With knots='sites'", "ignore:The estimator was fitted with a")
+@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_fit_opens_and_behaves_as_it_did(kind, version):
+    model, expected = pickle.loads((STORED / f"{kind}-{version}.pickle").read_bytes())
+    X, y = KINDS[kind][1:3]
+    found = behaviour(pickle.loads(pickle.dumps(model)), X, y)
+    if (kind, version) == ("orthant", 1):
+        # Format 1's score left out the rows' known noise, which was wrong.
+        del expected["score"]
+    for name, value in expected.items():
+        if isinstance(value, str | dict) or name == "feature_names_in_":
+            assert np.all(found[name] == value), name
+        else:
+            # Joint probabilities are sampled to 0.5%.
+            tolerance = 0.02 if name in ("all", "any", "score") and "orthant" in kind else 1e-5
+            np.testing.assert_allclose(found[name], value, 1e-6, tolerance, err_msg=name)
+    assert repr(clone(model)) == repr(model)
+
+
+@pytest.mark.parametrize("kind", ["skewed-left", "vecchia", "paper", "noise-by-row"])
+def test_a_clone_of_the_first_release_fits_as_it_did(kind):
+    model = pickle.loads((STORED / f"{kind}-1.pickle").read_bytes())[0]
+    _, X, y, arguments = KINDS[kind]
+    again = clone(model).fit(X, y, **arguments)
+    assert again.log_likelihood_ == pytest.approx(model.log_likelihood_, abs=0.02)
+    np.testing.assert_allclose(again.predict(X), model.predict(X), atol=0.02 * y.std())
 
 
 def test_pickles_name_public_paths_only_and_lose_nothing():

@@ -4,9 +4,7 @@ from scipy.stats import multivariate_normal, skewnorm
 from sklearn.gaussian_process.kernels import Matern
 
 from skmvn import GaussianField, SkewNormalField
-from skmvn._field import vecchia_likelihood
-from skmvn._field.dense_likelihood import DenseLikelihood
-from skmvn._field.model import LOGARITHMIC, Data, Parameters
+from skmvn._field.latent import systems
 from skmvn.datasets import make_skew_normal_field
 from tests.field.models import PARAMS, TwoKnots
 
@@ -78,7 +76,7 @@ def test_the_gaussian_likelihood_is_scipys_with_noise_per_row(nu, approximation)
 def test_vecchia_and_local_tiles_stay_close_to_dense_algebra(monkeypatch):
     X, y = make_skew_normal_field(900, random_state=1)
     dense, sparse = (paper_model(approximation=a).fit(X, y) for a in ("dense", "vecchia"))
-    monkeypatch.setattr(vecchia_likelihood, "MOST_DENSE_KNOTS", 100)
+    monkeypatch.setattr(systems, "MOST_DENSE", 100)
     local = paper_model(approximation="vecchia", n_jobs=2).fit(X, y)
     assert sparse.log_likelihood_ == pytest.approx(dense.log_likelihood_, abs=0.005 * 900)
     assert local.log_likelihood_ == pytest.approx(sparse.log_likelihood_, abs=0.05)
@@ -86,34 +84,3 @@ def test_vecchia_and_local_tiles_stay_close_to_dense_algebra(monkeypatch):
     with pytest.warns(UserWarning, match="no knot of its own"):
         predictions = [model.predict(X[:50] + 0.02, return_std=True) for model in (local, sparse)]
     np.testing.assert_allclose(*predictions, atol=0.01)
-
-
-@pytest.mark.parametrize("kind", ["dense", "stand-in", "vecchia"])
-@pytest.mark.parametrize("centered", [True, False])
-def test_the_gradient_is_that_of_the_value(kind, centered):
-    rng = np.random.default_rng(0)
-    sites, knots = rng.random((90, 2)), rng.random((30, 2))
-    data = Data(
-        sites,
-        rng.exponential(size=90),
-        0.01 * rng.random(90),
-        knots[:20],
-        centered,
-        knots[20:] if kind == "stand-in" else None,
-    )
-    likelihood = (
-        vecchia_likelihood.VecchiaLikelihood(data, 1.5, 7, None)
-        if kind == "vecchia"
-        else DenseLikelihood(data, 1.5)
-    )
-    point = np.array([0.1, 0.8, 0.3, 0.6, 0.15, 0.2])
-
-    def value(step):
-        return likelihood.evaluate(
-            Parameters(*np.where(LOGARITHMIC, point * np.exp(step), point + step)), 1e-9
-        )[0]
-
-    expected = [(value(step) - value(-step)) / 2e-5 for step in 1e-5 * np.eye(6)]
-    np.testing.assert_allclose(
-        likelihood.evaluate(Parameters(*point), 1e-9, True)[1], expected, rtol=1e-5, atol=1e-5
-    )

@@ -1,3 +1,4 @@
+import mpmath
 import numpy as np
 import pytest
 from sklearn.gaussian_process import kernels as k
@@ -49,3 +50,16 @@ def test_the_derivative_is_in_the_log_of_the_length(nu):
 def test_bad_input_is_named(kernel, X, message):
     with pytest.raises(ValueError, match=message):
         KernelCovariance(kernel, X)
+
+
+@pytest.mark.parametrize("nu", [29, 31, 500])
+def test_a_large_smoothness_does_not_overflow(nu):
+    def exact(distance):
+        r = mpmath.sqrt(2 * nu) * distance
+        return 2 * (r / 2) ** nu / mpmath.gamma(nu) * mpmath.besselk(nu, r)
+
+    distance = np.array([1e-9, 0.01, 1.5, 6.0])
+    found = KernelCovariance(k.Matern(nu=nu), np.r_[0, distance][:, None]).toarray()[0, 1:]
+    np.testing.assert_allclose(found, [float(exact(d)) for d in distance], rtol=1e-11)
+    slope = float(-1.5 * mpmath.diff(exact, 1.5))
+    assert matern(np.array([1.5]), nu, derivative=True)[0] == pytest.approx(slope, rel=1e-9)

@@ -1,0 +1,125 @@
+"""The likelihood as a function of a point, and a climb on it."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from skmvn._core.runtime import Progress
+from skmvn._core.typing import Array
+from skmvn._field.fit import optimize
+from skmvn._field.fit.optimize import Ending, Optimum
+from skmvn._field.fit.space import Space
+from skmvn._field.likelihood import Likelihood
+from skmvn._field.parameters import Values
+from skmvn.engines._base import Engine
+
+#: Twelve halvings take a length from the sites' extent to below their spacing.
+_MOST_RETREATS = 12
+#: White noise has a log likelihood of -1.4 a site. Far below that, K is singular, or nearly.
+_HOPELESS = -10.0
+
+
+@dataclass
+class Tally:
+    """Counts the evaluations of a fit."""
+
+    progress: Progress
+    count: int = 0
+
+
+@dataclass
+class Objective:
+    likelihood: Likelihood
+    space: Space
+    tally: Tally
+    #: Of expectation propagation, whose log value is then off by about its square.
+    tolerance: float = 2e-3
+    _best: float = -math.inf
+
+    @property
+    def size(self) -> int:
+        return len(self.likelihood.data)
+
+    def _record(self, value: float) -> None:
+        self._best = max(self._best, value + self.likelihood.model.warp.log_jacobian(self.size))
+        self.tally.count += 1
+        self.tally.progress.advance(1, f"best log likelihood {self._best:.2f}, {self.size:,} sites")
+
+    def __call__(self, point: Array, needs_slope: bool) -> tuple[float, Array]:
+        value, slope = -math.inf, np.zeros(len(point))
+        try:
+            evaluation = self.likelihood.evaluate(self.space.values(point), self.tolerance)
+            if needs_slope:
+                slope = self.space.slope(point, self.likelihood.gradient(evaluation))
+            value = evaluation.log_likelihood
+        except np.linalg.LinAlgError:
+            pass  # Such a point is one that the search must leave; a final one is reported.
+        self._record(value)
+        return value, slope
+
+    def by_engine(self, engine: Engine, **settings: Any) -> optimize.Function:
+        """The same function with the orthant term from `engine`, and with no slope."""
+
+        def function(point: Array, needs_slope: bool) -> tuple[float, Array]:
+            try:
+                value = self.likelihood.by_engine(self.space.values(point), engine, **settings)[0]
+            except np.linalg.LinAlgError:
+                value = -math.inf
+            self._record(value)
+            return value, np.empty(0)
+
+        return function
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A fit under way. Along each column of `basis` the curvature is thought to be about 1."""
+
+    objective: Objective
+    best: Optimum
+    basis: Array
+
+    @classmethod
+    def at(cls, objective: Objective, point: Array, basis: Array | None = None) -> "Candidate":
+        if basis is None:
+            # It takes about eight sites to pin a coordinate down to within 1.
+            basis = np.eye(len(point))[:, objective.space.is_free] / (1 + objective.size / 8) ** 0.5
+        return cls(objective, Optimum(point, -math.inf, Ending.OUT_OF_EVALUATIONS), basis)
+
+    @property
+    def value(self) -> float:
+        return self.best.value
+
+    @property
+    def values(self) -> Values:
+        return self.objective.space.values(self.best.point)
+
+    def curvature_basis(self) -> Array:
+        space = self.objective.space
+        return optimize.curvature_basis(self.objective, self.best.point, space.is_free, space.upper)
+
+    def _polish(self, start: Array, max_evals: int) -> Optimum:
+        objective, space = self.objective, self.objective.space
+        if not space.is_free.any():
+            return Optimum(start, objective(start, False)[0])
+        # Far below a difference that matters, and above the noise of EP, which grows with the data.
+        tolerance = 1e-3 + 2e-6 * objective.size
+        bounds = space.lower, space.upper
+        return optimize.polish(objective, start, bounds, self.basis, tolerance, max_evals)
+
+    def polished(self, max_evals: int) -> "Candidate":
+        """After that many more evaluations at most, unless it has converged already."""
+        if self.best.ending == Ending.CONVERGED:
+            return self
+        best = self._polish(self.best.point, max_evals)
+        if best.ending == Ending.FAILED:
+            # A line search also fails at the optimum itself, but there a fresh one does not.
+            best = max(self._polish(best.point, max_evals), best, key=lambda found: found.value)
+        start = best.point
+        for _ in range(_MOST_RETREATS):
+            if best.value < _HOPELESS * self.objective.size:
+                start = self.objective.space.retreat(start)
+                best = max(self._polish(start, max_evals), best, key=lambda found: found.value)
+        return replace(self, best=best)

@@ -1,0 +1,146 @@
+"""A careful wrapper around NLopt."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from enum import IntEnum
+from typing import NamedTuple
+
+import nlopt
+import numpy as np
+
+from skmvn._core.typing import Array
+
+#: Takes a point and whether its gradient is wanted. The value may be -inf.
+Function = Callable[[Array, bool], tuple[float, Array]]
+Bounds = tuple[Array, Array]
+
+
+class Ending(IntEnum):
+    CONVERGED, OUT_OF_EVALUATIONS, FAILED = range(3)
+
+
+class Optimum(NamedTuple):
+    """The best point that a run has seen."""
+
+    point: Array
+    value: float
+    ending: Ending = Ending.CONVERGED
+
+
+class _Run:
+    """Maximises over ``origin + basis @ x``, keeping the best point and any exception itself."""
+
+    def __init__(
+        self, algorithm: int, function: Function, origin: Array, basis: Array, bounds: Bounds
+    ) -> None:
+        self._function, self._origin, self._basis, self._bounds = function, origin, basis, bounds
+        self.optimizer = nlopt.opt(algorithm, basis.shape[1])
+        self._best = Optimum(origin, -math.inf)
+        self._worst = 0.0
+        self.error: BaseException | None = None
+
+    def _call(self, x: Array, gradient: Array) -> float:
+        try:
+            if self.error is not None or not np.isfinite(x).all():
+                self.optimizer.force_stop()
+                return 0.0
+            point = np.clip(self._origin + self._basis @ x, *self._bounds)
+            value, slope = self._function(point, gradient.size > 0)
+            is_finite = math.isfinite(value)
+            if gradient.size:
+                gradient[:] = slope @ self._basis if is_finite else 0.0
+            if not is_finite:
+                # NLopt takes NaN or infinity for convergence.
+                return 10 * self._worst - 1e3
+            self._worst = min(self._worst, value)
+            if value > self._best.value:
+                self._best = Optimum(point, value)
+            return value
+        except BaseException as error:
+            # NLopt would replace the exception with one of its own; `finish` raises it again.
+            self.error = error
+            self.optimizer.force_stop()
+            return 0.0
+
+    def finish(self, start: Array, max_evals: int) -> Optimum:
+        self.optimizer.set_max_objective(self._call)
+        self.optimizer.set_maxeval(max_evals)
+        try:
+            self.optimizer.optimize(start)
+            is_spent = self.optimizer.get_numevals() >= max_evals
+            ending = Ending.OUT_OF_EVALUATIONS if is_spent else Ending.CONVERGED
+        except (nlopt.RoundoffLimited, nlopt.ForcedStop, nlopt.runtime_error):
+            ending = Ending.FAILED
+        finally:
+            del self.optimizer
+        if self.error is not None:
+            raise self.error
+        return self._best._replace(ending=ending)
+
+
+def global_search(
+    function: Function, start: Array, bounds: Bounds, max_evals: int, seed: int
+) -> Optimum:
+    """Controlled random search with local mutation (Kaelo and Ali 2006), within `bounds`."""
+    is_free = bounds[0] < bounds[1]
+    start = np.clip(start, *bounds)
+    basis = np.eye(len(start))[:, is_free]
+    run = _Run(nlopt.GN_CRS2_LM, function, np.where(is_free, 0.0, start), basis, bounds)
+    run.optimizer.set_lower_bounds(bounds[0][is_free])
+    run.optimizer.set_upper_bounds(bounds[1][is_free])
+    run.optimizer.set_population(5 * (basis.shape[1] + 1))
+
+    def seeded() -> Optimum:
+        nlopt.srand(seed % 2**31)
+        return run.finish(start[is_free], max_evals)
+
+    # NLopt has a random stream for each thread, and the caller's may be in use.
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            return thread.submit(seeded).result()
+        except BaseException as error:
+            run.error = error
+            raise
+
+
+def polish(
+    function: Function, start: Array, bounds: Bounds, basis: Array, tolerance: float, max_evals: int
+) -> Optimum:
+    """Quasi-Newton steps, in a `basis` along which the curvature is thought to be about 1."""
+    run = _Run(nlopt.LD_SLSQP, function, start, basis, bounds)
+    moves = np.abs(basis).any(axis=1)
+    faces = np.r_[basis[moves], -basis[moves]]
+    room = np.r_[(bounds[1] - start)[moves], (start - bounds[0])[moves]]
+
+    def excess(out: Array, x: Array, gradient: Array) -> None:
+        out[:] = faces @ x - room
+        if gradient.size:
+            gradient[:] = faces
+
+    run.optimizer.add_inequality_mconstraint(excess, np.full(len(room), 1e-8))
+    run.optimizer.set_ftol_abs(tolerance)
+    run.optimizer.set_xtol_abs(1e-9)
+    return run.finish(np.zeros(basis.shape[1]), max_evals)
+
+
+def polish_without_gradient(
+    function: Function, start: Array, bounds: Bounds, basis: Array, max_evals: int
+) -> Optimum:
+    """BOBYQA (Powell 2009), to a fraction of a standard error along each direction of `basis`."""
+    run = _Run(nlopt.LN_BOBYQA, function, start, basis, bounds)
+    run.optimizer.set_initial_step(0.5)
+    run.optimizer.set_xtol_abs(0.2)
+    return run.finish(np.zeros(basis.shape[1]), max_evals)
+
+
+def curvature_basis(function: Function, point: Array, is_free: Array, upper: Array) -> Array:
+    """Directions with unit curvature at `point`, from differences of the gradient."""
+    axes = np.eye(len(point))[:, is_free]
+    slope = function(point, True)[1]
+    steps = np.where(point + 0.01 < upper, 0.01, -0.01)[is_free]
+    moved = [function(point + step, True)[1] for step in (axes * steps).T]
+    hessian = (slope - np.reshape(moved, (-1, len(point)))) @ axes / steps[:, None]
+    values, vectors = np.linalg.eigh(hessian + hessian.T)
+    # Along a flat direction, steps stay of the order of 1.
+    return axes @ vectors / np.sqrt(np.maximum(0.5 * np.abs(values), 1.0))

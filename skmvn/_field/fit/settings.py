@@ -1,0 +1,66 @@
+"""An estimator's arguments, validated."""
+
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any
+
+from skmvn._core.checks import check_choice, check_count, check_max_memory, check_n_jobs
+from skmvn._core.geography import METRICS
+from skmvn._core.typing import RandomState
+from skmvn._field.solvers.algebra import APPROXIMATIONS, Algebra
+from skmvn.engines._base import Engine, resolve_engine
+
+
+def sampling_engine(engine: str | Engine) -> Engine | None:
+    """None stands for the field's own expectation propagation, which has gradients."""
+    return None if isinstance(engine, str) and engine in ("auto", "ep") else resolve_engine(engine)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Those with a default belong to the skewed field alone."""
+
+    nu: float | str
+    metric: str
+    params: Any
+    bounds: Any
+    optimizer: str | None
+    max_evals: int | None
+    approximation: str
+    n_neighbors: int
+    max_memory: float
+    random_state: RandomState
+    n_jobs: int | None
+    verbose: bool
+    is_skewed: bool = False
+    knots: Any = None
+    centered: bool = True
+    engine: str | Engine = "auto"
+
+    @classmethod
+    def of(cls, estimator: object) -> "Settings":
+        names = [field.name for field in fields(cls) if hasattr(estimator, field.name)]
+        return cls(**{name: getattr(estimator, name) for name in names}, is_skewed="knots" in names)
+
+    def __post_init__(self) -> None:
+        nu = self.nu
+        is_number = isinstance(nu, Real) and not isinstance(nu, bool) and float(nu) > 0
+        if not (is_number or (isinstance(nu, str) and nu == "auto")):
+            raise ValueError(f"nu must be 'auto' or a positive number; got {nu!r}.")
+        check_choice("metric", self.metric, METRICS)
+        check_choice("optimizer", self.optimizer, ("crs", "local", None))
+        check_choice("approximation", self.approximation, APPROXIMATIONS)
+        check_choice("centered", self.centered, (True, False))
+        check_count("max_evals", self.max_evals, optional=True)
+        check_count("n_neighbors", self.n_neighbors)
+        check_max_memory(self.max_memory)
+        check_n_jobs(self.n_jobs)
+        sampling_engine(self.engine)
+
+    @property
+    def smoothnesses(self) -> tuple[float, ...]:
+        return (0.5, 1.5, 2.5) if isinstance(self.nu, str) else (float(self.nu),)
+
+    @property
+    def algebra(self) -> Algebra:
+        return Algebra(self.approximation, int(self.n_neighbors), float(self.max_memory))

@@ -1,0 +1,110 @@
+"""The coordinates in which parameters are searched, and their bounds."""
+
+import copy
+
+import numpy as np
+
+from skmvn._core.typing import Array
+from skmvn._field.model.observations import Observations
+from skmvn._field.model.whole import Model
+from skmvn._field.parameters import LOGARITHMIC, Choices, Parameter, Range, Values
+
+
+def _within(parameter: Parameter, low: Array, high: Array) -> Range:
+    """The range within a user's bounds. A bound of 0 or infinity leaves that side's default."""
+    span, is_open = parameter.range, low < high
+    is_log = parameter.transform is LOGARITHMIC
+    below, above = (high / 100, low * 100) if is_log else (high - 1, low + 1)
+    low = np.where(is_open & (low == parameter.transform.least), np.minimum(span.lower, below), low)
+    high = np.where(high == np.inf, np.maximum(span.upper, above), high)
+    first, start, last = (np.clip(value, low, high) for value in span[1:4])
+    is_flat = first == last
+    return Range(low, np.where(is_flat, low, first), start, np.where(is_flat, high, last), high)
+
+
+class Space:
+    """Maps a point to the values of a model's parameters, at one smoothness."""
+
+    def __init__(self, model: Model, data: Observations, choices: Choices, nu: float) -> None:
+        self.table, self.nu = model.table(data), nu
+        self.bounded = set(choices.bounds)
+        self.given = self.table.to_working(choices.given)
+        self._charts = [part.chart(data, self.bounded) for part in model.parts]
+        ranges = {
+            name: _within(entry, *map(entry.to_working, choices.bounds[name]))
+            if name in self.bounded
+            else entry.range
+            for name, entry in self.table.items()
+        }
+        rows = np.array([self._pack({n: r[k] for n, r in ranges.items()}) for k in range(5)])
+        # A transform may reverse the order.
+        self.lower, self.search_lower, self._default, self.search_upper, self.upper = np.sort(
+            rows, 0
+        )
+        is_used = {name: not choices.is_fixed_at_zero(p.needs) for name, p in self.table.items()}
+        self.is_free = (self.lower < self.upper) & (self.table.pack(is_used) > 0)
+
+    def _pack(self, values: Values) -> Array:
+        entries = self.table.items()
+        return self.table.pack({n: p.transform.to_coordinate(values[n]) for n, p in entries})
+
+    def _unpack(self, point: Array) -> Values:
+        coordinates = self.table.unpack(point).items()
+        return {n: self.table[n].transform.to_value(c) for n, c in coordinates} | {"nu": self.nu}
+
+    def _to_model(self, values: Values) -> Values:
+        for chart in self._charts:
+            values = chart.to_model(values)
+        return values
+
+    def values(self, point: Array) -> Values:
+        return self._to_model(self._unpack(point))
+
+    def point(self, values: Values) -> Array:
+        """The point of some values, moved within the bounds."""
+        values = {**values, "nu": self.nu}
+        for chart in self._charts:
+            values = chart.to_search(values)
+        return np.clip(self._pack(values), self.lower, self.upper)
+
+    def slope(self, point: Array, gradient: Values) -> Array:
+        """Turn a gradient in the parameters into one in the coordinates."""
+        own = self._unpack(point)
+        values = self._to_model(own)
+        for chart in self._charts:
+            gradient = chart.pull_back(values, gradient)
+        slopes = {name: entry.transform.slope(own[name]) for name, entry in self.table.items()}
+        return self.table.pack(gradient) * self.table.pack(slopes)
+
+    def start(self) -> Values:
+        """The user's values, and defaults for the others."""
+        return self._to_model(self._unpack(self._default) | self.given) | self.given
+
+    def allows(self, name: str, value: float) -> bool:
+        slot, point = self.table.slots[name], self.table[name].transform.to_coordinate(value)
+        return bool(np.all((self.lower[slot] <= point) & (point <= self.upper[slot])))
+
+    def names(self, mask: Array) -> list[str]:
+        """The parameters with any coordinate in the mask."""
+        return [name for name, slot in self.table.slots.items() if mask[slot].any()]
+
+    def on_bounds(self, point: Array) -> tuple[list[str], list[str]]:
+        """The free parameters on their lower bounds, and those on their upper ones."""
+        margin = np.where(self.is_free, np.minimum(0.01, 1e-3 * (self.upper - self.lower)), -np.inf)
+        return self.names(point - self.lower < margin), self.names(self.upper - point < margin)
+
+    def may_vanish(self) -> list[str]:
+        """The parameters whose lower bound is neither the user's nor the model's."""
+        return [n for n, entry in self.table.items() if entry.vanishes_at and n not in self.bounded]
+
+    def lowered(self, names: list[str]) -> "Space":
+        """The same, with room for those parameters to vanish."""
+        space = copy.copy(self)
+        floors = {name: self.table[name].vanishes_at for name in names}
+        space.lower = self._pack(self._unpack(self.lower) | floors)
+        return space
+
+    def retreat(self, point: Array) -> Array:
+        """A point nearby at which the covariance is further from singular."""
+        values = self.values(point)
+        return self.point({name: values[name] * p.retreat for name, p in self.table.items()})

@@ -1,0 +1,56 @@
+"""Where polishes start, and which of them lead to the same mode."""
+
+import math
+
+import numpy as np
+
+from skmvn._field.fit.objective import Candidate
+from skmvn._field.model.knots import Knots
+from skmvn._field.model.observations import Observations
+from skmvn._field.parameters import Values
+from skmvn._linalg.matern import matern
+
+#: A candidate this far behind in log likelihood, on the medium stand-in, is given up.
+_FAR_BEHIND = 20.0
+
+
+def short_range_starts(found: Values, data: Observations) -> list[Values]:
+    """What was taken for mostly noise may be a field that varies from one site to the next."""
+    if found["nugget"] < found["scale"] ** 2:
+        return []
+    return [found | {"length_scale": 0.7 * data.spacing, "scale": 1.0, "nugget": 0.01}]
+
+
+def skewed_starts(gaussian: Values, knots: Knots, data: Observations) -> list[Values]:
+    """The Gaussian fit, with a part of its variance at two ranges handed to each sign of skew."""
+    scale, length = gaussian["scale"], gaussian["length_scale"]
+    chart, starts = knots.chart(data, set()), []
+    short = 0.7 * knots.spacing
+    for reach in (short, max(2.5 * short, min(0.5 * length, 0.1))):
+        # About half of the variance that lies within that range.
+        share = 0.7 * math.sqrt(1 - matern(np.array([reach]), gaussian["nu"], length)[0])
+        for sign in (data.lean, -data.lean):
+            skew = {"skew": sign * max(share * scale, 0.02), "skew_length_scale": reach}
+            starts.append(chart.to_model(gaussian | skew | {"scale": 0.85 * scale}))
+    return starts
+
+
+def skew_mode(values: Values, knots: Knots) -> tuple[bool, bool]:
+    """The likelihood often has a mode for each sign, within a knot's cell and well beyond it."""
+    return values["skew"] > 0, values["skew_length_scale"] > 1.3 * knots.spacing
+
+
+def distinct_skews(candidates: list[Candidate]) -> list[Candidate]:
+    """Of those with the same sign and about the same range, the best; none that is far behind."""
+
+    def is_same(one: Values, other: Values) -> bool:
+        ratio = one["skew_length_scale"] / other["skew_length_scale"]
+        return bool(one["skew"] * other["skew"] >= 0 and abs(math.log(ratio)) <= 0.5)
+
+    leader, *others = sorted(candidates, key=lambda candidate: -candidate.value)
+    kept = [leader]
+    for other in others:
+        is_new = not any(is_same(other.values, candidate.values) for candidate in kept)
+        if is_new and other.value > leader.value - _FAR_BEHIND:
+            kept.append(other)
+    return kept

@@ -1,0 +1,1 @@
+"""Gaussian variables cut to a box: by expectation propagation, by an engine, and by draws."""

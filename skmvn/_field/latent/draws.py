@@ -1,0 +1,36 @@
+"""Exact draws of Gaussian variables cut to a box (Botev 2017)."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skmvn._core.checks import check_memory
+from skmvn._core.runtime import child_seed
+from skmvn._core.typing import Array
+from skmvn._field.latent.propagation import CutGaussian
+from skmvn._sampling.truncated import TruncatedSampler
+
+
+class Draws:
+    """The exact law, whose `mean` is that of expectation propagation."""
+
+    def __init__(self, cut: CutGaussian, mean: Array, seed: int, max_memory: float) -> None:
+        work = f"The exact predictive law over {len(mean):,} knots"
+        check_memory(64 * len(mean) ** 2, max_memory, work, "Use fewer knots")
+        system = cut.system.whole()
+        self._cut, self.box, self.mean = replace(cut, system=system), cut.prior.box, mean
+        self._uncut = self._cut.law()
+        self._sampler = TruncatedSampler(*self._cut.standard(self._uncut), None, seed, max_memory)
+        #: One set for all predictions, so that they repeat and no row depends on another.
+        self.fixed = self.draw(int(np.clip(2**19 // len(mean), 1024, 8192)), child_seed(seed, 0))
+        #: Each variable's normal law before its own cut, given the others in each fixed draw.
+        self.own_precision = 1 + system.gram.diagonal()[:, None]
+        force = (cut.pull + cut.prior.centre)[:, None] - self.fixed - system.gram @ self.fixed
+        self.own_centre = self.fixed + force / self.own_precision
+
+    def uncut(self) -> tuple[Array, Array]:
+        return self._uncut.mean, self._uncut.root.T
+
+    def draw(self, count: int, seed: int) -> Array:
+        standard = self._sampler.draw(count, seed)
+        return self._uncut.mean[:, None] + np.sqrt(self._uncut.variance)[:, None] * standard

@@ -1,0 +1,193 @@
+"""Normal laws whose precision is C'C plus a diagonal.
+
+C arrives in chunks of rows, through `summarise`, which may run on several threads, and `absorb`,
+which runs in order.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg.blas import dtrmm
+from scipy.linalg.lapack import dtrtri
+from scipy.sparse.linalg import LinearOperator, cg
+from scipy.spatial import KDTree
+
+from skmvn._core.parallel import chunks, thread_map
+from skmvn._core.typing import Array
+from skmvn._linalg.ordering import site_tiles
+from skmvn._linalg.sources import Covariance, MatrixCovariance, row_squares
+
+#: With more variables than this, a cubic factor costs more than the rest of an evaluation.
+MOST_DENSE = 2500
+#: A tile's variables, and the earlier ones that it is conditioned on: a ring several deep.
+_TILE, _HALO = 128, 256
+
+
+@dataclass(frozen=True)
+class DenseLaw:
+    """A normal law whose covariance is ``root.T @ root``, with a lower triangular root."""
+
+    mean: Array
+    variance: Array
+    log_determinant: float
+    root: Array
+
+    def spread(self, loadings: Array) -> Array:
+        """A matrix whose outer product is the covariance of ``loadings @ variables``."""
+        return dtrmm(1.0, self.root, loadings.T, lower=True).T
+
+    def times_covariance(self, loadings: Array) -> Array:
+        """``loadings @ covariance``."""
+        return dtrmm(
+            1.0, self.root, self.spread(loadings).T, lower=True, trans_a=True, overwrite_b=True
+        ).T
+
+    def covariance(self, sites: Array) -> Covariance:
+        """The covariance as a source."""
+        source = MatrixCovariance(self.root.T @ self.root)
+        source.sites = sites
+        return source
+
+
+class DenseSystem:
+    """Holds C'C whole."""
+
+    def __init__(self, size: int) -> None:
+        self.gram = np.zeros((size, size))
+
+    @staticmethod
+    def summarise(chunk: Array) -> Array:
+        return chunk.T @ chunk
+
+    def absorb(self, summary: Array) -> None:
+        self.gram += summary
+
+    def whole(self) -> "DenseSystem":
+        return self
+
+    def law(self, precision: Array, shift: Array, guess: Array | None = None) -> DenseLaw:
+        """The law with this diagonal, and with ``total precision @ mean = shift``."""
+        total = self.gram.copy()
+        total.flat[:: len(total) + 1] += precision
+        factor = cholesky(total.T, lower=True, overwrite_a=True, check_finite=False)
+        log_determinant = 2 * float(np.log(factor.diagonal()).sum())
+        root = dtrtri(factor, lower=True, overwrite_c=True)[0]
+        return DenseLaw(root.T @ (root @ shift), row_squares(root.T), log_determinant, root)
+
+
+@dataclass(frozen=True)
+class LocalLaw:
+    """A normal law whose covariance is the sum over tiles of ``root.T @ root`` at its members."""
+
+    mean: Array
+    variance: Array
+    log_determinant: float
+    roots: list[tuple[Array, Array]]
+
+    def spread(self, loadings: Array) -> Array:
+        """A matrix whose outer product is the covariance of ``loadings @ variables``."""
+        return np.hstack([loadings.take(members, axis=1) @ root.T for members, root in self.roots])
+
+    def times_covariance(self, loadings: Array) -> Array:
+        """``loadings @ covariance``."""
+        return _times(self.roots, np.ascontiguousarray(loadings.T)).T
+
+    def covariance(self, sites: Array) -> Covariance:
+        """The covariance as a source."""
+        blocks = [
+            (np.repeat(m, len(m)), np.tile(m, len(m)), (r.T @ r).ravel()) for m, r in self.roots
+        ]
+        rows, columns, values = (np.concatenate(part) for part in zip(*blocks, strict=True))
+        return SparseCovariance(sparse.csr_array((values, (rows, columns))), sites)
+
+
+def _times(roots: list[tuple[Array, Array]], values: Array) -> Array:
+    out = np.zeros_like(values)
+    for members, root in roots:
+        out[members] += root.T @ (root @ values[members])
+    return out
+
+
+class SparseCovariance(Covariance):
+    """A covariance that is zero between distant sites."""
+
+    is_local = True
+    sites: Array
+
+    def __init__(self, matrix: Any, sites: Array) -> None:
+        self._matrix, self.size, self.sites = matrix, len(sites), sites
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        return self._matrix[rows][:, columns].toarray()
+
+    def diagonal(self) -> Array:
+        return self._matrix.diagonal()
+
+
+def overlapping_tiles(sites: Array) -> list[tuple[Array, int]]:
+    """For each tile, the nearest earlier sites followed by its own, and the number of its own."""
+    tiles, earlier = [], np.empty(0, dtype=np.intp)
+    for tile in site_tiles(sites, _TILE):
+        nearest = np.argsort(KDTree(sites[tile]).query(sites[earlier])[0], kind="stable")[:_HALO]
+        tiles.append((np.r_[np.sort(earlier[nearest]), tile], len(tile)))
+        earlier = np.r_[earlier, tile]
+    return tiles
+
+
+class LocalSystem:
+    """Holds C'C on overlapping tiles only, at a cost that is quadratic and not cubic.
+
+    The variances and the determinant come from a block-Vecchia inverse of the precision, which is
+    close because the posterior is short-ranged. The mean is exact, by conjugate gradients.
+    """
+
+    def __init__(self, tiles: list[tuple[Array, int]], n_jobs: int | None) -> None:
+        self._tiles, self._n_jobs = tiles, n_jobs
+        self._grams = [np.zeros((len(members), len(members))) for members, _ in tiles]
+        self._chunks: list[Array] = []
+
+    def summarise(self, chunk: Array) -> tuple[Array, list[Array]]:
+        by_knot = np.ascontiguousarray(chunk.T)
+        return chunk, [(local := by_knot[members]) @ local.T for members, _ in self._tiles]
+
+    def absorb(self, summary: tuple[Array, list[Array]]) -> None:
+        self._chunks.append(summary[0])
+        for gram, part in zip(self._grams, summary[1], strict=True):
+            gram += part
+
+    def _gram_times(self, vector: Array) -> Array:
+        def product(chunk: Array) -> Any:
+            # A few rows at a time stay in the cache for their second use.
+            return sum((chunk[part] @ vector) @ chunk[part] for part in chunks(len(chunk), 16))
+
+        return np.sum(list(thread_map(product, self._chunks, self._n_jobs)), axis=0)
+
+    def law(self, precision: Array, shift: Array, guess: Array | None = None) -> LocalLaw:
+        """The law with this diagonal, and with ``total precision @ mean = shift``."""
+        roots, variance, log_determinant = [], np.zeros(len(shift)), 0.0
+        for (members, own), gram in zip(self._tiles, self._grams, strict=True):
+            factor = cholesky(gram + np.diag(precision[members]), lower=True, check_finite=False)
+            log_determinant += 2 * float(np.log(factor.diagonal()[-own:]).sum())
+            last = np.eye(len(members))[:, -own:]
+            root = solve_triangular(factor, last, lower=True, trans="T", check_finite=False).T
+            variance[members] += row_squares(root.T)
+            roots.append((members, root))
+        shape = (len(shift), len(shift))
+        total = LinearOperator(shape, lambda v: precision * v + self._gram_times(v), dtype=float)
+        inverse = LinearOperator(shape, lambda v: _times(roots, v), dtype=float)
+        mean, failed = cg(
+            total, shift, guess, rtol=0, atol=1e-4 * len(shift) ** 0.5, maxiter=500, M=inverse
+        )
+        if failed:
+            raise np.linalg.LinAlgError("the latent mean did not converge")
+        return LocalLaw(mean, variance, log_determinant, roots)
+
+    def whole(self) -> DenseSystem:
+        """The same system, held whole."""
+        dense = DenseSystem(self._chunks[0].shape[1])
+        for chunk in self._chunks:
+            dense.absorb(dense.summarise(chunk))
+        return dense

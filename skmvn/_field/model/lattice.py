@@ -1,0 +1,110 @@
+"""Where the knots go."""
+
+import itertools
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from skmvn._core.checks import as_floats, check_count
+from skmvn._core.geography import EARTH_RADIUS_KM, named_order, tangent_axes
+from skmvn._core.tables import first_occurrences
+from skmvn._core.typing import Array
+from skmvn._field.model.geometry import Geometry
+from skmvn._linalg.ordering import site_tiles
+
+#: An evaluation's cost grows as the square of the number of knots.
+_MOST_DEFAULT_KNOTS = 1200
+
+
+def place_knots(knots: Any, sites: Array, geometry: Geometry, names: Any) -> tuple[Array, str]:
+    """The argument `knots` in working units, and its kind. `names` are the coordinates'."""
+    if isinstance(knots, str):
+        if knots == "sites":
+            return sites[first_occurrences(sites)], "sites"
+        if knots != "auto":
+            raise ValueError(f"knots must be 'auto', 'sites', a count or an array; got {knots!r}.")
+        # A knot for every two sites when they are few, for every four when they are many.
+        size = len(np.unique(sites, axis=0))
+        knots = max(min(size // 2, 80), min(size // 4, _MOST_DEFAULT_KNOTS), 1)
+    if isinstance(knots, Integral):
+        check_count("knots", knots)
+        return _lattice_knots(sites, int(knots), geometry), "lattice"
+    array, width = as_floats("knots", knots), geometry.coordinates(sites[:1]).shape[1]
+    if array.ndim != 2 or array.shape[1] != width or not len(array):
+        raise ValueError(
+            f"knots must be 'auto', 'sites', a count or an array of shape (n_knots, {width}); "
+            f"got shape {array.shape}."
+        )
+    if hasattr(knots, "columns"):
+        array = array[:, _column_order(list(knots.columns), names, geometry)]
+    return geometry.sites(array, "knots"), "given"
+
+
+def _column_order(own: list[Any], names: Any, geometry: Geometry) -> Any:
+    """Columns go by name where the names say enough, and else by position."""
+    names = [] if names is None else list(names)
+    if set(own) == set(names):
+        return [own.index(name) for name in names]
+    if geometry.metric == "geographic" and named_order(own):
+        return slice(None, None, named_order(own) * (-1 if geometry.latitude_first else 1))
+    if any(name in own and own[k] != name for k, name in enumerate(names)):
+        raise ValueError(f"knots has columns {own}; give those of X, {names}.")
+    return slice(None)
+
+
+def _footprint(points: Array, tree: KDTree, spacing: float) -> Array:
+    """The lattice points that have a site nearer than the spacing."""
+    corners = np.array(list(itertools.product((0, 1), repeat=points.shape[1])))
+    cells = np.unique(np.floor(points / spacing), axis=0)
+    nodes = np.unique((cells[:, None] + corners).reshape(-1, points.shape[1]), axis=0) * spacing
+    return nodes[tree.query(nodes)[0] < 0.9 * spacing]
+
+
+def _lattice(points: Array, count: int) -> Array:
+    """The finest square lattice with at most `count` points in the footprint."""
+    centre = (points.min(axis=0) + points.max(axis=0)) / 2
+    points = points[:: len(points) // (40 * count) + 1] - centre
+    tree = KDTree(points)
+    reach = float(np.linalg.norm(np.ptp(points, axis=0)))
+    best = np.zeros((1, points.shape[1]))
+    # The odd factors keep the lattice out of step with sites on a grid.
+    coarse, fine = 1.37 * reach, 0.137 * reach / count
+    for _ in range(12):
+        spacing = (coarse * fine) ** 0.5
+        nodes = _footprint(points, tree, spacing)
+        if len(nodes) > count:
+            fine = spacing
+        else:
+            best, coarse = nodes, spacing
+    return best + centre
+
+
+def _lattice_on_sphere(directions: Array, count: int) -> Array:
+    """A lattice in Lambert's equal-area projection about the middle of the sites."""
+    *axes, middle = tangent_axes(directions)
+    stretch = np.sqrt(2 / np.maximum(1 + directions @ middle, 1e-12))
+    plane = _lattice(directions @ np.transpose(axes) * stretch[:, None], count)
+    square = (plane**2).sum(axis=1, keepdims=True)
+    plane, square = plane[square[:, 0] < 4], square[square[:, 0] < 4]
+    return (1 - square / 2) * middle + np.sqrt(1 - square / 4) * (plane @ axes)
+
+
+def _lattice_knots(sites: Array, count: int, geometry: Geometry) -> Array:
+    """At most `count` knots. Beyond three dimensions they are the centres of k-d cells."""
+    sites = np.unique(sites, axis=0)
+    varies = np.ptp(sites, axis=0) > 0
+    if len(sites) == 1:
+        return sites
+    if geometry.metric == "geographic":
+        directions = (sites * geometry.extent + geometry.origin) / EARTH_RADIUS_KM
+        points = EARTH_RADIUS_KM * _lattice_on_sphere(directions, count)
+        return (points - geometry.origin) / geometry.extent
+    if varies.sum() > 3:
+        cells = site_tiles(sites, -(-len(sites) // count))
+        return np.array([sites[cell].mean(axis=0) for cell in cells])
+    nodes = _lattice(sites[:, varies], count)
+    knots = np.tile(sites[0], (len(nodes), 1))
+    knots[:, varies] = nodes
+    return knots

@@ -1,0 +1,51 @@
+"""The training rows."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+
+from skmvn._core.typing import Array
+from skmvn._field.model.geometry import typical_spacing
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Sites in working units, with what was measured there in the user's."""
+
+    sites: Array
+    y: Array
+    #: A known variance for each row, on top of the nugget.
+    noise: Array
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def take(self, rows: Array) -> "Observations":
+        return Observations(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @cached_property
+    def spacing(self) -> float:
+        return typical_spacing(self.sites)
+
+    @cached_property
+    def lean(self) -> float:
+        """The sign of y's skewness. With it as their sign, y and -y get mirrored fits and draws."""
+        centred = (self.y - self.y.mean()) / (np.ptp(self.y) or np.inf)
+        return -1.0 if np.mean(centred**3) < 0 else 1.0
+
+    def distinct_rows(self) -> Array:
+        """With no nugget: the rows to keep, once the copies among the noise-free ones are gone."""
+        exact = np.flatnonzero(self.noise == 0)
+        _, first, group = np.unique(
+            self.sites[exact], axis=0, return_index=True, return_inverse=True
+        )
+        leader = exact[first[group.ravel()]]
+        conflicts = np.flatnonzero(self.y[exact] != self.y[leader])
+        if len(conflicts):
+            pairs = ", ".join(f"{leader[k]} and {exact[k]}" for k in conflicts[:5])
+            raise ValueError(
+                f"X repeats a site with different values of y, in rows {pairs}, which a nugget of "
+                "0 rules out. Let the nugget be fitted, pass noise, or average those rows."
+            )
+        return np.setdiff1d(np.arange(len(self)), exact[leader != exact])

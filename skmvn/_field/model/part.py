@@ -1,0 +1,68 @@
+"""What a part of the model may contribute. Each term comes with its own derivative."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from skmvn._core.typing import Array
+from skmvn._field.model.observations import Observations
+from skmvn._field.parameters import Parameter, Values
+
+#: Turns the derivative by each number of a term into the derivative by each parameter.
+PullBack = Callable[[Array], Values]
+
+
+class Term(NamedTuple):
+    value: Array
+    pull_back: PullBack
+
+
+class Units(NamedTuple):
+    """The user's value of one working unit of y and of distance, and of y's working zero."""
+
+    level: float
+    y: float
+    distance: float
+    distance_symbol: str
+
+
+class Pairs(NamedTuple):
+    """All pairs within each group of rows: one lower triangle a group, packed row by row."""
+
+    groups: Array
+    distance: Array
+    sites: Array
+    #: The known noise variance of every row, in working units.
+    noise: Array
+
+
+class Chart:
+    """Other coordinates for some parameters, in which they are easier to search. This is none."""
+
+    def to_model(self, values: Values) -> Values:
+        return values
+
+    def to_search(self, values: Values) -> Values:
+        return values
+
+    def pull_back(self, values: Values, gradient: Values) -> Values:
+        """Turn a gradient at the model's `values` into one in the chart's."""
+        return gradient
+
+
+class Part:
+    """A part overrides what it has."""
+
+    def parameters(self, data: Observations, units: Units) -> list[Parameter]:
+        return []
+
+    def chart(self, data: Observations, bounded: set[str]) -> Chart:
+        """The coordinates for a search, in which the `bounded` parameters keep their own."""
+        return Chart()
+
+    def residuals(self, values: Values, data: Observations) -> Term | None:
+        """Its term in what is left of y for the knots, the Gaussian part and the noise."""
+        return None
+
+    def add_covariance(self, values: Values, pairs: Pairs, entries: Array) -> PullBack | None:
+        """Add its term in the covariance of those residuals to `entries`."""
+        return None

@@ -1,0 +1,172 @@
+"""Named parameters, scalar or vector: their transforms, ranges and units."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skmvn._core.typing import Array
+
+#: A number or a vector for each name. Gradients have the same form.
+Values = dict[str, Any]
+#: A finite coordinate whose exponential is 0.
+_LOG_OF_ZERO = -1000.0
+
+
+class Transform(NamedTuple):
+    """Between a parameter's value and the coordinate in which it is searched."""
+
+    to_coordinate: Callable[[Any], Any]
+    to_value: Callable[[Any], Any]
+    #: The derivative of the value in the coordinate, given the value.
+    slope: Callable[[Any], Any]
+    least: float = -math.inf
+
+
+def _log(value: Any) -> Any:
+    return np.log(value, out=np.full(np.shape(value), _LOG_OF_ZERO), where=np.greater(value, 0))
+
+
+LOGARITHMIC = Transform(_log, np.exp, lambda value: value, least=0.0)
+
+
+def linear(sign: float = 1.0) -> Transform:
+    """The value itself, or its negative."""
+    return Transform(lambda value: sign * value, lambda point: sign * point, lambda value: sign)
+
+
+class Range(NamedTuple):
+    """The default bounds, the narrower ones of the global search, and the start."""
+
+    lower: Any
+    search_lower: Any
+    start: Any
+    search_upper: Any
+    upper: Any
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A working value v, as in its range, is origin + unit * v to a user."""
+
+    name: str
+    transform: Transform
+    range: Range
+    unit: Any = 1.0
+    origin: float = 0.0
+    symbol: str = ""
+    allows_least: bool = True
+    #: The parameter without which, at 0, this one has no effect.
+    needs: str | None = None
+    #: What to multiply it by to make a singular covariance less so.
+    retreat: float = 1.0
+    #: Where data may rightly want none of it: how far a search goes on below the default bound.
+    vanishes_at: float | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.shape(self.range.start)
+
+    def to_working(self, value: Any) -> Any:
+        return (value - self.origin) / self.unit
+
+    def to_user(self, value: Any) -> Any:
+        value = self.origin + value * self.unit + 0.0
+        return value if self.shape else float(value)
+
+    def _is_allowed(self, value: Array) -> bool:
+        least = self.transform.least
+        return bool(np.all(value >= least if self.allows_least else value > least))
+
+    def read_value(self, value: Any) -> Any:
+        """Validate a user's value."""
+        array = _numbers(value, {(), self.shape})
+        if array is None or not (np.isfinite(array).all() and self._is_allowed(array)):
+            word = "at least" if self.allows_least else "above"
+            limit = f" {word} {self.transform.least:g}" * math.isfinite(self.transform.least)
+            count = f", or {self.shape[0]} of them" if self.shape else ""
+            raise ValueError(
+                f"params[{self.name!r}] must be a finite number{limit}{count}; got {value!r}."
+            )
+        return np.broadcast_to(array, self.shape)[()]
+
+    def read_bounds(self, pair: Any) -> tuple[Any, Any]:
+        """Validate a user's pair, or for a vector one pair a row."""
+        array, least = _numbers(pair, {(2,), (*self.shape, 2)}), self.transform.least
+        low, high = np.full(2, np.nan) if array is None else array.T
+        if not np.all((least <= low) & (low <= high) & (low < math.inf) & (high > -math.inf)):
+            raise ValueError(
+                f"bounds[{self.name!r}] must be 'fixed' or a pair with {least:g} <= low <= high; "
+                f"got {pair!r}."
+            )
+        if not self._is_allowed(high):
+            raise ValueError(f"bounds[{self.name!r}] must allow a positive value; got {pair!r}.")
+        return np.broadcast_to(low, self.shape)[()], np.broadcast_to(high, self.shape)[()]
+
+
+def _numbers(value: Any, shapes: set[tuple[int, ...]]) -> Array | None:
+    array = np.asarray(value, dtype=object)
+    is_valid = array.shape in shapes and all(isinstance(item, Real) for item in array.flat)
+    return array.astype(float) if is_valid else None
+
+
+class Choices(NamedTuple):
+    """A user's ``params`` and ``bounds``, valid and in the user's units. Fixed is low = high."""
+
+    given: Values
+    bounds: dict[str, tuple[Any, Any]]
+
+    def is_fixed_at_zero(self, name: str | None) -> bool:
+        return name in self.bounds and not np.any(self.bounds[name])
+
+
+class Table(dict[str, Parameter]):
+    """The parameters of a model by name, and the only keeper of their number and order."""
+
+    def __init__(self, parameters: Iterable[Parameter]) -> None:
+        super().__init__((parameter.name, parameter) for parameter in parameters)
+        ends = np.cumsum([math.prod(parameter.shape) for parameter in self.values()])
+        self.slots = dict(zip(self, map(slice, [0, *ends[:-1]], ends), strict=True))
+        self.size = int(ends[-1])
+
+    def pack(self, values: Values) -> Array:
+        """One vector, with 0 for what is missing."""
+        out = np.zeros(self.size)
+        for name, slot in self.slots.items():
+            out[slot] = values.get(name, 0.0)
+        return out
+
+    def unpack(self, vector: Array) -> Values:
+        return {name: vector[s].reshape(self[name].shape)[()] for name, s in self.slots.items()}
+
+    def to_working(self, values: Values) -> Values:
+        return {name: self[name].to_working(v) for name, v in values.items() if name in self}
+
+    def read(self, params: Any, bounds: Any = None) -> Choices:
+        """Validate two partial dicts."""
+        given = {name: self[name].read_value(v) for name, v in self._items("params", params)}
+        pairs = {}
+        for name, pair in self._items("bounds", bounds):
+            is_fixed = isinstance(pair, str) and pair == "fixed"
+            if is_fixed and name not in given:
+                raise ValueError(f"bounds[{name!r}] is 'fixed'; give its value in params.")
+            pairs[name] = (given[name], given[name]) if is_fixed else self[name].read_bounds(pair)
+        return Choices(given, pairs)
+
+    def _items(self, argument: str, value: Any) -> Iterable[tuple[str, Any]]:
+        if value is not None and not (isinstance(value, Mapping) and set(value) <= set(self)):
+            raise ValueError(
+                f"{argument} must be a dict with keys among {tuple(self)}; got {value!r}."
+            )
+        return (value or {}).items()
+
+
+def total(gradients: Iterable[Values]) -> Values:
+    """The sum, name by name."""
+    out: Values = {}
+    for gradient in gradients:
+        out.update({name: out.get(name, 0.0) + value for name, value in gradient.items()})
+    return out

@@ -1,0 +1,1 @@
+"""A field given its data: margins, the joint law, and draws."""

@@ -1,0 +1,40 @@
+"""The knots that a lattice would have beyond the data's footprint."""
+
+import math
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from skmvn._core.typing import Array
+from skmvn._field.model.geometry import typical_sites
+from skmvn._field.model.knots import Knots
+from skmvn._field.parameters import Values
+from skmvn._linalg.kernels import MaternCovariance
+from skmvn._linalg.sources import Covariance
+
+
+class OutsideShare:
+    """A Gaussian field that restores their variance and their mean.
+
+    It is 0 as far out as any observation lies, so the likelihood knows nothing of it.
+    """
+
+    def __init__(self, knots: Knots, values: Values, sites: Array) -> None:
+        self._knots, self._values = knots, values
+        self._tree = KDTree(knots.sites)
+        self._reach = self._tree.query(sites)[0].max()
+        self._inside = knots.power_sums(values, typical_sites(sites, 1024)).mean(1, keepdims=True)
+
+    def moments(self, sites: Array) -> Array:
+        """Its mean and its variance, which come in over half a knot's cell."""
+        ramp = np.clip(2 * (self._tree.query(sites)[0] - self._reach) / self._knots.spacing, 0, 1)
+        present = self._knots.power_sums(self._values, sites[ramp > 0])
+        missing = np.zeros((3, len(sites)))
+        missing[:, ramp > 0] = np.maximum(self._inside - present, 0)
+        return (self._knots.cumulant_factors(self._values) * ramp * missing)[:2]
+
+    def covariance(self, sites: Array) -> Covariance:
+        """Sums of kernels are correlated over about the root of 2 times the kernel's length."""
+        length = math.sqrt(2) * self._values["skew_length_scale"]
+        correlation = MaternCovariance(sites / length, self._values["nu"], 1.0)
+        return correlation.rescaled(np.sqrt(self.moments(sites)[1]))

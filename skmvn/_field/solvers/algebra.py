@@ -1,0 +1,41 @@
+"""Which solver runs, and whether it fits in memory."""
+
+from dataclasses import dataclass
+
+from skmvn._core.checks import check_memory
+from skmvn._core.typing import Array
+from skmvn._field.latent.systems import MOST_DENSE
+from skmvn._field.solvers.dense import DenseSolver
+from skmvn._field.solvers.protocol import Solver
+from skmvn._field.solvers.vecchia import BLOCK_SITES, VecchiaSolver
+
+APPROXIMATIONS = ("auto", "dense", "vecchia")
+#: Up to this many sites a dense fit takes seconds, so ``approximation="auto"`` stays exact.
+LARGEST_DENSE = 1200
+
+
+@dataclass(frozen=True)
+class Algebra:
+    approximation: str
+    n_neighbors: int
+    max_memory: float
+
+    def resolved(self, n_sites: int, n_knots: int) -> "Algebra":
+        """The same with "auto" settled. Refuses an evaluation and gradient that cannot fit."""
+        method = self.approximation
+        if method == "auto":
+            method = "dense" if n_sites <= LARGEST_DENSE and n_knots <= MOST_DENSE else "vecchia"
+        if method == "dense":
+            numbers = 4 * n_sites**2 + 7 * n_sites * n_knots + 4 * n_knots**2
+        else:
+            numbers = n_knots * (n_sites + 4000) if n_knots > MOST_DENSE else 8 * n_knots**2
+            numbers += 12 * min(BLOCK_SITES, n_sites) * n_knots + 4 * n_sites * self.n_neighbors
+        work = f"A {method} fit of {n_sites:,} sites and {n_knots:,} knots"
+        remedy = "Use approximation='vecchia'" if method == "dense" else "Use fewer knots"
+        check_memory(8.0 * numbers, self.max_memory, work, remedy)
+        return Algebra(method, self.n_neighbors, self.max_memory)
+
+    def solver(self, sites: Array) -> Solver:
+        if self.approximation == "dense":
+            return DenseSolver(sites)
+        return VecchiaSolver(sites, self.n_neighbors)

@@ -1,0 +1,88 @@
+"""Dense algebra, which is exact, and cubic in the number of sites."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cho_solve, cholesky
+from scipy.linalg.blas import dtrsm
+from scipy.linalg.lapack import dpotri, dtpttr, dtrttp
+
+from skmvn._core.parallel import chunks
+from skmvn._core.typing import Array
+from skmvn._field.solvers.protocol import Entries, Kernel, Rows, check_regular
+from skmvn._linalg.regression import packed_diagonal
+from skmvn._linalg.sources import Covariance, UpdatedCovariance, row_squares
+
+
+def _whiten(factor: Array, columns: Array, transposed: bool = False) -> Array:
+    """W @ columns, or W' @ columns, with W the inverse of ``factor.T``. Rows stay contiguous."""
+    return dtrsm(1.0, factor, columns.T, side=1, trans_a=transposed).T
+
+
+class DenseSolver:
+    """One block, of all the rows."""
+
+    def __init__(self, sites: Array) -> None:
+        self._sites = sites
+
+    def tasks(self) -> list[Array]:
+        return [np.arange(len(self._sites))]
+
+    def block(self, task: Array, entries: Entries) -> "_DenseBlock":
+        return _DenseBlock(task, entries)
+
+    def kriging(self, kernel: Kernel, noise: Array, blocks: list[Any]) -> "_DenseKriging":
+        return _DenseKriging(self._sites, kernel, blocks[0].factor)
+
+
+class _DenseBlock:
+    def __init__(self, rows: Array, entries: Entries) -> None:
+        packed, self._hand_on = entries(rows[None])
+        self.rows = rows
+        self.factor = cholesky(
+            dtpttr(len(rows), packed[0])[0], overwrite_a=True, check_finite=False
+        )
+        check_regular(self.factor.diagonal() ** 2, packed[0, packed_diagonal(len(rows))])
+        self.log_determinant = -float(np.log(self.factor.diagonal()).sum())
+
+    def whiten(self, columns: Array) -> Array:
+        return _whiten(self.factor, columns)
+
+    def differentiate(
+        self, columns: Array, white: Array, weigh: Callable[[Array], Array]
+    ) -> tuple[Array, list[Any]]:
+        solved = _whiten(self.factor, white, transposed=True)
+        weighed = weigh(solved)
+        # By K it is (weighed @ solved' - K^-1) / 2, and an entry off the diagonal stands twice.
+        opposite = dpotri(self.factor)[0].T
+        for part in chunks(len(solved), 128):
+            opposite[part, : part.stop] -= weighed[part] @ solved[: part.stop].T
+        by_entries = -dtrttp(opposite.T)[0]
+        by_entries[packed_diagonal(len(solved))] /= 2
+        return -weighed, [self._hand_on(by_entries[None])]
+
+
+class _DenseKriging:
+    """Uses every observation. A plan is their covariance with the new sites."""
+
+    def __init__(self, sites: Array, kernel: Kernel, factor: Array) -> None:
+        self._kernel, self._known, self._factor = kernel, kernel(sites), factor
+
+    def cost(self, n_columns: int) -> int:
+        return self._known.size + n_columns
+
+    def plan(self, sites: Array) -> Array:
+        return self._known.cross(self._kernel(sites))
+
+    def interpolator(self, values: Rows) -> Callable[[Array], Array]:
+        columns = values(np.arange(self._known.size))
+        solved = cho_solve((self._factor, False), columns, check_finite=False)
+        return lambda plan: plan.T @ solved
+
+    def error_variance(self, plan: Array) -> Array:
+        return self._known.diagonal()[0] - row_squares(_whiten(self._factor, plan).T)
+
+    def error_covariance(self, sites: Array) -> Covariance:
+        explained = _whiten(self._factor, self.plan(sites)).T
+        return UpdatedCovariance(self._kernel(sites), np.ascontiguousarray(explained))

@@ -1,0 +1,87 @@
+"""Kriging from each new site's nearest observations, so that no site depends on another."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from skmvn._core.parallel import chunks
+from skmvn._core.typing import Array
+from skmvn._field.solvers.protocol import Kernel, Rows
+from skmvn._linalg.regression import packed_diagonal, regress
+from skmvn._linalg.sources import Covariance
+
+
+class LocalKriging:
+    """A plan is the weights, as a sparse matrix, and the error variances."""
+
+    def __init__(self, sites: Array, kernel: Kernel, noise: Array, n_neighbors: int) -> None:
+        self._sites, self._kernel, self._noise = sites, kernel, noise
+        self._tree = KDTree(kernel(sites).sites)
+        self._width = min(n_neighbors, len(sites))
+
+    def cost(self, n_columns: int) -> int:
+        return self._width * (8 + n_columns)
+
+    def plan(self, sites: Array) -> tuple[Any, Array]:
+        width = self._width
+        nearest = self._tree.query(self._kernel(sites).sites, width)[1].reshape(len(sites), width)
+        weights, variances = np.empty(nearest.shape), np.empty(len(sites))
+        for part in chunks(len(sites), 64):
+            points = np.concatenate([self._sites[nearest[part]], sites[part, None]], axis=1)
+            groups = np.arange(points.shape[0] * (width + 1)).reshape(-1, width + 1)
+            cov = self._kernel(points.reshape(groups.size, -1)).packed_blocks(groups)
+            cov[:, packed_diagonal(width)] += self._noise[nearest[part]]
+            weights[part], variances[part] = regress(cov, np.full(len(cov), width), width)
+        layout = weights.ravel(), nearest.ravel(), width * np.arange(len(sites) + 1)
+        return sparse.csr_array(layout, shape=(len(sites), len(self._sites))), variances
+
+    def interpolator(self, values: Rows) -> Callable[[Any], Array]:
+        def interpolate(plan: Any) -> Array:
+            members, weights = _used_columns(plan[0])
+            return weights @ values(members)
+
+        return interpolate
+
+    def error_variance(self, plan: Any) -> Array:
+        return plan[1]
+
+    def error_covariance(self, sites: Array) -> Covariance:
+        weights, variances = self.plan(sites)
+        errors = sparse.hstack([-weights, sparse.eye_array(len(sites))], format="csr")
+        joint = self._kernel(np.r_[self._sites, sites])
+        noise = np.r_[self._noise, np.zeros(len(sites))]
+        return _CombinedCovariance(joint, noise, errors, variances, joint.sites[-len(sites) :])
+
+
+def _used_columns(matrix: Any) -> tuple[Array, Any]:
+    """The columns of a sparse matrix that hold anything, and the matrix without the others."""
+    members, local = np.unique(matrix.indices, return_inverse=True)
+    shape = matrix.shape[0], len(members)
+    return members, sparse.csr_array((matrix.data, local, matrix.indptr), shape=shape)
+
+
+class _CombinedCovariance(Covariance):
+    """The covariance of sparse linear combinations of noisy variables."""
+
+    is_local = True
+
+    def __init__(
+        self, base: Covariance, noise: Array, weights: Any, variances: Array, sites: Array
+    ) -> None:
+        self._base, self._noise, self._weights, self._variances = base, noise, weights, variances
+        self.size, self.sites = len(sites), sites
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        (first, left), (second, right) = (_used_columns(self._weights[i]) for i in (rows, columns))
+        noisy = self._weights[rows].multiply(self._noise).tocsr()
+        out = (noisy @ self._weights[columns].T).toarray()
+        right = right.tocsc()
+        for part in chunks(len(second), 2**21 // max(len(first), 1)):
+            out += (right[:, part] @ (left @ self._base.block(first, second[part])).T).T
+        return out
+
+    def diagonal(self) -> Array:
+        return self._variances.copy()

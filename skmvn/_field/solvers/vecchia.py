@@ -1,0 +1,95 @@
+"""Vecchia's (1988) approximation, which is linear in the number of sites."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from skmvn._core.parallel import chunks
+from skmvn._core.typing import Array
+from skmvn._field.solvers.local_kriging import LocalKriging
+from skmvn._field.solvers.protocol import Entries, Kernel, check_regular
+from skmvn._linalg.neighbours import nearest_earlier
+from skmvn._linalg.ordering import scattered_order, site_tiles
+from skmvn._linalg.regression import regress, regress_adjoint
+from skmvn._linalg.sparse_rows import combine_rows, row_products, scatter_rows
+
+#: The sites of a block, and those of them whose small matrices fit the cache together.
+BLOCK_SITES, _BATCH = 1024, 128
+
+
+@dataclass(frozen=True)
+class _Tile:
+    """Sites that lie together. A group lists a site's neighbours and then the site itself."""
+
+    #: Every row that the groups mention; the groups index into it.
+    rows: Array
+    groups: Array
+    counts: Array
+
+
+class VecchiaSolver:
+    """Conditions each site on its nearest earlier ones, in a scattered order."""
+
+    def __init__(self, sites: Array, n_neighbors: int) -> None:
+        self._sites, self._n_neighbors = sites, n_neighbors
+
+    @cached_property
+    def _tiles(self) -> list[_Tile]:
+        order = np.lexsort(self._sites.T)[scattered_order(len(self._sites))]
+        sites = self._sites[order]
+        width = max(min(self._n_neighbors, len(sites) - 1), 1)
+        groups = np.column_stack([order[nearest_earlier(sites, width)], order])
+        tiles = []
+        for tile in site_tiles(sites, BLOCK_SITES):
+            tile = tile[np.concatenate(site_tiles(sites[tile], 16))]
+            rows, local = np.unique(groups[tile], return_inverse=True)
+            tiles.append(_Tile(rows, local.reshape(len(tile), -1), np.minimum(tile, width)))
+        return tiles
+
+    def tasks(self) -> list[_Tile]:
+        return self._tiles
+
+    def block(self, task: _Tile, entries: Entries) -> "_VecchiaBlock":
+        return _VecchiaBlock(task, entries)
+
+    def kriging(self, kernel: Kernel, noise: Array, blocks: list[Any]) -> LocalKriging:
+        # Prediction is done once, so it can afford twice the neighbours.
+        return LocalKriging(self._sites, kernel, noise, 2 * self._n_neighbors)
+
+
+class _VecchiaBlock:
+    """A row of W is (-regression weights, 1) / residual deviation, at the site's group."""
+
+    def __init__(self, tile: _Tile, entries: Entries) -> None:
+        self.rows, self._groups, self._counts = tile.rows, tile.groups, tile.counts
+        self._entries = entries
+        self._whitener: Array = np.ones(tile.groups.shape)
+        for part in chunks(len(tile.groups), _BATCH):
+            cov = entries(self.rows[tile.groups[part]])[0]
+            marginal = cov[:, -1].copy()
+            weights, variances = regress(cov, tile.counts[part], tile.groups.shape[1] - 1)
+            check_regular(variances, marginal)
+            self._whitener[part, :-1] = -weights
+            self._whitener[part] /= np.sqrt(variances)[:, None]
+        self.log_determinant = float(np.log(self._whitener[:, -1]).sum())
+
+    def whiten(self, columns: Array) -> Array:
+        return combine_rows(self._whitener, self._groups, columns)
+
+    def differentiate(
+        self, columns: Array, white: Array, weigh: Callable[[Array], Array]
+    ) -> tuple[Array, list[Any]]:
+        weighed, handed_on = weigh(white), []
+        # By W it is diag(1 / W's diagonal) - weighed @ columns', on W's own pattern.
+        by_whitener = -row_products(weighed, self._groups, columns)
+        by_whitener[:, -1] += 1 / self._whitener[:, -1]
+        for part in chunks(len(white), _BATCH):
+            cov, hand_on = self._entries(self.rows[self._groups[part]])
+            rows = self._whitener[part]
+            handed_on.append(
+                hand_on(regress_adjoint(cov, self._counts[part], rows, by_whitener[part]))
+            )
+        return scatter_rows(-self._whitener, self._groups, weighed, len(columns)), handed_on

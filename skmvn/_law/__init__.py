@@ -1,0 +1,1 @@
+"""The predictive law: all that events, scorers, checks and plots know of an estimator."""

@@ -1,0 +1,112 @@
+"""Adapters for estimators of other libraries, which read only their public attributes."""
+
+import copy
+from inspect import signature
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import WhiteKernel
+
+from skmvn._core.checks import as_floats
+from skmvn._core.parallel import chunks
+from skmvn._core.tables import read_noise, with_names
+from skmvn._core.typing import Array
+from skmvn._law.margins import Margins, rounding_of
+from skmvn._law.normal import NormalLaw
+from skmvn._law.protocol import Law, Process
+from skmvn._linalg.kernels import kernel_source
+from skmvn._linalg.sources import NoisyCovariance, UpdatedCovariance, row_squares
+
+
+class AnyRegressor(Process):
+    """A regressor whose ``predict`` takes ``return_std``."""
+
+    def __init__(self, regressor: Any) -> None:
+        if "return_std" not in signature(getattr(regressor, "predict", lambda: None)).parameters:
+            raise ValueError(
+                f"estimator={regressor!r} has no predictive distribution. Use a field, or a "
+                "regressor whose predict takes return_std."
+            )
+        self._regressor = regressor
+
+    def _law(self, X: Any, noise: Any) -> Law:
+        mean, std = map(np.ravel, self._regressor.predict(X, return_std=True))
+        extra = read_noise(noise, len(mean))
+        if hasattr(self._regressor, "predict_quantiles") and not extra.any():
+            return _OwnLaw(self._regressor, X, mean, std)
+        return NormalLaw(mean, np.hypot(std, np.sqrt(extra)))
+
+
+class _OwnLaw(NormalLaw):
+    """The law of a regressor that has the methods of a field."""
+
+    is_normal = False
+
+    def __init__(self, regressor: Any, X: Any, mean: Array, std: Array) -> None:
+        super().__init__(mean, std)
+        self._regressor, self._X = regressor, X
+
+    def quantiles(self, levels: Array) -> Array:
+        return self._regressor.predict_quantiles(self._X, levels)
+
+    def log_density(self, y: Array) -> Array:
+        return self._regressor.log_predictive_density(self._X, y)
+
+
+class KernelRegressor(AnyRegressor):
+    """scikit-learn's ``GaussianProcessRegressor``."""
+
+    def _law(self, X: Any, noise: Any) -> Law:
+        regressor = self._regressor
+        if not (hasattr(regressor, "X_train_") and regressor.kernel_.requires_vector_input):
+            return super()._law(X, noise)
+        if np.size(regressor.y_train_) != len(regressor.X_train_):
+            raise ValueError("estimator was fitted to several targets; fit it to one.")
+        return _KernelLaw(regressor, X, noise)
+
+    def _known_noise(self) -> Array:
+        return np.ravel(self._regressor.alpha) * target_scale(self._regressor) ** 2
+
+
+def target_scale(regressor: GaussianProcessRegressor) -> float:
+    """What ``normalize_y`` divided y by. It is private, but a copy with white noise predicts it."""
+    if not (regressor.normalize_y and hasattr(regressor, "X_train_")):
+        return 1.0
+    probe = copy.copy(regressor)
+    probe.kernel_ = WhiteKernel(1.0)
+    probe.X_train_ = np.zeros((len(regressor.X_train_), getattr(regressor, "n_features_in_", 1)))
+    row = with_names(regressor, probe.X_train_[:1])
+    return float(np.ravel(probe.predict(row, return_std=True)[1])[0])
+
+
+class _KernelLaw(NormalLaw):
+    """Its joint part is in the units of the kernel."""
+
+    def __init__(self, regressor: GaussianProcessRegressor, X: Any, noise: Any) -> None:
+        self._regressor, self._X = regressor, as_floats("X", X)
+        self._scale, self._has_noise = target_scale(regressor), noise is not None
+        parts = chunks(len(self._X), max(2**20 // len(regressor.X_train_), 64))
+        rows = X.iloc if hasattr(X, "iloc") else self._X
+        mean = np.concatenate([np.ravel(regressor.predict(rows[part])) for part in parts])
+        self._noise = read_noise(noise, len(mean)) / self._scale**2
+        variance = kernel_source(regressor.kernel_, self._X, self._has_noise).diagonal()
+        for part in parts:
+            variance[part] -= row_squares(self._explained(self._X[part]))
+        # Where there is no error left, rounding leaves a variance of either sign.
+        super().__init__(mean, self._scale * np.sqrt(np.maximum(variance, 0) + self._noise))
+
+    def _explained(self, X: Array) -> Array:
+        cross = self._regressor.kernel_(X, self._regressor.X_train_)
+        return solve_triangular(self._regressor.L_, cross.T, lower=True, check_finite=False).T
+
+    def joint(self, threshold: Any, index: Any = slice(None)) -> Margins:
+        X = self._X[index]
+        prior = kernel_source(self._regressor.kernel_, X, self._has_noise)
+        rounding = rounding_of(prior.diagonal(), len(X) + len(self._regressor.X_train_))
+        if self._has_noise:
+            prior = NoisyCovariance(prior, self._noise[index])
+        cov = UpdatedCovariance(prior, np.ascontiguousarray(self._explained(X)))
+        base = (self.mean - threshold)[index] / self._scale
+        return Margins(base, cov, rounding, np.empty((len(X), 0)))

@@ -1,0 +1,132 @@
+"""The search finds the likeliest fit, or says that it did not."""
+
+import nlopt
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+from scipy.stats import multivariate_normal
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process.kernels import Matern
+
+from skmvn import GaussianField, SkewNormalField
+from skmvn.engines import Dense
+
+RNG = np.random.default_rng(0)
+X = RNG.random((60, 2))
+Y = np.sin(5 * X[:, 0]) + 0.3 * RNG.standard_normal(60)
+NO_NUGGET = {"params": {"nugget": 0}, "bounds": {"nugget": "fixed"}}
+pytestmark = pytest.mark.filterwarnings("ignore:The fit ended on a bound")
+
+
+def likeliest(sites, y, nu):
+    """By Nelder and Mead's search from several starts, on SciPy's density."""
+
+    def loss(p):
+        cov = np.exp(p[1]) * Matern(np.exp(p[2]), nu=nu)(sites) + np.exp(p[3]) * np.eye(len(y))
+        return -multivariate_normal(np.full(len(y), p[0]), cov, allow_singular=True).logpdf(y)
+
+    starts = [
+        [y.mean(), np.log(y.var()), length, np.log(y.var()) + nugget]
+        for length, nugget in [(-4, -5), (-1, -1)]
+    ]
+    return -min(minimize(loss, start, method="Nelder-Mead").fun for start in starts)
+
+
+@pytest.mark.parametrize("optimizer", ["crs", "local"])
+@pytest.mark.parametrize("seed", [3, 15])
+def test_a_local_release_is_not_taken_for_noise(optimizer, seed):
+    rng = np.random.default_rng(seed)
+    sites = rng.random((80, 2))
+    y = 2 * sites[:, 1] + 0.1 * rng.standard_normal(80)
+    y += 12 * np.exp(-((sites - sites[0]) ** 2).sum(axis=1) / 0.0015)
+    field = GaussianField(nu=1.5, optimizer=optimizer, random_state=0).fit(sites, y)
+    assert field.log_likelihood_ > likeliest(sites, y, 1.5) - 0.05
+
+
+def test_a_singular_start_is_left():
+    local, crs = (
+        GaussianField(nu=np.inf, optimizer=optimizer, random_state=0, **NO_NUGGET).fit(X, Y)
+        for optimizer in ("local", "crs")
+    )
+    assert local.log_likelihood_ == pytest.approx(crs.log_likelihood_, abs=0.01)
+
+
+@pytest.mark.parametrize("engine", ["auto", "dense"])
+def test_running_out_of_evaluations_warns_with_any_engine(engine):
+    field = SkewNormalField(nu=1.5, max_evals=2, engine=engine, random_state=0)
+    with pytest.warns(ConvergenceWarning, match="max_evals"):
+        field.fit(X, np.exp(2 * Y))
+
+
+def test_a_failure_of_nlopt_warns(monkeypatch):
+    class Failing(nlopt.opt):
+        def optimize(self, start):
+            self.set_maxeval(2)
+            super().optimize(start)
+            raise nlopt.runtime_error("nlopt failure")
+
+    monkeypatch.setattr(nlopt, "opt", Failing)
+    with pytest.warns(ConvergenceWarning, match="search failed"):
+        GaussianField(random_state=0).fit(X, Y)
+
+
+def test_a_users_own_search_keeps_its_random_stream():
+    def points(work):
+        seen, search = [], nlopt.opt(nlopt.GN_CRS2_LM, 1)
+        search.set_min_objective(lambda x, _: (work(), seen.append(x[0]), x[0] ** 2)[-1])
+        search.set_lower_bounds(-1)
+        search.set_upper_bounds(1)
+        search.set_maxeval(8)
+        nlopt.srand(1)
+        search.optimize([0.5])
+        return seen
+
+    field = GaussianField(nu=0.5, random_state=0)
+    assert points(lambda: field.fit(X[:20], Y[:20])) == points(lambda: None)
+
+
+def test_the_engine_decides_where_the_fit_ends():
+    class Biased(Dense):
+        """Favours a high lower limit, which is a low mean of the knots."""
+
+        def integrate(self, problem):
+            result = super().integrate(problem)
+            bias = 2 * np.tanh(problem.lower).sum()
+            return type(result)(1.0, result.log_value + bias, 0.0, 1e-3, "biased", 1, True)
+
+    options = {"nu": 1.5, "knots": 6, "bounds": {"skew": (1, 9)}, "random_state": 0}
+    by_ep = SkewNormalField(**options).fit(X, np.exp(2 * Y))
+    field = SkewNormalField(engine=Biased(), **options).fit(X, np.exp(2 * Y))
+    assert field.log_likelihood_ > field.log_likelihood(by_ep.params_) + 0.3
+
+
+def test_a_tiny_nugget_is_estimated_and_a_vanished_one_is_marked():
+    sites = np.linspace(0, 1, 200)[:, None]
+    smooth, noise = np.sin(5 * sites[:, 0]), np.random.default_rng(0).standard_normal(200)
+    field = GaussianField(random_state=0).fit(sites, smooth + 1e-5 * noise)
+    assert field.params_["nugget"] == pytest.approx(1e-10, rel=5 * np.sqrt(2 / 200))
+    assert "bound" not in field.summary()
+    rough = GaussianField(nu=0.5, random_state=0).fit(sites, smooth)
+    assert rough.params_["nugget"] < 1e-12 and "(on its bound)" in rough.summary()
+
+
+def test_a_repeated_row_does_not_make_the_nugget_vanish():
+    y = np.sin(5 * X[:, 0]) + 0.1 * np.random.default_rng(1).standard_normal(60)
+    field = GaussianField(nu=0.5, random_state=0).fit(np.r_[X, X[:1]], np.r_[y, y[:1]])
+    assert field.params_["nugget"] > 1e-7
+
+
+def test_values_that_were_never_fitted_say_so_and_do_not_count():
+    field = GaussianField(nu=0.5, params={"scale": 1}, optimizer=None).fit(X, Y)
+    marked = [line.split()[0] for line in field.summary().splitlines() if "not fitted" in line]
+    assert marked == ["location", "length_scale", "nugget"]
+    assert field.aic() == pytest.approx(2 - 2 * field.log_likelihood_)
+
+
+@pytest.mark.parametrize(
+    "cls, name, count", [(SkewNormalField, "skew", 4), (GaussianField, "scale", 2)]
+)
+def test_the_length_of_a_part_that_is_fixed_at_zero_does_not_count(cls, name, count):
+    field = cls(nu=1.5, params={name: 0}, bounds={name: "fixed"}, random_state=0).fit(X, Y)
+    assert field.aic() == pytest.approx(2 * count - 2 * field.log_likelihood_)
+    assert "(no effect)" in field.summary()
