@@ -29,6 +29,15 @@ def child_seed(seed: int, *key: int) -> int:
     return int(np.random.SeedSequence([seed, len(key), *key]).generate_state(1, np.uint64)[0] >> 2)
 
 
+def keep_freed_memory() -> None:
+    """Spare a loop that frees and allocates matrices the cost of fresh pages, up to a third of it.
+
+    glibc keeps twice the largest block, up to 32 MiB, that has yet been freed (mallopt(3)). This
+    one is never touched, so it costs no memory.
+    """
+    np.empty(2**25 - 2**16, dtype=np.uint8)
+
+
 class Progress:
     """A progress bar that prints nothing unless `verbose`."""
 

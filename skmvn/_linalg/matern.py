@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy.special import gammaln, kve
 
-from skmvn._core.jit import compiled
+from skmvn._core.jit import compiled, inlined
 from skmvn._core.typing import Array
 from skmvn._normal.fast import exp_negative
 
@@ -64,13 +64,23 @@ def packed_distances(sites: Array, groups: Array) -> Array:
     return out
 
 
+@inlined
+def _closed_form(distance: float, rate: float, bend: float, c: tuple[float, ...]) -> float:
+    r = distance * (rate + bend * distance)
+    value = (c[0] + r * (c[1] + r * (c[2] + r * c[3]))) * exp_negative(-r)
+    return value if r < _LAST_EXPONENT else 0.0
+
+
 @compiled
-def _apply_closed_form(values: Array, rate: float, bend: float, polynomial: Array) -> None:
-    c0, c1, c2, c3 = polynomial[0], polynomial[1], polynomial[2], polynomial[3]
+def _overwrite(values: Array, rate: float, bend: float, polynomial: tuple[float, ...]) -> None:
     for k in range(len(values)):
-        r = values[k] * (rate + bend * values[k])
-        value = (c0 + r * (c1 + r * (c2 + r * c3))) * exp_negative(-r)
-        values[k] = value if r < _LAST_EXPONENT else 0.0
+        values[k] = _closed_form(values[k], rate, bend, polynomial)
+
+
+@compiled
+def _fill(out: Array, values: Array, rate: float, bend: float, c: tuple[float, ...]) -> None:
+    for k in range(len(values)):
+        out[k] = _closed_form(values[k], rate, bend, c)
 
 
 def matern(
@@ -87,11 +97,15 @@ def matern(
         form = _bessel_form if nu <= _LARGEST_BESSEL_ORDER else _debye_form
         return variance * form(distance * (math.sqrt(2 * nu) / length), nu, derivative)
     rate, bend, linear, square = CLOSED_FORMS[nu]
-    polynomial = np.array([1.0, linear, square, 0.0])
-    if derivative:
-        polynomial = np.array([0.0, 1 - linear, linear - 2 * square, square]) * (2 if bend else 1)
-    out = np.array(distance, order="C", copy=None if overwrite else True)
-    _apply_closed_form(out.reshape(-1), rate / length, bend / length**2, variance * polynomial)
+    terms = (0.0, 1 - linear, linear - 2 * square, square) if derivative else (1, linear, square, 0)
+    gain = float(variance) * (2 if derivative and bend else 1)
+    shape = rate / length, bend / length**2, tuple(gain * term for term in terms)
+    values = np.ascontiguousarray(distance)
+    if overwrite:
+        _overwrite(values.reshape(-1), *shape)
+        return values
+    out = np.empty(values.shape)
+    _fill(out.reshape(-1), values.reshape(-1), *shape)
     return out
 
 

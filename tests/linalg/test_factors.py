@@ -13,6 +13,7 @@ from skmvn._linalg.ordering import scattered_order, spatial_tiles
 from skmvn._linalg.pivoted import PivotedCholesky
 from skmvn._linalg.sources import MatrixCovariance
 from skmvn._linalg.tlr import TlrBuilder
+from skmvn._linalg.triangular import invert_lower
 from skmvn._linalg.vecchia import VecchiaFactor
 from skmvn._normal.box import Box
 
@@ -87,3 +88,9 @@ def test_the_pivoted_factor_leaves_what_it_says():
     remainder = SMOOTH(SITES) - pivoted.rows.T @ pivoted.rows
     np.testing.assert_allclose(remainder.diagonal(), pivoted.residual, atol=1e-13)
     assert np.abs(remainder).max() <= 1e-8
+
+
+@pytest.mark.parametrize("size", [1, 47, 211])
+def test_a_triangular_inverse_by_halves(size):
+    factor = np.tril(np.random.default_rng(0).random((size, size))) + size * np.eye(size)
+    np.testing.assert_allclose(invert_lower(factor) @ factor, np.eye(size), atol=1e-14)

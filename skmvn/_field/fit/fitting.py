@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skmvn._core.geography import read_latitude_first
-from skmvn._core.runtime import Progress, draw_seed, warn
+from skmvn._core.runtime import Progress, draw_seed, keep_freed_memory, warn
 from skmvn._core.typing import Array
 from skmvn._field.fit.objective import Candidate, Tally
 from skmvn._field.fit.optimize import Ending
@@ -72,6 +72,7 @@ def fit_field(
         )
         fitted = replace(fitted, values=space.values(point))
         return _remark_on_bounds(fitted, space, point), choices, 0
+    keep_freed_memory()
     with Progress(settings.verbose, "fit", "evaluations") as progress:
         tally = Tally(progress)
         best, ending = Search(model, data, algebra, choices, settings, seed, tally).run()

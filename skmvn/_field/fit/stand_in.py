@@ -60,7 +60,7 @@ class _FewKnots(Knots):
     def add_covariance(self, values: Values, pairs: Pairs, entries: Array) -> PullBack | None:
         if not values["skew"]:
             return None
-        far = loadings(values, pairs.sites, self.gaussian_sites)
+        far = loadings(values, pairs.sites[pairs.groups[0]], self.gaussian_sites)
         entries += dtrttp(dsyrk(HALF_VARIANCE, far.value.T, trans=True))[0]
 
         def pull_back(by: Array) -> Values:

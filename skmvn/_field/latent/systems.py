@@ -11,7 +11,6 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import cholesky, solve_triangular
 from scipy.linalg.blas import dtrmm
-from scipy.linalg.lapack import dtrtri
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial import KDTree
 
@@ -19,6 +18,7 @@ from skmvn._core.parallel import chunks, thread_map
 from skmvn._core.typing import Array
 from skmvn._linalg.ordering import site_tiles
 from skmvn._linalg.sources import Covariance, MatrixCovariance, row_squares
+from skmvn._linalg.triangular import invert_lower
 
 #: With more variables than this, a cubic factor costs more than the rest of an evaluation.
 MOST_DENSE = 2500
@@ -74,7 +74,7 @@ class DenseSystem:
         total.flat[:: len(total) + 1] += precision
         factor = cholesky(total.T, lower=True, overwrite_a=True, check_finite=False)
         log_determinant = 2 * float(np.log(factor.diagonal()).sum())
-        root = dtrtri(factor, lower=True, overwrite_c=True)[0]
+        root = invert_lower(factor)
         return DenseLaw(root.T @ (root @ shift), row_squares(root.T), log_determinant, root)
 
 

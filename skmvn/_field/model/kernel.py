@@ -1,12 +1,13 @@
 """The Gaussian part and the noise."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from skmvn._core.typing import Array
 from skmvn._field.model.observations import Observations
-from skmvn._field.model.part import Pairs, Part, PullBack, Units
+from skmvn._field.model.part import Pairs, Part, PullBack, Term, Units
 from skmvn._field.parameters import LOGARITHMIC, Parameter, Range, Values
 from skmvn._linalg.kernels import MaternCovariance
 from skmvn._linalg.matern import matern
@@ -41,19 +42,17 @@ class Kernel(Part):
         """The covariance at any sites."""
         return MaternCovariance(sites / values["length_scale"], values["nu"], values["scale"] ** 2)
 
-    def add_covariance(self, values: Values, pairs: Pairs, entries: Array) -> PullBack:
+    def covariance(self, values: Values, pairs: Pairs) -> Term:
+        """The entries to which the other parts add."""
         scale, length = values["scale"], values["length_scale"]
-        correlation = matern(pairs.distance, values["nu"], length)
-        entries += scale**2 * correlation
-
-        def pull_back(by: Array) -> Values:
-            slopes = matern(pairs.distance, values["nu"], length, derivative=True)
-            return {
-                "scale": 2 * scale * np.vdot(by, correlation),
-                "length_scale": scale**2 / length * np.vdot(by, slopes),
-            }
-
-        return pull_back
+        at = partial(matern, pairs.distance, values["nu"], length)
+        return Term(
+            at(variance=scale**2),
+            lambda by: {
+                "scale": 2 * scale * np.vdot(by, at()),
+                "length_scale": scale**2 / length * np.vdot(by, at(derivative=True)),
+            },
+        )
 
 
 @dataclass(frozen=True)

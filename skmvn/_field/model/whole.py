@@ -53,11 +53,9 @@ class Model:
     def covariance(self, values: Values, sites: Array, noise: Array, groups: Array) -> Term:
         """The covariance of the last two, within each group of rows."""
         pairs = Pairs(groups, packed_distances(sites, groups), sites, noise)
-        entries = np.zeros_like(pairs.distance)
-        steps = [
-            step for part in self.parts if (step := part.add_covariance(values, pairs, entries))
-        ]
-        return Term(entries, lambda by: total(step(by) for step in steps))
+        entries, first = self.kernel.covariance(values, pairs)
+        steps = [first, *(part.add_covariance(values, pairs, entries) for part in self.parts)]
+        return Term(entries, lambda by: total(step(by) for step in steps if step))
 
     def skewness(self, values: Values, data: Observations) -> float:
         """The skewness of an observation, averaged over the sites."""

@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cho_solve, cholesky
 from scipy.linalg.blas import dtrsm
-from scipy.linalg.lapack import dpotri, dtpttr, dtrttp
+from scipy.linalg.lapack import dlauum, dtpttr, dtrttp
 
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
 from skmvn._field.solvers.protocol import Entries, Kernel, Rows, check_regular
 from skmvn._linalg.regression import packed_diagonal
 from skmvn._linalg.sources import Covariance, UpdatedCovariance, row_squares
+from skmvn._linalg.triangular import invert_lower
 
 
 def _whiten(factor: Array, columns: Array, transposed: bool = False) -> Array:
-    """W @ columns, or W' @ columns, with W the inverse of ``factor.T``. Rows stay contiguous."""
-    return dtrsm(1.0, factor, columns.T, side=1, trans_a=transposed).T
+    """W @ columns, or W' @ columns, with W the inverse of `factor`. Rows stay contiguous."""
+    return dtrsm(1.0, factor, columns.T, side=1, lower=True, trans_a=not transposed).T
 
 
 class DenseSolver:
@@ -38,12 +39,12 @@ class DenseSolver:
 
 class _DenseBlock:
     def __init__(self, rows: Array, entries: Entries) -> None:
-        packed, self._hand_on = entries(rows[None])
-        self.rows = rows
-        self.factor = cholesky(
-            dtpttr(len(rows), packed[0])[0], overwrite_a=True, check_finite=False
-        )
-        check_regular(self.factor.diagonal() ** 2, packed[0, packed_diagonal(len(rows))])
+        # Read backwards, the packing of the reversed rows is LAPACK's for a lower triangle.
+        packed, self._hand_on = entries(rows[None, ::-1])
+        matrix = dtpttr(len(rows), packed[0, ::-1], uplo="L")[0]
+        self.rows, variances = rows, matrix.diagonal().copy()
+        self.factor = cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
+        check_regular(self.factor.diagonal() ** 2, variances)
         self.log_determinant = -float(np.log(self.factor.diagonal()).sum())
 
     def whiten(self, columns: Array) -> Array:
@@ -55,10 +56,10 @@ class _DenseBlock:
         solved = _whiten(self.factor, white, transposed=True)
         weighed = weigh(solved)
         # By K it is (weighed @ solved' - K^-1) / 2, and an entry off the diagonal stands twice.
-        opposite = dpotri(self.factor)[0].T
+        opposite = dlauum(invert_lower(self.factor), lower=True, overwrite_c=True)[0]
         for part in chunks(len(solved), 128):
-            opposite[part, : part.stop] -= weighed[part] @ solved[: part.stop].T
-        by_entries = -dtrttp(opposite.T)[0]
+            opposite.T[part, part.start :] -= weighed[part] @ solved[part.start :].T
+        by_entries = -dtrttp(opposite, uplo="L")[0][::-1]
         by_entries[packed_diagonal(len(solved))] /= 2
         return -weighed, [self._hand_on(by_entries[None])]
 
@@ -77,7 +78,7 @@ class _DenseKriging:
 
     def interpolator(self, values: Rows) -> Callable[[Array], Array]:
         columns = values(np.arange(self._known.size))
-        solved = cho_solve((self._factor, False), columns, check_finite=False)
+        solved = cho_solve((self._factor, True), columns, check_finite=False)
         return lambda plan: plan.T @ solved
 
     def error_variance(self, plan: Array) -> Array:
