@@ -119,3 +119,9 @@ def test_failures_in_separate_places_each_get_their_draws():
     # Each site is an independent skew-normal, whose far tail is twice the normal one.
     expected = 6 * 2 * norm.sf(9 / np.hypot(1.5, 0.1))
     assert result.converged and abs(result.complement - expected) < 4 * result.rel_error
+
+
+@pytest.mark.parametrize("side, sign", [("above", 1), ("below", -1)])
+def test_a_value_on_the_threshold_is_on_both_sides(side, sign):
+    model = ConservativeExcursionSet(GaussianField(optimizer=None), side=side, domain=X)
+    assert model.fit(X, Y).score(X, np.zeros(60)) == model.score(X, np.full(60, sign)) > 0

@@ -108,3 +108,9 @@ def test_the_joint_score_counts_the_nugget_once(noise):
     model = GPOrthantProbability(field(), threshold=float(mean[0] + 1)).fit(X, Y)
     expected = norm.logsf(1 / np.sqrt(std[0] ** 2 + (noise or 0)))
     assert model.score(X[:1], mean + 2, noise=noise) == pytest.approx(expected)
+
+
+def test_noisy_rows_may_repeat_a_site_without_a_nugget():
+    model = field().set_params(params=PARAMS | {"nugget": 0})
+    model.fit([[0.0], [0.0]], [1.0, 3.0], noise=[2.0, 2.0])
+    assert model.predict([[0.0]]) == pytest.approx(2 * 9 / (9 + 1))

@@ -152,3 +152,21 @@ def test_a_large_free_field_has_the_right_semivariance():
     assert np.mean(steps**2) / 2 == pytest.approx(
         0.25 * (1 - np.exp(-0.25)), rel=5 * np.sqrt(2 / steps.size)
     )
+
+
+def test_far_from_the_data_a_lattice_keeps_about_its_correlation():
+    sites, params = np.random.default_rng(0).random((200, 2)), PARAMS | {"scale": 0, "nugget": 1}
+    field = SkewNormalField(nu=2.5, params=params | {"skew_length_scale": 0.1}, optimizer=None)
+    pair = np.array([[0.45, 0.5], [0.55, 0.5]])
+    weights = Matern(0.1, nu=2.5)(pair, field.fit(sites, sites[:, 0]).knots_)
+    among = weights[0] @ weights[1] / np.prod(np.linalg.norm(weights, axis=1))
+    cov = field.predict(pair + 40, return_cov=True, include_noise=False)[1]
+    assert cov[0, 1] / cov[0, 0] == pytest.approx(among, abs=0.12)
+
+
+def test_a_mirrored_y_gives_mirrored_draws():
+    first, second = (
+        GaussianField(nu=1.5, optimizer=None).fit(X, sign * Y).sample_y(NEW, 3, 0)
+        for sign in (1, -1)
+    )
+    np.testing.assert_allclose(first, -second)

@@ -4,11 +4,14 @@ import nlopt
 import numpy as np
 import pytest
 from scipy.optimize import minimize
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, skew
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Matern
 
 from skmvn import GaussianField, SkewNormalField
+from skmvn._field.fit.starts import skew_mode, skewed_starts
+from skmvn.datasets import make_skew_normal_field
 from skmvn.engines import Dense
 
 RNG = np.random.default_rng(0)
@@ -130,3 +133,67 @@ def test_the_length_of_a_part_that_is_fixed_at_zero_does_not_count(cls, name, co
     field = cls(nu=1.5, params={name: 0}, bounds={name: "fixed"}, random_state=0).fit(X, Y)
     assert field.aic() == pytest.approx(2 * count - 2 * field.log_likelihood_)
     assert "(no effect)" in field.summary()
+
+
+@pytest.mark.parametrize("cls, count", [(GaussianField, 1), (SkewNormalField, 2)])
+def test_only_crs_runs_the_global_search(cls, count, monkeypatch):
+    class Watching(nlopt.opt):
+        def optimize(self, start):
+            seen.append(self.get_algorithm())
+            return super().optimize(start)
+
+    monkeypatch.setattr(nlopt, "opt", Watching)
+    for optimizer, expected in (("crs", count), ("local", 0)):
+        seen = []
+        cls(nu=0.5, optimizer=optimizer, random_state=0).fit(X, Y)
+        assert seen.count(nlopt.GN_CRS2_LM) == expected
+
+
+def test_a_skew_against_the_lean_of_y_is_found():
+    truth = {"scale": 0.05, "skew": -1, "skew_length_scale": 0.05, "nugget": 0.001}
+    sites, y = make_skew_normal_field(196, params=truth, nu=1.5, knots="auto", random_state=0)
+    y += 5 * sites[:, 0] ** 2
+    options = {"params": {"skew": 1}, "bounds": {"skew_length_scale": (0.01, 0.1)}}
+    field = SkewNormalField(nu=1.5, optimizer="local", **options).fit(sites, y)
+    assert skew(y) > 0 and field.params_["skew"] == pytest.approx(-1, rel=0.3)
+
+
+def test_the_skew_starts_from_each_sign_at_each_range():
+    fitted = SkewNormalField(nu=1.5, optimizer=None).fit(X, Y)._fitted()
+    found = skewed_starts(fitted.values, fitted.model.knots, fitted.data)
+    assert len({skew_mode(values, fitted.model.knots) for values in found}) == 4
+
+
+def test_a_fit_to_many_sites_ends_at_the_top_of_their_own_likelihood(monkeypatch):
+    monkeypatch.setattr("skmvn._field.fit.search._TRIAL_EVALS", 1)
+    rng = np.random.default_rng(0)
+    sites = rng.random((2500, 2))
+    y = np.sin(9 * sites[:, 0]) * np.abs(np.sin(40 * sites[:, 1])) + 0.02 * rng.normal(size=2500)
+    field = GaussianField(nu=1.5, n_neighbors=8, random_state=0).fit(sites, y)
+    again = clone(field).set_params(params=field.params_, optimizer="local")
+
+    def loss(logs):
+        return -field.log_likelihood(dict(zip(names, np.exp(logs), strict=True)))
+
+    names = ["scale", "length_scale", "nugget"]
+    start = np.log([field.params_[name] for name in names])
+    best = minimize(loss, start, method="L-BFGS-B", options={"maxiter": 6, "eps": 1e-6})
+    assert -best.fun < field.log_likelihood_ + 0.05
+    assert again.fit(sites, y).log_likelihood_ == pytest.approx(field.log_likelihood_, abs=0.05)
+
+
+def test_bounds_that_rule_out_no_skew_rule_out_the_gaussian_fit():
+    bounds = {"skew": (0.5, 3), "skew_length_scale": (0.1, 0.2)}
+    field = SkewNormalField(nu=2.5, bounds=bounds, random_state=0).fit(X, Y)
+    assert field.params_["skew"] >= 0.5
+    assert field.log_likelihood_ < GaussianField(nu=2.5).fit(X, Y).log_likelihood_
+
+
+@pytest.mark.parametrize("optimizer", ["crs", None])
+def test_the_likeliest_smoothness_is_chosen_and_counted(optimizer):
+    params = {"location": 0, "scale": 1, "length_scale": 0.6, "nugget": 0.09}
+    options = {"params": params, "optimizer": optimizer, "random_state": 0}
+    each = {nu: GaussianField(nu=nu, **options).fit(X, Y) for nu in (0.5, 1.5, 2.5)}
+    field = GaussianField(**options).fit(X, Y)
+    assert field.nu_ == max(each, key=lambda nu: each[nu].log_likelihood_)
+    assert field.aic() == pytest.approx(each[field.nu_].aic() + 2, abs=0.02)
