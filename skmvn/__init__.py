@@ -10,13 +10,14 @@ from skmvn._core.result import Probability
 from skmvn._events.excursion import ConservativeExcursionSet
 from skmvn._events.orthant import GPOrthantProbability
 from skmvn._events.sets import ExcursionSet, conservative_set
-from skmvn._field.estimators import GaussianField, SkewNormalField
+from skmvn._field.estimators import AutoField, GaussianField, SkewNormalField
 from skmvn._linalg.kernels import KernelCovariance
 from skmvn._probability.functions import mvn_probability, mvt_probability
 from skmvn._probability.truncated import sample_truncated
 
 __version__ = "0.1.0"
 __all__ = [
+    "AutoField",
     "ConservativeExcursionSet",
     "ExcursionSet",
     "GPOrthantProbability",

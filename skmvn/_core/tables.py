@@ -1,7 +1,8 @@
 """Read the X, y and noise of an estimator."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from sklearn.utils.validation import validate_data
 
 from skmvn._core.checks import as_floats
 from skmvn._core.typing import Array
+
+_SIDES = {-1: -1, "left": -1, "-1": -1, 1: 1, "right": 1, "1": 1, 0: 0, "0": 0, "none": 0, "": 0}
 
 
 @contextmanager
@@ -23,18 +26,109 @@ def all_or_nothing(estimator: Any) -> Iterator[None]:
         raise
 
 
-def read_X(estimator: Any, X: Any) -> Array:
-    """Validate the sites of a prediction."""
-    _refuse_text("X", X)
-    return validate_data(estimator, X, dtype=np.float64, reset=False)
+def read_X(estimator: Any, X: Any, *, is_mixed: bool = False, reset: bool = False) -> Any:
+    """Validate X: as floats, or if its columns may hold text as a DataFrame or an array."""
+    if not is_mixed:
+        _refuse_text("X", X)
+        return validate_data(estimator, X, dtype=np.float64, reset=reset)
+    table = as_table(X)
+    if table.ndim != 2 or 0 in table.shape:
+        raise ValueError(f"X must have shape (n_sites, n_features); got {table.shape}.")
+    validate_data(
+        estimator, X if hasattr(X, "columns") else table, reset=reset, skip_check_array=True
+    )
+    return table
 
 
-def read_X_y(estimator: Any, X: Any, y: Any, reset: bool) -> tuple[Array, Array]:
+def read_X_y(
+    estimator: Any, X: Any, y: Any, *, is_mixed: bool = False, reset: bool = False
+) -> tuple[Any, Array]:
     """Validate sites and their values."""
-    _refuse_text("X", X)
     _refuse_text("y", y)
+    if is_mixed:
+        table = read_X(estimator, X, is_mixed=True, reset=reset)
+        return table, read_y(y, len(table))
+    _refuse_text("X", X)
     X, y = validate_data(estimator, X, y, dtype=np.float64, y_numeric=True, reset=reset)
     return X, as_floats("y", y)
+
+
+def as_table(X: Any) -> Any:
+    """A DataFrame as it is, and anything else as an array in which numbers stay numbers."""
+    if hasattr(X, "iloc"):
+        return X
+    array = np.asarray(X)
+    return np.asarray(X, dtype=object) if array.dtype.kind in "US" else array
+
+
+def rows_of(table: Any, index: Any) -> Any:
+    return table.iloc[index] if hasattr(table, "iloc") else as_table(table)[index]
+
+
+def columns_of(table: Any, positions: Any) -> Any:
+    return table.iloc[:, positions] if hasattr(table, "iloc") else table[:, positions]
+
+
+def without_columns(table: Any, positions: Iterable[int]) -> Any:
+    return columns_of(table, np.delete(np.arange(table.shape[1]), list(positions)))
+
+
+def column_of(table: Any, position: int) -> Any:
+    """One column, as a Series."""
+    import pandas as pd
+
+    return table.iloc[:, position] if hasattr(table, "iloc") else pd.Series(table[:, position])
+
+
+def is_categorical(column: Any) -> bool:
+    """Whether a Series is declared so, or holds text."""
+    if column.dtype.name == "category":
+        return True
+    return column.dtype.kind in "OUS" and any(isinstance(v, str | bytes) for v in column)
+
+
+def read_covariates(covariates: Any, table: Any) -> tuple[int, ...]:
+    """The positions of the columns of X that the argument names."""
+    labels, width = list(getattr(table, "columns", ())), table.shape[1]
+    is_list = isinstance(covariates, Iterable) and not isinstance(covariates, str)
+    positions = []
+    for key in covariates if is_list else [] if covariates is None else [covariates]:
+        is_number = isinstance(key, Integral) and not isinstance(key, bool)
+        if is_number and -width <= key < width:
+            positions.append(int(key) % width)
+        elif isinstance(key, str) and key in labels:
+            positions.append(labels.index(key))
+        else:
+            known = f"the columns {labels}" if labels else f"{width} columns and no names"
+            raise ValueError(
+                f"covariates holds {key!r}, but X has {known}. Give names or positions of those."
+            )
+    if len(set(positions)) < len(positions):
+        raise ValueError(f"covariates={covariates!r} names a column twice; name each once.")
+    if len(positions) == width:
+        raise ValueError(
+            f"covariates={covariates!r} leaves X no coordinates; leave those out of it."
+        )
+    return tuple(positions)
+
+
+def holds_categories(X: Any) -> bool:
+    """Whether any column of a table is categorical."""
+    table = as_table(X) if isinstance(X, list | tuple | np.ndarray) else X
+    if (
+        not (hasattr(table, "iloc") or getattr(table, "dtype", None) == np.dtype(object))
+        or table.ndim != 2
+    ):
+        return False
+    return any(is_categorical(column_of(table, k)) for k in range(table.shape[1]))
+
+
+def numeric_columns(table: Any, positions: list[int]) -> Array:
+    """Those columns of X, which must be finite numbers."""
+    if len(positions) < table.shape[1]:
+        table = columns_of(table, positions)
+    _refuse_text("X", table)
+    return as_floats("X", table)
 
 
 def _refuse_text(name: str, value: Any) -> None:
@@ -44,7 +138,8 @@ def _refuse_text(name: str, value: Any) -> None:
         for item in array.flat if array.dtype.kind in "OUS" else ():
             if isinstance(item, str | bytes):
                 raise ValueError(
-                    f"{name} holds text, such as {str(item)!r}; drop or encode that column."
+                    f"{name} holds text, such as {str(item)!r}; drop or encode that column, "
+                    "or for a field name it in covariates."
                 )
 
 
@@ -68,9 +163,30 @@ def read_noise(noise: Any, size: int) -> Array:
     return np.broadcast_to(values, size)
 
 
-def with_names(estimator: Any, X: Array) -> Any:
+def read_censored(censored: Any, size: int) -> Array:
+    """For each row -1 (at most y), +1 (at least y) or 0 (measured)."""
+    if censored is None:
+        return np.zeros(size, dtype=np.int8)
+    flags = np.asarray(censored, dtype=None if hasattr(censored, "dtype") else object)
+    if flags.shape != (size,):
+        raise ValueError(f"censored has shape {flags.shape}; give one for each of the {size} rows.")
+
+    def side(flag: Any) -> int:
+        if isinstance(flag, bool | np.bool_):
+            return -int(flag)
+        if flag not in _SIDES:
+            raise ValueError(
+                f"censored holds {flag!r}; use -1, 'left' or True where the value is at most y, "
+                "1 or 'right' where it is at least y, and 0 or False where it was measured."
+            )
+        return _SIDES[flag]
+
+    return np.fromiter(map(side, flags.tolist()), np.int8, size)
+
+
+def with_names(estimator: Any, X: Any) -> Any:
     """X with the column names that the estimator was fitted with, if any."""
-    if not hasattr(estimator, "feature_names_in_"):
+    if hasattr(X, "iloc") or not hasattr(estimator, "feature_names_in_"):
         return X
     import pandas as pd
 
@@ -92,3 +208,9 @@ def matching_rows(rows: Array, table: Array) -> Array:
     keys, first = np.unique(known, return_index=True)
     position = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
     return np.where(keys[position] == wanted, first[position], -1)
+
+
+def row_labels(X: Any, rows: Any) -> Array | None:
+    """The labels of some rows of X; None if they are just 0, 1, 2 and so on."""
+    labels = np.asarray(X.index)[rows] if hasattr(X, "iloc") else rows
+    return None if np.array_equal(labels, np.arange(len(labels))) else labels

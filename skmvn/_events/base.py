@@ -13,7 +13,7 @@ from skmvn._core.blas import single_threaded_blas
 from skmvn._core.naming import fill_docstring
 from skmvn._core.runtime import child_seed, draw_seed
 from skmvn._core.storage import VersionedPickle
-from skmvn._core.tables import read_X, read_X_y, with_names
+from skmvn._core.tables import holds_categories, read_X, read_X_y, rows_of, with_names
 from skmvn._core.typing import Array, RandomState
 from skmvn._events.sets import SIDES, check_event
 from skmvn._field.estimators import GaussianField
@@ -56,6 +56,7 @@ class EventEstimator(VersionedPickle, BaseEstimator):
     random_state: RandomState
     n_jobs: int | None
     verbose: bool
+    _is_mixed = False
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -83,7 +84,13 @@ class EventEstimator(VersionedPickle, BaseEstimator):
         check_event(self.threshold, self.side, self.n_jobs)
         if self.estimator is not None:
             check_joint_law(self.estimator, is_fitted=False)
-        return read_X_y(self, X, y, reset=True)
+        # Only an estimator that is passed in can have a use for categories.
+        self._is_mixed = self.estimator is not None and holds_categories(X)
+        return read_X_y(self, X, y, is_mixed=self._is_mixed, reset=True)
+
+    def _read_sites(self, X: Any) -> Any:
+        check_is_fitted(self, "estimator_")
+        return read_X(self, X, is_mixed=self._is_mixed)
 
     def _fit_process(self, X: Array, y: Array, fit_params: dict[str, Any]) -> None:
         seed = draw_seed(self.random_state)
@@ -93,7 +100,7 @@ class EventEstimator(VersionedPickle, BaseEstimator):
         self.estimator_ = estimator.fit(with_names(self, X), y, **fit_params)
         self._seed = seed
         check_joint_law(self.estimator_, is_fitted=True)
-        self._law(X[:1])
+        self._law(rows_of(X, slice(1)))
 
     def _law(self, X: Array, include_noise: bool = False, noise: Any = None) -> Law:
         sites = with_names(self, X)
@@ -105,9 +112,8 @@ class EventEstimator(VersionedPickle, BaseEstimator):
         return float(self.threshold), SIDES[self.side]
 
     def _coverage(self, X: Any, event: tuple[float, float]) -> Array:
-        check_is_fitted(self, "estimator_")
         with single_threaded_blas():
-            return self._law(read_X(self, X)).chance(*event)
+            return self._law(self._read_sites(X)).chance(*event)
 
 
 def is_on_side(y: Array, threshold: float, sign: float) -> Array:

@@ -9,12 +9,12 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted
 from skmvn._core.blas import single_threaded_blas
 from skmvn._core.checks import as_floats
 from skmvn._core.grids import default_domain
-from skmvn._core.tables import all_or_nothing, matching_rows, read_X, read_X_y
+from skmvn._core.tables import all_or_nothing, as_table, matching_rows, read_y
 from skmvn._core.typing import Array, RandomState
 from skmvn._events.base import EventEstimator, is_on_side, with_event_docs
 from skmvn._events.curves import Request
 from skmvn._events.sets import find_set, read_request
-from skmvn._law.readers import is_geographic
+from skmvn._law.readers import has_covariates, is_geographic
 from skmvn.engines._base import Engine
 
 
@@ -34,7 +34,8 @@ class ConservativeExcursionSet(EventEstimator):
         The least probability that the whole set lies past the threshold.
     domain : array-like of shape (n_domain, n_features), optional
         The sites among which the set is found. The default is a grid over the bounding box of X
-        (500, 50 x 50 or 16 x 16 x 16 sites), or 1,024 Sobol points above three dimensions.
+        (500, 50 x 50 or 16 x 16 x 16 sites), or 1,024 Sobol points above three dimensions. With
+        covariates or text, which no grid has, it is X itself.
     engine : str or Engine, default="auto"
         An engine with a factor finds the set in one pass. ``"anmc"``, or a user's own, finds it by
         bisection, and then the excursion function has only a few steps. An engine with no error
@@ -44,7 +45,7 @@ class ConservativeExcursionSet(EventEstimator):
     Attributes
     ----------
     domain_ : ndarray of shape (n_domain, n_features)
-        The domain.
+        The domain; a DataFrame if it holds categories.
     mask_ : ndarray of bool
         Its sites that are in the set.
     level_ : float
@@ -100,9 +101,11 @@ class ConservativeExcursionSet(EventEstimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _read_domain(self, X: Array) -> Array:
+    def _read_domain(self, X: Any) -> Any:
         domain, names = self.domain, list(getattr(self, "feature_names_in_", ()))
         if domain is None:
+            if self._is_mixed or has_covariates(self.estimator):
+                return X.copy()
             return default_domain(X, is_geographic(self.estimator), names)
         if names and hasattr(domain, "columns"):
             if set(domain.columns) != set(names):
@@ -110,12 +113,12 @@ class ConservativeExcursionSet(EventEstimator):
                     f"domain has columns {list(domain.columns)}; give those of X, {names}."
                 )
             domain = domain[names]
-        array = as_floats("domain", domain)
-        if array.ndim != 2 or array.shape[1] != X.shape[1] or not len(array):
+        table = as_table(domain) if self._is_mixed else as_floats("domain", domain)
+        if table.ndim != 2 or table.shape[1] != X.shape[1] or not len(table):
             raise ValueError(
-                f"domain must have shape (n_sites, {X.shape[1]}), like X; got {array.shape}."
+                f"domain must have shape (n_sites, {X.shape[1]}), like X; got {table.shape}."
             )
-        return array.copy()
+        return table.copy()
 
     def fit(self, X: Any, y: Any, **fit_params: Any) -> Self:
         """Fit the estimator, and find the set on the domain.
@@ -147,9 +150,7 @@ class ConservativeExcursionSet(EventEstimator):
         with single_threaded_blas():
             law = self._law(domain)
             coverage = law.chance(threshold, sign)
-            found = find_set(
-                coverage, lambda rows: law.joint(threshold, rows).signed(sign), request
-            )
+            found = find_set(coverage, lambda rows: law.joint(threshold, sign, rows), request)
         self._fitted_event = {
             "threshold": threshold,
             "sign": sign,
@@ -176,7 +177,7 @@ class ConservativeExcursionSet(EventEstimator):
         check_is_fitted(self, "level_")
         coverage = self._coverage(X, (self._fitted_event["threshold"], self._fitted_event["sign"]))
         # The last bits depend on the batch, and must not move a site of the domain out of the set.
-        rows = matching_rows(read_X(self, X), self.domain_)
+        rows = matching_rows(self._read_sites(X), self.domain_)
         return np.where(rows >= 0, self.coverage_[rows], coverage)
 
     def predict(self, X: Any) -> Array:
@@ -212,9 +213,7 @@ class ConservativeExcursionSet(EventEstimator):
             ``(hits - false hits * c / (1 - c)) / max(1, sites of y on side)``, at most 1.
         """
         is_in, event = self.predict(X), self._fitted_event
-        is_past = is_on_side(
-            read_X_y(self, X, y, reset=False)[1], event["threshold"], event["sign"]
-        )
+        is_past = is_on_side(read_y(y, len(is_in)), event["threshold"], event["sign"])
         odds = event["confidence"] / (1 - event["confidence"])
         weights = (
             np.ones(len(is_in))

@@ -7,7 +7,7 @@ from scipy.linalg.lapack import dpotrf
 
 from skmvn._core.typing import Array
 from skmvn._law.margins import Margins, rounding_of
-from skmvn._law.normal import NormalLaw
+from skmvn._law.student import StudentLaw
 from skmvn._linalg.kernels import KernelCovariance
 from skmvn._linalg.sources import MatrixCovariance
 from skmvn._probability.inputs import read_covariance, read_matrix, read_vectors
@@ -64,7 +64,7 @@ def read_given(mean: Any, cov: Any, threshold: float, sign: float) -> tuple[Arra
         source = MatrixCovariance(matrix)
     base = sign * (read_vectors(source.size, labels, mean=mean)[0] - threshold)
     variance = source.diagonal()
-    coverage = NormalLaw(base, np.sqrt(np.maximum(variance, 0))).chance(0.0, 1.0)
+    coverage = StudentLaw(base, np.sqrt(np.maximum(variance, 0))).chance(0.0, 1.0)
     rounding = rounding_of(np.abs(variance), source.size)
     if isinstance(source, MatrixCovariance):
         checked = np.argsort(np.where(coverage > 0.5, coverage, 2 - coverage), kind="stable")

@@ -27,13 +27,14 @@ _LIKELY_FAILURE = 0.4
 
 def joint_probability(margins: Margins, engine: Engine, **settings: Any) -> Probability:
     """Compute it without warning. `settings` are fields of `Problem`."""
-    if margins.latent is not None:
-        return _with_latent(margins, margins.latent, engine, settings)
     variance = margins.variance()
     is_constant = (variance <= margins.rounding) & (margins.base**2 >= 200 * margins.rounding)
+    is_constant &= ~margins.loadings.any(axis=1)
     if np.any(is_constant & (margins.base < 0)):
         return Probability.from_log(-math.inf, rel_error=0.0, engine="exact")
     margins, variance = margins.take(np.flatnonzero(~is_constant)), variance[~is_constant]
+    if margins.latent is not None and len(margins):
+        return _with_latent(margins, margins.latent, engine, settings)
     result = _orthant(margins.definite(), margins.base, engine, settings)
     # What the rounding of the variances does to the sites' own chances is counted as error.
     own = [

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 from skmvn._core.blas import single_threaded_blas
 from skmvn._core.checks import check_between, check_choice
 from skmvn._core.result import Probability
-from skmvn._core.tables import all_or_nothing, read_X, read_X_y
+from skmvn._core.tables import all_or_nothing, read_X_y
 from skmvn._core.typing import Array, RandomState
 from skmvn._events.base import EventEstimator, is_on_side, with_event_docs
 from skmvn._events.joint import joint_probability
@@ -151,11 +151,11 @@ class GPOrthantProbability(EventEstimator):
         check_budget(self.rtol, max_samples, self.n_jobs)
         threshold, sign = self._event()
         with single_threaded_blas():
-            margins = self._law(read_X(self, X)).joint(threshold)
+            margins = self._law(self._read_sites(X)).joint(threshold, sign)
             if event == "all":
-                result = self._joint(margins.signed(sign), self.rtol, max_samples)
+                result = self._joint(margins, self.rtol, max_samples)
             else:
-                result = self._any(margins.signed(-sign), max_samples)
+                result = self._any(margins.signed(-1), max_samples)
         return warn_unless_converged(result, self.rtol, max_samples, resolve_engine(self.engine))
 
     def score(self, X: Any, y: Any, sample_weight: None = None, *, noise: Any = None) -> float:
@@ -180,12 +180,13 @@ class GPOrthantProbability(EventEstimator):
         check_is_fitted(self, "estimator_")
         if sample_weight is not None:
             raise ValueError("sample_weight is given, but a joint probability has none; drop it.")
-        (X, y), (threshold, sign) = read_X_y(self, X, y, reset=False), self._event()
+        X, y = read_X_y(self, X, y, is_mixed=self._is_mixed)
+        threshold, sign = self._event()
         rtol = max(min(self.rtol * len(y) ** 0.5, 0.1), self.rtol)
         with single_threaded_blas():
-            margins = self._law(X, include_noise=True, noise=noise).joint(threshold)
+            margins = self._law(X, include_noise=True, noise=noise).joint(threshold, sign)
             result = self._joint(
-                margins.signed(np.where(is_on_side(y, threshold, sign), sign, -sign)), rtol
+                margins.signed(np.where(is_on_side(y, threshold, sign), 1, -1)), rtol
             )
         # Only the logarithm is used, so a rough complement does no harm.
         if not result.rel_error <= rtol:

@@ -3,31 +3,47 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from scipy.spatial import KDTree
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from skmvn._core.blas import single_threaded_blas
 from skmvn._core.checks import as_floats, check_count
 from skmvn._core.runtime import draw_seed, warn
 from skmvn._core.storage import VersionedPickle
-from skmvn._core.tables import all_or_nothing, read_noise, read_X, read_X_y, read_y
+from skmvn._core.tables import (
+    all_or_nothing,
+    read_censored,
+    read_noise,
+    read_X,
+    read_X_y,
+    read_y,
+    row_labels,
+)
 from skmvn._core.typing import Array, RandomState
+from skmvn._field.diagnostics import speak_up
+from skmvn._field.fit.building import Sample
 from skmvn._field.fit.fitting import fit_field
 from skmvn._field.fit.settings import Settings, sampling_engine
 from skmvn._field.fitted import Fitted, from_format_1, from_plain, to_plain
+from skmvn._field.parameters import Values
+from skmvn._field.predict.checks import leave_one_out, log_likelihood
 from skmvn._field.predict.law import FieldLaw
-from skmvn._field.predict.posterior import Posterior
-from skmvn._field.report import reported_knots, reported_params, summarise
+from skmvn._field.predict.local_scale import choose_local_scale
+from skmvn._field.predict.predictor import Predictor
+from skmvn._field.report import (
+    coefficients,
+    member_rows,
+    reported_knots,
+    reported_params,
+    summarise,
+)
 from skmvn._law.protocol import Process
 from skmvn.engines._base import Engine
-
-#: The error to which an engine checks a log likelihood: far below a difference that matters.
-_ENGINE_ERROR = 0.02
 
 
 @contextmanager
@@ -47,23 +63,26 @@ def _algebra() -> Iterator[None]:
 class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
     """A subclass supplies the arguments."""
 
-    __metadata_request__fit = {"noise": True}
+    __metadata_request__fit = {"noise": True, "censored": True}
     _migrations = {1: from_format_1}
     n_jobs: int | None
     verbose: bool
 
-    def fit(self, X: Any, y: Any, noise: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, noise: Any = None, *, censored: Any = None) -> Self:
         """Maximise the likelihood.
 
         Parameters
         ----------
         X : array-like of shape (n_sites, n_features)
-            The coordinates of the sites.
+            The coordinates of the sites, and any `covariates`.
         y : array-like of shape (n_sites,)
             The observed values.
         noise : float or array-like of shape (n_sites,), optional
             A known noise variance for each observation, on top of the nugget. If all are the
             same, new observations are taken to have it too.
+        censored : array-like of shape (n_sites,), optional
+            -1, ``"left"`` or True where the true value is at most y; 1 or ``"right"`` where it is
+            at least y; 0 or False where it was measured.
 
         Returns
         -------
@@ -73,24 +92,37 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
         Warns
         -----
         ConvergenceWarning
-            If a parameter ends on a bound, or the search runs out of evaluations.
+            If a parameter ends on a bound, or the search does not converge.
+        UserWarning
+            If a row contradicts its neighbours, or the data want an option that is not set.
         """
         settings = Settings.of(self)
         with all_or_nothing(self), _algebra():
-            X, y = read_X_y(self, X, y, reset=True)
+            table, y = read_X_y(self, X, y, is_mixed=settings.covariates is not None, reset=True)
             names = getattr(self, "feature_names_in_", None)
-            fitted, choices, self.n_evals_ = fit_field(
-                settings, X, y, read_noise(noise, len(y)), names
+            sample = Sample(
+                table, y, read_noise(noise, len(y)), read_censored(censored, len(y)), names
             )
-            self._model, self._cache = to_plain(fitted), dict[str, Any]()
-            self.params_ = reported_params(fitted, choices)
-            self.nu_ = fitted.values["nu"]
-            self.knots_ = reported_knots(fitted, X)
-            self.approximation_ = fitted.algebra.approximation
-            self.skewness_ = fitted.model.skewness(fitted.values, fitted.data)
-            self.X_train_, self.y_train_ = X.copy(), y.copy()
-            self.log_likelihood_ = self.log_likelihood()
+            fitted, choices, self.n_evals_ = fit_field(settings, sample)
+            predictor = Predictor(replace(fitted, rows=row_labels(X, fitted.rows)), self.n_jobs)
+            if settings.local_scale:
+                predictor.fitted = replace(
+                    predictor.fitted, local=choose_local_scale(predictor.mode)
+                )
+            self._keep(predictor, reported_params(fitted, choices), sample)
+            speak_up(predictor.mode, self._row_labels())
         return self
+
+    def _keep(self, predictor: Predictor, params: Values, sample: Sample) -> None:
+        fitted = predictor.fitted
+        self._model = to_plain(fitted)
+        self._cache: dict[str, Any] = {"fitted": fitted, "predictor": predictor}
+        self.params_, self.nu_ = params, fitted.values["nu"]
+        self.knots_ = reported_knots(fitted, fitted.model.coordinates(sample.table))
+        self.approximation_ = fitted.algebra.approximation
+        self.skewness_ = fitted.model.skewness(fitted.values, fitted.data)
+        self.X_train_, self.y_train_ = np.array(sample.table), sample.y.copy()
+        self.log_likelihood_ = self.log_likelihood()
 
     def _fitted(self) -> Fitted:
         check_is_fitted(self, "params_")
@@ -98,27 +130,48 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
             self._cache["fitted"] = from_plain(self._model)
         return self._cache["fitted"]
 
-    def _posterior(self) -> Posterior:
+    def _predictor(self) -> Predictor:
         fitted = self._fitted()
-        if "posterior" not in self._cache:
+        if "predictor" not in self._cache:
             with _algebra():
-                self._cache["posterior"] = Posterior(fitted, self.n_jobs)
-        return self._cache["posterior"]
+                self._cache["predictor"] = Predictor(fitted, self.n_jobs)
+        return self._cache["predictor"]
+
+    def _row_labels(self) -> Array:
+        fitted = self._fitted()
+        return np.arange(len(fitted.data)) if fitted.rows is None else fitted.rows
+
+    @property
+    def coef_(self) -> Any:
+        """The coefficients of the covariates and of the drift, as a Series."""
+        import pandas as pd
+
+        return pd.Series(coefficients(self._fitted(), self._fitted().values), dtype=float)
+
+    @property
+    def members_(self) -> Any:
+        """The draws of the parameters, as a DataFrame with a row each."""
+        import pandas as pd
+
+        return pd.DataFrame(member_rows(self._fitted()))
 
     def _known_noise(self) -> Array:
         return self._fitted().data.noise
 
+    def _covariate_columns(self) -> tuple[int, ...]:
+        return self._fitted().model.mean.covariates.positions
+
     def _law(self, X: Any, noise: Any) -> FieldLaw:
         model = self._fitted().model
-        sites = model.geometry.sites(read_X(self, X))
-        knots = model.knots
+        places = model.places(read_X(self, X, is_mixed=bool(self._covariate_columns())))
+        sites, knots = places.sites, model.knots
         if knots and knots.kind == "sites" and KDTree(knots.sites).query(sites)[0].max() > 1e-9:
             warn(
                 "With knots='sites' a new site has no knot of its own, so predictions there are "
                 "biased and too confident. Use knots='auto' to predict away from the data."
             )
         known = None if noise is None else read_noise(noise, len(sites))
-        return FieldLaw(self._posterior(), sites, known)
+        return FieldLaw(self._predictor(), places, known)
 
     def _law_of(self, X: Any, include_noise: bool) -> FieldLaw:
         return self._law(X, self._fitted().model.noise.shared if include_noise else None)
@@ -171,7 +224,7 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
         return super().score(X, y, sample_weight)
 
     def predict_quantiles(self, X: Any, quantiles: Any, include_noise: bool = True) -> Array:
-        """Predict quantiles, from the skewed law where there is one.
+        """Predict quantiles.
 
         Parameters
         ----------
@@ -194,7 +247,9 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
             )
         return self._law_of(X, include_noise).quantiles(levels)
 
-    def log_predictive_density(self, X: Any, y: Any, *, noise: Any = None) -> Array:
+    def log_predictive_density(
+        self, X: Any, y: Any, *, noise: Any = None, censored: Any = None
+    ) -> Array:
         """Compute the log density of new observations, each taken alone.
 
         Parameters
@@ -203,16 +258,55 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
             The sites.
         y : array-like of shape (n_sites,)
             The values observed there.
-        noise : float or array-like of shape (n_sites,), optional
-            Their known noise variances, as in :meth:`fit`.
+        noise, censored : array-like of shape (n_sites,), optional
+            Their own known noise and censoring, as in :meth:`fit`.
 
         Returns
         -------
         ndarray of shape (n_sites,)
-            The log densities.
+            The log densities. For a censored row, or one at or beyond `floor` or `ceiling`, the
+            log of the probability there.
         """
         law = self._law_of(X, True) if noise is None else self._law(X, noise)
-        return law.log_density(read_y(y, law.size))
+        return law.log_score(read_y(y, law.size), read_censored(censored, law.size))
+
+    def predict_cdf(self, X: Any, y: Any, include_noise: bool = True) -> Array:
+        """Compute the chance of a value at or below y, at each site.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_sites, n_features)
+            The sites.
+        y : float or array-like of shape (n_sites,)
+            The values.
+        include_noise : bool, default=True
+            Whether it concerns a new observation or the noise-free field.
+
+        Returns
+        -------
+        ndarray of shape (n_sites,)
+            The probabilities.
+        """
+        law, values = self._law_of(X, include_noise), as_floats("y", y, allow_infinite=True)
+        if values.shape not in ((), (law.size,), (law.size, 1)):
+            raise ValueError(
+                f"y has shape {values.shape}; give one number, or one for each row of X."
+            )
+        return law.chance(values.ravel() if values.ndim else values, -1.0)
+
+    def leave_one_out(self) -> Any:
+        """Predict each training row from the others, with the parameters as they are.
+
+        Returns
+        -------
+        DataFrame
+            A row a training site, under the labels of X: the ``mean`` and ``std`` of its
+            prediction, the normal score ``z`` of its y, and its ``log_density``. A censored row has
+            the mean score beyond its limit, and the log of the probability there.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(leave_one_out(self._predictor()), index=self._row_labels())
 
     def sample_y(
         self,
@@ -236,7 +330,8 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
         random_state : int, Generator or RandomState, optional
             The seed.
         conditional : bool, default=True
-            Draw given the training data. False makes the fitted model a stochastic generator.
+            Draw given the training data. False makes the model at ``params_`` a stochastic
+            generator.
         include_noise : bool, default=True
             Whether to add the noise.
 
@@ -268,29 +363,10 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
         """
         fitted = self._fitted()
         table = fitted.model.table(fitted.data)
-        values = fitted.values | table.to_working(table.read(params).given)
+        given = fitted.model.completed(table.to_working(table.read(params).given))
         chosen = sampling_engine(getattr(self, "engine", "auto") if engine is None else engine)
         with _algebra():
-            if chosen is None:
-                found = (
-                    fitted.likelihood(self.n_jobs).evaluate(values) if params else self._posterior()
-                )
-                value, cause = found.log_likelihood, "Expectation propagation did not converge"
-                is_rough = found.latent and not found.latent.converged
-            else:
-                settings = {"seed": fitted.seed, "n_jobs": self.n_jobs, "verbose": self.verbose}
-                likelihood = fitted.likelihood(self.n_jobs)
-                value, result = likelihood.by_engine(values, chosen, rtol=_ENGINE_ERROR, **settings)
-                is_rough, cause = (
-                    result is not None and not result.converged,
-                    f"The orthant term is {result}",
-                )
-        if is_rough:
-            message = (
-                f"{cause}, so the log likelihood is rough. Try another engine, or fewer knots."
-            )
-            warn(message, ConvergenceWarning)
-        return float(value + fitted.model.warp.log_jacobian(len(fitted.data)))
+            return log_likelihood(self._predictor(), given, chosen, self.n_jobs, self.verbose)
 
     def aic(self) -> float:
         """Compute Akaike's information criterion; lower is better.

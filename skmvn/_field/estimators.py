@@ -1,4 +1,4 @@
-"""The two field estimators."""
+"""The field estimators."""
 
 from typing import Any
 
@@ -15,6 +15,26 @@ _SHARED = {
     metric : {"euclidean", "geographic"}, default="euclidean"
         With ``"geographic"``, X is (longitude, latitude) in degrees, or a DataFrame whose column
         names say which is which, and distances are chords in km.
+    covariates : list of str or int, optional
+        Columns of X, by name or position, that enter the mean; the others are the coordinates.
+        Text and categorical columns get an indicator for each category but the first.
+    drift : {"constant", "linear"}
+        Whether the mean is also linear in the coordinates.
+    anisotropy : {None, "axes", "rotated", "auto"}
+        ``"axes"`` fits ``length_scales``, one for each coordinate, whatever its units.
+        ``"rotated"`` fits, in two dimensions, the ``ratio`` of the long range to the short and the
+        ``angle`` of the long one, in degrees anticlockwise from the first coordinate or from east.
+        ``"auto"`` is rotated for two coordinates of like spread, and else axes.
+    warp : {None, "boxcox", "log", "sqrt"}
+        Fit the field to a Box-Cox transform of y, with a fitted ``power``, or that of 0 or 0.5.
+        Predictions stay in the units of y.
+    floor, ceiling : float, optional
+        A y at or beyond one is censored there, and no prediction lies beyond it.
+    n_members : int
+        Above 1, predictions average so many draws of the parameters from their posterior.
+    local_scale : bool
+        Whether a prediction's spread follows the roughness of the data near it, with Student-t
+        tails.
     params : dict, optional
         Start values, or with ``optimizer=None`` the values to use, in the units of X and y.
     bounds : dict, optional
@@ -40,7 +60,12 @@ _SHARED = {
     verbose : bool, default=False
         Show a progress bar with the best likelihood.""",
     "attributes": """params_ : dict
-        The fitted parameters, in the units of X and y.
+        The fitted parameters, in the units of X and y, or of the warped y. With members, their
+        posterior mode.
+    coef_ : Series
+        The coefficients of the covariates and of the drift. The constant is ``location``.
+    members_ : DataFrame
+        The draws of the parameters, a row each. With one member, the fit itself.
     nu_ : float
         The smoothness.
     knots_ : ndarray of shape (n_knots, n_features)
@@ -48,7 +73,7 @@ _SHARED = {
     log_likelihood_ : float
         The log likelihood at `params_`.
     skewness_ : float
-        The skewness of an observation that the model implies, averaged over the sites.
+        The skewness that the skew part gives an observation, averaged over the sites.
     approximation_ : {"dense", "vecchia"}
         The algebra that ran.
     n_evals_ : int
@@ -73,7 +98,7 @@ class SkewNormalField(Field):
 
     G is Gaussian with standard deviation ``scale`` and Matern correlation
     ``k(h / length_scale)``, the Y_j are independent standard normals, the noise has variance
-    ``nugget``, and c is the mean of ``|Y_j|`` when `centered`. Those six names are the keys of
+    ``nugget``, and c is the mean of ``|Y_j|`` when `centered`. Those six names are keys of
     `params`, `bounds` and `params_`. The fit is never less likely than that of a
     :class:`GaussianField` with the same settings.
 
@@ -118,7 +143,15 @@ class SkewNormalField(Field):
         knots: Any = "auto",
         centered: bool = True,
         metric: str = "euclidean",
-        params: dict[str, float] | None = None,
+        covariates: Any = None,
+        drift: str = "constant",
+        anisotropy: str | None = None,
+        warp: str | None = None,
+        floor: float | None = None,
+        ceiling: float | None = None,
+        n_members: int = 1,
+        local_scale: bool = False,
+        params: dict[str, Any] | None = None,
         bounds: dict[str, Any] | None = None,
         engine: str | Engine = "auto",
         optimizer: str | None = "crs",
@@ -134,6 +167,14 @@ class SkewNormalField(Field):
         self.knots = knots
         self.centered = centered
         self.metric = metric
+        self.covariates = covariates
+        self.drift = drift
+        self.anisotropy = anisotropy
+        self.warp = warp
+        self.floor = floor
+        self.ceiling = ceiling
+        self.n_members = n_members
+        self.local_scale = local_scale
         self.params = params
         self.bounds = bounds
         self.engine = engine
@@ -178,7 +219,15 @@ class GaussianField(Field):
         *,
         nu: float | str = "auto",
         metric: str = "euclidean",
-        params: dict[str, float] | None = None,
+        covariates: Any = None,
+        drift: str = "constant",
+        anisotropy: str | None = None,
+        warp: str | None = None,
+        floor: float | None = None,
+        ceiling: float | None = None,
+        n_members: int = 1,
+        local_scale: bool = False,
+        params: dict[str, Any] | None = None,
         bounds: dict[str, Any] | None = None,
         optimizer: str | None = "crs",
         max_evals: int | None = None,
@@ -191,6 +240,14 @@ class GaussianField(Field):
     ) -> None:
         self.nu = nu
         self.metric = metric
+        self.covariates = covariates
+        self.drift = drift
+        self.anisotropy = anisotropy
+        self.warp = warp
+        self.floor = floor
+        self.ceiling = ceiling
+        self.n_members = n_members
+        self.local_scale = local_scale
         self.params = params
         self.bounds = bounds
         self.optimizer = optimizer
@@ -201,3 +258,77 @@ class GaussianField(Field):
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.verbose = verbose
+
+
+@fill_docstring(_SHARED)
+class AutoField(GaussianField):
+    """The field to use when you want the best predictions, and have no model in mind.
+
+    It is :class:`GaussianField` with ``anisotropy="auto"``, ``warp="boxcox"``, ``n_members=16`` and
+    ``local_scale=True`` as its defaults.
+
+    Parameters
+    ----------
+    <model options>
+    <search options>
+
+    Attributes
+    ----------
+    <attributes>
+
+    Examples
+    --------
+    >>> from skmvn import AutoField
+    >>> from skmvn.datasets import load_wind
+    >>> X, y = load_wind("stations", return_X_y=True)
+    >>> field = AutoField(metric="geographic", random_state=0).fit(X, y)
+    >>> bool(field.predict_quantiles(X, [0.001]).min() >= 0)
+    True
+    """
+
+    def __init__(
+        self,
+        *,
+        nu: float | str = "auto",
+        metric: str = "euclidean",
+        covariates: Any = None,
+        drift: str = "constant",
+        anisotropy: str | None = "auto",
+        warp: str | None = "boxcox",
+        floor: float | None = None,
+        ceiling: float | None = None,
+        n_members: int = 16,
+        local_scale: bool = True,
+        params: dict[str, Any] | None = None,
+        bounds: dict[str, Any] | None = None,
+        optimizer: str | None = "crs",
+        max_evals: int | None = None,
+        approximation: str = "auto",
+        n_neighbors: int = 30,
+        max_memory: float = DEFAULT_MAX_MEMORY,
+        random_state: RandomState = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        super().__init__(
+            nu=nu,
+            metric=metric,
+            covariates=covariates,
+            drift=drift,
+            anisotropy=anisotropy,
+            warp=warp,
+            floor=floor,
+            ceiling=ceiling,
+            n_members=n_members,
+            local_scale=local_scale,
+            params=params,
+            bounds=bounds,
+            optimizer=optimizer,
+            max_evals=max_evals,
+            approximation=approximation,
+            n_neighbors=n_neighbors,
+            max_memory=max_memory,
+            random_state=random_state,
+            n_jobs=n_jobs,
+            verbose=verbose,
+        )

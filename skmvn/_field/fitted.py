@@ -5,11 +5,37 @@ from dataclasses import dataclass, fields, is_dataclass
 from typing import Any, get_args, get_type_hints
 
 from skmvn._core.storage import State
-from skmvn._field.likelihood import Likelihood
+from skmvn._core.typing import Array
+from skmvn._field.likelihood.censored import likelihood_of
+from skmvn._field.likelihood.effects import ClosedForm
+from skmvn._field.likelihood.measured import Likelihood
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.whole import Model
 from skmvn._field.parameters import Values
 from skmvn._field.solvers.algebra import Algebra
+
+
+@dataclass(frozen=True)
+class Members:
+    """Draws of the parameters from their posterior."""
+
+    draws: tuple[Values, ...]
+    #: The distinct ones as a prediction uses them, with their weights; none if the mode serves.
+    values: tuple[Values, ...] = ()
+    weights: tuple[float, ...] = ()
+    #: Of the Student-t law that integrating the variance out leaves.
+    df: float = math.inf
+    effective_size: float = math.nan
+
+
+@dataclass(frozen=True)
+class LocalScale:
+    """How the spread follows the roughness. An infinite prior weight makes it not follow."""
+
+    half_life: float
+    prior_weight: float
+    df: float
+    factor: float
 
 
 @dataclass(frozen=True)
@@ -28,9 +54,15 @@ class Fitted:
     estimated: tuple[str, ...]
     #: What a summary must say beside a value that is no plain estimate, and not fixed.
     remarks: dict[str, str]
+    #: What a prediction integrates out.
+    form: ClosedForm = ClosedForm()
+    members: Members | None = None
+    local: LocalScale | None = None
+    #: The label in X of each row of `data`, if that is not its number.
+    rows: Array | None = None
 
-    def likelihood(self, n_jobs: int | None) -> Likelihood:
-        return Likelihood(self.model, self.data, self.algebra, n_jobs)
+    def likelihood(self, near: Values, n_jobs: int | None) -> Likelihood:
+        return likelihood_of(self.model, self.data, self.algebra, near, n_jobs)
 
 
 def to_plain(value: Any) -> Any:
@@ -50,7 +82,9 @@ def from_plain(plain: Any, hint: Any = Fitted) -> Any:
 
 
 def from_format_1(state: State) -> State:
-    """Format 1 kept y in working units, and mirrored it by a negative unit."""
+    """Format 1 had fewer arguments, and kept y in working units, mirrored by a negative unit."""
+    absent: State = dict.fromkeys(["covariates", "anisotropy", "warp", "floor", "ceiling"])
+    state = absent | {"drift": "constant", "n_members": 1, "local_scale": False} | state
     if "_model" not in state:
         return state
     old = state.pop("_model")

@@ -47,6 +47,10 @@ class Range(NamedTuple):
     search_upper: Any
     upper: Any
 
+    @classmethod
+    def pinned(cls, value: Any) -> "Range":
+        return cls(*[value] * 5)
+
 
 @dataclass(frozen=True)
 class Parameter:
@@ -65,6 +69,10 @@ class Parameter:
     retreat: float = 1.0
     #: Where data may rightly want none of it: how far a search goes on below the default bound.
     vanishes_at: float | None = None
+    #: Whether its default bounds are a fair place to end, and so no cause for a warning.
+    may_end_on_bound: bool = False
+    #: Whether it is a key of ``params``, ``bounds`` and ``params_``.
+    is_public: bool = True
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -157,10 +165,9 @@ class Table(dict[str, Parameter]):
         return Choices(given, pairs)
 
     def _items(self, argument: str, value: Any) -> Iterable[tuple[str, Any]]:
-        if value is not None and not (isinstance(value, Mapping) and set(value) <= set(self)):
-            raise ValueError(
-                f"{argument} must be a dict with keys among {tuple(self)}; got {value!r}."
-            )
+        keys = tuple(name for name, parameter in self.items() if parameter.is_public)
+        if value is not None and not (isinstance(value, Mapping) and set(value) <= set(keys)):
+            raise ValueError(f"{argument} must be a dict with keys among {keys}; got {value!r}.")
         return (value or {}).items()
 
 

@@ -5,19 +5,55 @@ import numpy as np
 from skmvn._core.tables import first_occurrences
 from skmvn._core.typing import Array
 from skmvn._field.fitted import Fitted
-from skmvn._field.parameters import Choices, Values
+from skmvn._field.parameters import Choices, Table, Values
+
+
+def user_values(table: Table, values: Values) -> Values:
+    """The public parameters in the user's units."""
+    return {name: entry.to_user(values[name]) for name, entry in table.items() if entry.is_public}
 
 
 def reported_params(fitted: Fitted, choices: Choices) -> Values:
-    """The parameters in the user's units. A given value or bound comes back as it was."""
-    out = {}
-    for name, entry in fitted.model.table(fitted.data).items():
-        value = entry.to_user(fitted.values[name])
+    """A given value or bound comes back as it was."""
+    table = fitted.model.table(fitted.data)
+    out = user_values(table, fitted.values)
+    for name, value in out.items():
         for own in (*choices.bounds.get(name, ()), choices.given.get(name, np.nan)):
-            is_same = np.isclose(entry.to_working(own), fitted.values[name], rtol=1e-12, atol=0)
+            is_same = np.isclose(table[name].to_working(own), fitted.values[name], 1e-12, 0)
             value = np.where(is_same, own, value)
-        out[name] = value if entry.shape else float(value)
+        out[name] = value if table[name].shape else float(value)
     return out
+
+
+def coefficients(fitted: Fitted, values: Values) -> dict[str, float]:
+    """For each of the mean's terms, the change in y, or in the warped y, for one unit of it."""
+    mean = fitted.model.mean
+    slopes = fitted.model.warp.unit * mean.basis @ values.get("coef", np.empty(0))
+    return dict(zip(mean.names, slopes.tolist(), strict=True))
+
+
+def _flat(params: Values) -> dict[str, float]:
+    """With an entry for each element of a vector."""
+    return {
+        f"{name}[{k}]" if np.ndim(value) else name: float(element)
+        for name, value in params.items()
+        for k, element in enumerate(np.ravel(value))
+    }
+
+
+def member_rows(fitted: Fitted) -> list[dict[str, float]]:
+    """The draws in the user's units; with one member, the fit itself."""
+    table, rows = fitted.model.table(fitted.data), []
+    for values in fitted.members.draws if fitted.members else [fitted.values]:
+        values = fitted.values | values
+        row = {"nu": values["nu"], **_flat(user_values(table, values))}
+        if "angle" in row:
+            # Half a turn is no turn, so draws are shown about the fitted angle.
+            row["angle"] = (
+                (row["angle"] - fitted.values["angle"] + 90) % 180 - 90 + fitted.values["angle"]
+            )
+        rows.append(row | {f"coef[{name}]": v for name, v in coefficients(fitted, values).items()})
+    return rows
 
 
 def reported_knots(fitted: Fitted, X: Array) -> Array:
@@ -30,13 +66,42 @@ def reported_knots(fitted: Fitted, X: Array) -> Array:
     return geometry.coordinates(knots.sites)
 
 
+def _notes(fitted: Fitted) -> list[str]:
+    """What the options did, beyond the parameters."""
+    curve, local, notes = fitted.model.warp.curve, fitted.local, []
+    if curve:
+        notes.append(
+            f"The field is the Box-Cox transform of (y + {curve.shift:.5g}) / {curve.middle:.5g}."
+        )
+    if local:
+        follows = (
+            f"follows about {1.44 * local.half_life:.0f} neighbours"
+            if local.prior_weight < np.inf
+            else "is even"
+        )
+        notes.append(f"The spread {follows}, with {local.df:g} degrees of freedom.")
+    if fitted.members:
+        notes.append(f"The intervals hold 90% of {len(fitted.members.draws)} members.")
+    return notes
+
+
 def summarise(title: str, fitted: Fitted, params: Values, figures: dict[str, str]) -> str:
     """A table of the parameters, and then of `figures`."""
     model, table = fitted.model, fitted.model.table(fitted.data)
-    knots = f", {len(model.knots.sites):,} knots" if model.knots else ""
-    lines = [f"{title}: {len(fitted.data):,} sites{knots}, {fitted.algebra.approximation}"]
-    for name, value in {"nu": fitted.values["nu"], **params}.items():
+    counts = {"sites": len(fitted.data), "censored": np.count_nonzero(fitted.data.censored)}
+    counts["knots"] = len(model.knots.sites) if model.knots else 0
+    sizes = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
+    shown = {"nu": fitted.values["nu"], **_flat(params)}
+    shown |= {f"coef[{name}]": value for name, value in coefficients(fitted, fitted.values).items()}
+    width, draws = max(18, *(len(label) + 1 for label in shown)), member_rows(fitted)
+    lines = [f"{title}: {sizes}, {fitted.algebra.approximation}"]
+    for label, value in shown.items():
+        name = label.partition("[")[0]
         remark = fitted.remarks.get(name, "" if name in fitted.estimated else "fixed")
-        symbol = table[name].symbol if name in table else ""
-        lines.append(f"  {name:<18}{value:>12.5g}{symbol}{remark and f' ({remark})'}")
-    return "\n".join(lines + [f"  {name:<18}{text:>12}" for name, text in figures.items()])
+        text = f"  {label:<{width}}{value:>12.5g}{table[name].symbol if name in table else ''}"
+        low, high = np.quantile([draw[label] for draw in draws], [0.05, 0.95])
+        if low < high:
+            text = f"{text:<{width + 23}}[{low:.4g}, {high:.4g}]"
+        lines.append(f"{text} ({remark})" if remark else text)
+    lines += [f"  {name:<{width}}{text:>12}" for name, text in figures.items()]
+    return "\n".join(lines + _notes(fitted))

@@ -59,6 +59,19 @@ class Margins:
         cov = self.cov.rescaled(column[:, 0]) if np.ptp(column) else self.cov
         return replace(self, base=self.base * signs, cov=cov, loadings=self.loadings * column)
 
+    def settled(self) -> "Margins":
+        """The same, with a constant in the place of each infinite base."""
+        is_open = np.isfinite(self.base)
+        if is_open.all():
+            return self
+        base, cov = (
+            np.where(is_open, self.base, np.sign(self.base)),
+            self.cov.rescaled(1.0 * is_open),
+        )
+        return Margins(
+            base, cov, self.rounding * is_open, self.loadings * is_open[:, None], self.latent
+        )
+
     def variance(self) -> Array:
         """The variances of the Gaussian part, which rounding can leave just below 0."""
         return np.maximum(self.cov.diagonal(), 0.0)

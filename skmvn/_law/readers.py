@@ -9,6 +9,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.pipeline import Pipeline
 
 from skmvn._core.runtime import warn
+from skmvn._core.tables import as_table, without_columns
 from skmvn._law.protocol import Law, Process
 from skmvn._law.regressors import AnyRegressor, KernelRegressor, target_scale
 
@@ -67,6 +68,20 @@ def _typical_noise(process: Process) -> float:
 def is_geographic(estimator: Any) -> bool:
     """Whether the estimator takes longitudes and latitudes."""
     return getattr(unwrap(estimator)[0], "metric", None) == "geographic"
+
+
+def has_covariates(estimator: Any) -> bool:
+    """Whether some columns of X are not coordinates, so that no grid can stand in for X."""
+    covariates = getattr(unwrap(estimator)[0], "covariates", None)
+    return covariates is not None and np.size(covariates) > 0
+
+
+def coordinates_of(estimator: Any, X: Any) -> Any:
+    """X without the covariates of a fitted estimator."""
+    final, seen = unwrap(estimator, X)
+    skipped = final._covariate_columns() if isinstance(final, Process) else ()
+    # After a pipeline's steps, only their output tells which columns are which.
+    return without_columns(as_table(seen), skipped) if skipped else X
 
 
 def bic(estimator: Any) -> float:

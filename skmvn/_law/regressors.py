@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.special import ndtr
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import WhiteKernel
 
@@ -14,8 +15,8 @@ from skmvn._core.parallel import chunks
 from skmvn._core.tables import read_noise, with_names
 from skmvn._core.typing import Array
 from skmvn._law.margins import Margins, rounding_of
-from skmvn._law.normal import NormalLaw
 from skmvn._law.protocol import Law, Process
+from skmvn._law.student import StudentLaw
 from skmvn._linalg.kernels import kernel_source
 from skmvn._linalg.sources import NoisyCovariance, UpdatedCovariance, row_squares
 
@@ -36,20 +37,18 @@ class AnyRegressor(Process):
         extra = read_noise(noise, len(mean))
         if hasattr(self._regressor, "predict_quantiles") and not extra.any():
             return _OwnLaw(self._regressor, X, mean, std)
-        return NormalLaw(mean, np.hypot(std, np.sqrt(extra)))
+        return StudentLaw(mean, np.hypot(std, np.sqrt(extra)))
 
 
-class _OwnLaw(NormalLaw):
+class _OwnLaw(StudentLaw):
     """The law of a regressor that has the methods of a field."""
-
-    is_normal = False
 
     def __init__(self, regressor: Any, X: Any, mean: Array, std: Array) -> None:
         super().__init__(mean, std)
-        self._regressor, self._X = regressor, X
+        self._regressor, self._X, self.is_normal = regressor, X, False
 
-    def quantiles(self, levels: Array) -> Array:
-        return self._regressor.predict_quantiles(self._X, levels)
+    def at_scores(self, scores: Array) -> Array:
+        return self._regressor.predict_quantiles(self._X, ndtr(scores))
 
     def log_density(self, y: Array) -> Array:
         return self._regressor.log_predictive_density(self._X, y)
@@ -81,7 +80,7 @@ def target_scale(regressor: GaussianProcessRegressor) -> float:
     return float(np.ravel(probe.predict(row, return_std=True)[1])[0])
 
 
-class _KernelLaw(NormalLaw):
+class _KernelLaw(StudentLaw):
     """Its joint part is in the units of the kernel."""
 
     def __init__(self, regressor: GaussianProcessRegressor, X: Any, noise: Any) -> None:
@@ -101,12 +100,12 @@ class _KernelLaw(NormalLaw):
         cross = self._regressor.kernel_(X, self._regressor.X_train_)
         return solve_triangular(self._regressor.L_, cross.T, lower=True, check_finite=False).T
 
-    def joint(self, threshold: Any, index: Any = slice(None)) -> Margins:
+    def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> Margins:
         X = self._X[index]
         prior = kernel_source(self._regressor.kernel_, X, self._has_noise)
         rounding = rounding_of(prior.diagonal(), len(X) + len(self._regressor.X_train_))
         if self._has_noise:
             prior = NoisyCovariance(prior, self._noise[index])
         cov = UpdatedCovariance(prior, np.ascontiguousarray(self._explained(X)))
-        base = (self.mean - threshold)[index] / self._scale
-        return Margins(base, cov, rounding, np.empty((len(X), 0)))
+        base = (self.centre - threshold)[index] / self._scale
+        return Margins(base, cov, rounding, np.empty((len(X), 0))).signed(sign).settled()

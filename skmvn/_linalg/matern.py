@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy.special import gammaln, kve
 
-from skmvn._core.jit import compiled, inlined
+from skmvn._core.jit import compiled, inlined, reducing
 from skmvn._core.typing import Array
 from skmvn._normal.fast import exp_negative
 
@@ -62,6 +62,43 @@ def packed_distances(sites: Array, groups: Array) -> Array:
         for k in range(len(packed)):
             packed[k] = math.sqrt(packed[k])
     return out
+
+
+@reducing
+def packed_directions(sites: Array, groups: Array, distance: Array, weights: Array) -> Array:
+    """The weighted sum of u u' over packed pairs, with u the unit vector between the two.
+
+    Above three dimensions, only its diagonal. `weights` is overwritten.
+    """
+    size, width = groups.shape[1], sites.shape[1]
+    out, local = np.zeros((width, width)), np.empty((width, size))
+    for g in range(len(groups)):
+        own, length = weights[g], distance[g]
+        for k in range(len(own)):
+            own[k] = own[k] / (length[k] * length[k]) if length[k] > 0 else 0.0
+        for i in range(size):
+            local[:, i] = sites[groups[g, i]]
+        for a in range(width):
+            for b in range(0 if width <= 3 else a, a + 1):
+                x, y, total = local[a], local[b], 0.0
+                for i in range(size):
+                    row = own[i * (i + 1) // 2 :]
+                    for j in range(i):
+                        total += row[j] * (x[i] - x[j]) * (y[i] - y[j])
+                out[a, b] += total
+                out[b, a] = out[a, b]
+    return out
+
+
+def cross_directions(first: Array, second: Array, weights: Array) -> Array:
+    """The same over the pairs of two lists of sites, by products of matrices."""
+    squares = distances(first, second) ** 2
+    # Nearer than this, the expansion below would cancel to rounding.
+    shares = np.divide(weights, squares, out=np.zeros(squares.shape), where=squares > 1e-14)
+    first, second = first - first.mean(axis=0), second - first.mean(axis=0)
+    cross = first.T @ shares @ second
+    own = (first.T * shares.sum(axis=1)) @ first + (second.T * shares.sum(axis=0)) @ second
+    return own - cross - cross.T
 
 
 @inlined

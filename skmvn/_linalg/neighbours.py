@@ -36,6 +36,18 @@ def nearest_earlier(sites: Array, count: int) -> Array:
     return out
 
 
+def nearest_others(tree: KDTree, points: Array, count: int, own: Array | None = None) -> Array:
+    """Up to `count` of the tree's points, nearest first, but for each point's `own` among them."""
+    asked = min(count + (own is not None), tree.n)
+    found = tree.query(points, asked)[1].reshape(len(points), asked)
+    if own is None:
+        return found
+    is_own = found == own[:, None]
+    # Among many copies of a site, its own row may not be found at all.
+    is_own[:, -1] |= ~is_own.any(axis=1)
+    return found[~is_own].reshape(len(points), asked - 1)
+
+
 def _fill_nearest(tree: KDTree, rows: Array, asked: int, out: Array) -> Array:
     """Fill the rows for which `asked` candidates are enough, and return the others."""
     found = tree.query(tree.data[rows], asked)[1].reshape(len(rows), asked)

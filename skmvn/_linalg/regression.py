@@ -55,13 +55,23 @@ def regress(packed: Array, counts: Array, size: int) -> tuple[Array, Array]:
 
 
 @reducing
-def _solve(packed: Array, inverses: Array, values: Array) -> None:
+def innovations(packed: Array, values: Array) -> Array:
+    """Each group's values, whitened in their order. `packed` is overwritten."""
+    out, size = values.copy(), values.shape[1]
+    inverses = np.empty(size)
+    for g in range(len(packed)):
+        _factor_packed(packed[g], size - 1, size - 1, inverses)
+        _solve_lower(packed[g], inverses, out[g])
+    return out
+
+
+@reducing
+def _solve_lower(packed: Array, inverses: Array, values: Array) -> None:
     for i in range(len(values)):
         total, row = values[i], packed[i * (i + 1) // 2 :]
         for k in range(i):
             total -= row[k] * values[k]
         values[i] = total * inverses[i]
-    _solve_transposed(packed, inverses, values)
 
 
 @reducing
@@ -79,7 +89,8 @@ def regress_adjoint(packed: Array, counts: Array, whitener: Array, by_whitener: 
         for k in range(size + 1):
             other[k] = by_whitener[g, k] if k < count else 0.0
             along += by_whitener[g, k] * row[k]
-        _solve(packed[g], inverses, other[:count])
+        _solve_lower(packed[g], inverses, other[:count])
+        _solve_transposed(packed[g], inverses, other[:count])
         for k in range(size + 1):
             other[k] += 0.5 * along * row[k]
         for i in range(size + 1):

@@ -84,7 +84,7 @@ def make_skew_normal_field(
     X = (grid + rng.uniform(0, 0.8, grid.shape)) * _SPACING
     plane = Geometry("euclidean", False, np.zeros(2), 1.0)
     nodes = Knots(*place_knots(knots, X, plane, None), centered)
-    model = Model(plane, Warp(0.0, 1.0), Mean(), Kernel(), nodes, Noise())
+    model = Model(plane, Mean(), Kernel(), nodes, Noise(), Warp(0.0, 1.0))
     table = model.table(Observations(X, np.zeros(n_sites), np.zeros(n_sites)))
     values = {**_PAPER, **table.read(params).given, "nu": nu}
     x = nodes.draw(1, rng)

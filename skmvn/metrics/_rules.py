@@ -14,10 +14,12 @@ _ANGLES = (np.arange(96) + 0.5) * math.pi / 96
 _LEVELS, _WEIGHTS = np.sin(_ANGLES / 2) ** 2, np.sin(_ANGLES) / np.sin(_ANGLES).sum()
 
 
-def ranked_probability_scores(law: Law, y: Array) -> Array:
+def ranked_probability_scores(law: Law, y: Array, censored: Array) -> Array:
     """The continuous ranked probability score; lower is better (Gneiting and Raftery 2007)."""
-    if not law.is_normal:
+    if censored.any() or not law.is_normal:
         excess = y[:, None] - law.quantiles(_LEVELS)
+        # A quantile beyond a censored row's limit is not wrong.
+        excess[excess * censored[:, None] < 0] = 0
         return 2 * (excess * (_LEVELS - (excess < 0))) @ _WEIGHTS
     mean, std = law.moments()
     z = (y - mean) / np.maximum(std, 1e-16 * np.abs(y - mean) + 1e-150)

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skmvn._core.tables import read_y
+from skmvn._core.tables import read_censored, read_y
 from skmvn._law.readers import read_law
 from skmvn.metrics._rules import ranked_probability_scores
 
@@ -26,7 +26,7 @@ def _requesting_metadata(scorer: Scorer) -> Scorer:
 
 
 @_requesting_metadata
-def log_score(estimator: Any, X: Any, y: Any, *, noise: Any = None) -> float:
+def log_score(estimator: Any, X: Any, y: Any, *, noise: Any = None, censored: Any = None) -> float:
     """Score by the mean log predictive density. Pass the function itself as ``scoring``.
 
     Parameters
@@ -41,6 +41,9 @@ def log_score(estimator: Any, X: Any, y: Any, *, noise: Any = None) -> float:
     noise : float or array-like of shape (n_sites,), optional
         Their known noise variances, which metadata routing delivers. By default the training rows':
         a field's ``noise`` or a regressor's ``alpha``; with a warning, its mean if it varies.
+    censored : array-like of shape (n_sites,), optional
+        Their censoring, as in a field's ``fit``, which metadata routing delivers. Such a row is
+        scored on what lies beyond its limit as a whole.
 
     Returns
     -------
@@ -59,16 +62,16 @@ def log_score(estimator: Any, X: Any, y: Any, *, noise: Any = None) -> float:
     (3,)
     """
     law = read_law(estimator, X, noise=noise)
-    return float(law.log_density(read_y(y, law.size)).mean())
+    return float(law.log_score(read_y(y, law.size), read_censored(censored, law.size)).mean())
 
 
 @_requesting_metadata
-def crps(estimator: Any, X: Any, y: Any, *, noise: Any = None) -> float:
+def crps(estimator: Any, X: Any, y: Any, *, noise: Any = None, censored: Any = None) -> float:
     """Score by minus the mean continuous ranked probability score, so that greater is better.
 
     Parameters
     ----------
-    estimator, X, y, noise
+    estimator, X, y, noise, censored
         As in :func:`log_score`.
 
     Returns
@@ -87,4 +90,5 @@ def crps(estimator: Any, X: Any, y: Any, *, noise: Any = None) -> float:
     True
     """
     law = read_law(estimator, X, noise=noise)
-    return -float(ranked_probability_scores(law, read_y(y, law.size)).mean())
+    sides = read_censored(censored, law.size)
+    return -float(ranked_probability_scores(law, read_y(y, law.size), sides).mean())

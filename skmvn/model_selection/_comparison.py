@@ -18,6 +18,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from skmvn._core.checks import as_floats, check_between, check_count, check_n_jobs
 from skmvn._core.parallel import chunks, streaming
 from skmvn._core.runtime import Progress, draw_seed
+from skmvn._core.tables import read_censored, rows_of
 from skmvn._core.typing import Array, RandomState
 from skmvn._law.readers import bic, read_law, unwrap
 from skmvn.metrics._rules import ranked_probability_scores
@@ -36,14 +37,10 @@ def _named(models: Any) -> dict[Any, Any]:
     return named
 
 
-def _rows(X: Any, index: Array) -> Any:
-    return X.iloc[index] if hasattr(X, "iloc") else np.asarray(X)[index]
-
-
 def _metadata(params: dict[str, Any], size: int, rows: Array) -> dict[str, Any]:
     """What has an entry for each row is split with the rows."""
     return {
-        name: _rows(value, rows) if np.shape(value)[:1] == (size,) else value
+        name: rows_of(value, rows) if np.shape(value)[:1] == (size,) else value
         for name, value in params.items()
     }
 
@@ -61,16 +58,17 @@ def _score_fold(
 ) -> Array:
     """The held-out sites' scores."""
     train, test = split
-    fitted = clone(model).fit(_rows(X, train), y[train], **_metadata(params, len(y), train))
+    fitted = clone(model).fit(rows_of(X, train), y[train], **_metadata(params, len(y), train))
     own = {name.rpartition("__")[2]: v for name, v in _metadata(params, len(y), test).items()}
-    law, held_out = read_law(fitted, _rows(X, test), noise=own.get("noise")), y[test]
+    law, held_out = read_law(fitted, rows_of(X, test), noise=own.get("noise")), y[test]
+    sides = read_censored(own.get("censored"), len(test))
     low, high = law.quantiles(np.array([1 - interval, 1 + interval]) / 2).T
     return np.column_stack(
         [
             (held_out - law.moments()[0]) ** 2,
-            ranked_probability_scores(law, held_out),
-            law.log_density(held_out),
-            (low <= held_out) & (held_out <= high),
+            ranked_probability_scores(law, held_out, sides),
+            law.log_score(held_out, sides),
+            ((low <= held_out) | (sides > 0)) & ((held_out <= high) | (sides < 0)),
         ]
     )
 
@@ -131,7 +129,8 @@ def compare_models(
         For a splitter such as ``GroupKFold``.
     params : dict, optional
         Arguments for every model's ``fit``, or its last step's. Those with an entry for each site
-        are split with the sites. The held-out sites are scored with their own ``noise``.
+        are split with the sites. The held-out sites are scored with their own ``noise`` and
+        ``censored``, though ``rmse`` takes a limit for the value.
     interval : float, default=0.9
         The probability of the central interval whose coverage is reported.
     random_state : int, Generator or RandomState, default=0

@@ -9,6 +9,7 @@ from sklearn.model_selection import BaseCrossValidator
 from skmvn._core.checks import as_floats, check_choice, check_count
 from skmvn._core.geography import METRICS, embed, read_latitude_first
 from skmvn._core.runtime import draw_seed
+from skmvn._core.tables import as_table, read_covariates, without_columns
 from skmvn._core.typing import Array, RandomState
 
 
@@ -34,6 +35,8 @@ class SpatialKFold(BaseCrossValidator):
         How many compact blocks make a fold. More blocks leave smaller gaps.
     metric : {"euclidean", "geographic"}, default="euclidean"
         As in :class:`~skmvn.GaussianField`.
+    covariates : list of str or int, optional
+        Columns of X that are not coordinates, as there.
     random_state : int, Generator or RandomState, optional
         Deals the blocks to the folds at random. By default they are dealt in turn.
 
@@ -52,11 +55,13 @@ class SpatialKFold(BaseCrossValidator):
         *,
         blocks_per_fold: int = 1,
         metric: str = "euclidean",
+        covariates: Any = None,
         random_state: RandomState = None,
     ) -> None:
         self.n_splits = n_splits
         self.blocks_per_fold = blocks_per_fold
         self.metric = metric
+        self.covariates = covariates
         self.random_state = random_state
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
@@ -92,6 +97,8 @@ class SpatialKFold(BaseCrossValidator):
         """
         check_count("blocks_per_fold", self.blocks_per_fold)
         check_choice("metric", self.metric, METRICS)
+        if self.covariates is not None:
+            X = without_columns(as_table(X), read_covariates(self.covariates, as_table(X)))
         sites, count = as_floats("X", X), self.get_n_splits() * self.blocks_per_fold
         if sites.ndim != 2 or len(sites) < count:
             raise ValueError(

@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 from skmvn._core.tables import with_names
 from skmvn._core.typing import Array
 from skmvn._events.excursion import ConservativeExcursionSet
-from skmvn._law.readers import is_geographic, unwrap
+from skmvn._law.readers import coordinates_of, is_geographic, unwrap
 from skmvn.plot._canvas import BLUE, ORANGE, SKY, Sites, light_greys, panels
 
 
@@ -82,7 +82,8 @@ class ExcursionSetDisplay:
         if not isinstance(model, ConservativeExcursionSet):
             raise ValueError(f"estimator must be a ConservativeExcursionSet; got {estimator!r}.")
         check_is_fitted(model, "mask_")
-        parts = with_names(model, model.domain_), model.coverage_, model.mask_, model.vorobev_mask_
+        domain = coordinates_of(model.estimator_, with_names(model, model.domain_))
+        parts = domain, model.coverage_, model.mask_, model.vorobev_mask_
         confidence = model._fitted_event["confidence"]
         return cls(*parts, confidence=confidence, geographic=is_geographic(model.estimator_)).plot(
             ax

@@ -7,7 +7,7 @@ import numpy as np
 from skmvn._core.grids import default_domain
 from skmvn._core.tables import with_names
 from skmvn._core.typing import Array
-from skmvn._law.readers import is_geographic, read_law, unwrap
+from skmvn._law.readers import coordinates_of, has_covariates, is_geographic, read_law, unwrap
 from skmvn.plot._canvas import BLUE, PLAIN, Sites, panels
 
 
@@ -77,10 +77,18 @@ class FieldDisplay:
             if not hasattr(estimator, "X_train_"):
                 raise ValueError("X is None, and the estimator keeps no training sites; pass X.")
             names = getattr(estimator, "feature_names_in_", None)
-            grid = default_domain(np.asarray(estimator.X_train_), is_geographic(estimator), names)
+            grid = np.asarray(estimator.X_train_)
+            if not has_covariates(estimator):
+                grid = default_domain(grid, is_geographic(estimator), names)
             X = with_names(unwrap(estimator)[0], grid)
         mean, std = read_law(estimator, X).moments()
-        return cls(X, mean, std, geographic=is_geographic(estimator), label=label).plot(ax)
+        return cls(
+            coordinates_of(estimator, X),
+            mean,
+            std,
+            geographic=is_geographic(estimator),
+            label=label,
+        ).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw.

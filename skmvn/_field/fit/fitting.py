@@ -7,24 +7,18 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skmvn._core.geography import read_latitude_first
-from skmvn._core.runtime import Progress, draw_seed, keep_freed_memory, warn
+from skmvn._core.runtime import Progress, child_seed, draw_seed, keep_freed_memory, warn
 from skmvn._core.typing import Array
-from skmvn._field.fit.objective import Candidate, Tally
+from skmvn._field.fit.building import Sample, build
+from skmvn._field.fit.members import draw_members
+from skmvn._field.fit.objective import Tally
 from skmvn._field.fit.optimize import Ending
 from skmvn._field.fit.search import Search
 from skmvn._field.fit.settings import Settings
 from skmvn._field.fit.space import Space
-from skmvn._field.fitted import Fitted
-from skmvn._field.model.geometry import Geometry
-from skmvn._field.model.kernel import Kernel, Noise
-from skmvn._field.model.knots import Knots
-from skmvn._field.model.lattice import place_knots
-from skmvn._field.model.mean import Mean
-from skmvn._field.model.observations import Observations
-from skmvn._field.model.warp import Warp
-from skmvn._field.model.whole import Model
-from skmvn._field.parameters import Choices, Values
+from skmvn._field.fitted import Fitted, Members
+from skmvn._field.likelihood.effects import ClosedForm
+from skmvn._field.parameters import Choices
 
 _ENDINGS = {
     Ending.OUT_OF_EVALUATIONS: "The search ran out of evaluations before it converged. "
@@ -32,97 +26,117 @@ _ENDINGS = {
     Ending.FAILED: "The search failed before it converged. Try other start values in params, "
     "or a positive nugget.",
 }
+_DIGITS: Any = {"float": "{:.4g}".format}
+#: With the weight on fewer points than this, the members show little of the posterior.
+_FEWEST_EFFECTIVE = 3
 
 
-def _build(
-    settings: Settings, X: Array, y: Array, noise: Array, names: Any
-) -> tuple[Model, Observations]:
-    latitude_first = settings.metric == "geographic" and read_latitude_first(names)
-    geometry = Geometry.of(X, settings.metric, latitude_first)
-    data, knots = Observations(geometry.sites(X), y.copy(), noise.copy()), None
-    if settings.is_skewed:
-        placed = place_knots(settings.knots, data.sites, geometry, names)
-        knots = Knots(*placed, bool(settings.centered))
-    shared = 0.0 if np.ptp(noise) else float(noise[0])
-    return Model(geometry, Warp.of(y), Mean(), Kernel(), knots, Noise(shared)), data
-
-
-def fit_field(
-    settings: Settings, X: Array, y: Array, noise: Array, names: Any
-) -> tuple[Fitted, Choices, int]:
-    """The fit, the user's choices, and the number of evaluations. `names` are those of X."""
-    model, data = _build(settings, X, y, noise, names)
+def fit_field(settings: Settings, sample: Sample) -> tuple[Fitted, Choices, int]:
+    """The fit, the user's choices, and the number of evaluations."""
+    model, data = build(settings, sample)
     choices = model.table(data).read(settings.params, settings.bounds)
-    is_searched = settings.optimizer is not None
+    is_searched, rows = settings.optimizer is not None, np.arange(len(data))
     if choices.is_fixed_at_zero("nugget") if is_searched else choices.given.get("nugget") == 0:
         rows = data.distinct_rows()
         if len(rows) < len(data):
-            model, data = _build(settings, X[rows], y[rows], noise[rows], names)
+            model, data = build(settings, sample.take(rows))
     algebra = settings.algebra.resolved(len(data), len(model.knots.sites) if model.knots else 0)
-    spaces = [Space(model, data, choices, nu) for nu in settings.smoothnesses]
+    spaces = [Space(model, data, choices, nu, ClosedForm()) for nu in settings.smoothnesses]
     space, seed = spaces[0], draw_seed(settings.random_state)
-    fitted = Fitted(model, data, algebra, space.start(), seed, *_standing(spaces, is_searched))
+    is_location_known = "location" in (choices.bounds if is_searched else choices.given)
+    form = (
+        ClosedForm(True, not is_location_known, False, True) if model.mean.names else ClosedForm()
+    )
+    standing = _standing(spaces, form, is_searched)
+    fitted = Fitted(model, data, algebra, space.start(), seed, *standing, form, rows=rows)
+    n_evals = 0
     if not is_searched:
-        options = [replace(fitted, values=space.start()) for space in spaces]
-        return max(options, key=_log_likelihood) if len(options) > 1 else fitted, choices, 0
-    if not np.ptp(y) and space.allows("location", 0):
+        fitted = _as_given(fitted, spaces)
+    elif not np.ptp(data.y) and space.allows("location", 0) and not data.censored.any():
         # For constant data the likelihood grows without end as the variances shrink.
-        point = space.point(
-            space.start() | dict.fromkeys(["location", "scale", "skew", "nugget"], 0)
-        )
-        fitted = replace(fitted, values=space.values(point))
-        return _remark_on_bounds(fitted, space, point), choices, 0
+        zeros = dict.fromkeys(["location", "scale", "skew", "nugget"], 0)
+        point = space.point(space.start() | zeros)
+        fitted = _remark_on_bounds(replace(fitted, values=space.values(point)), space, point)
+    else:
+        fitted, n_evals = _searched(fitted, settings, choices)
+    if fitted.members is None and settings.n_members > 1:
+        fitted = replace(fitted, members=Members((fitted.values,) * settings.n_members))
+    return fitted, choices, n_evals
+
+
+def _standing(
+    spaces: list[Space], form: ClosedForm, is_searched: bool
+) -> tuple[tuple[str, ...], dict[str, str]]:
+    """A name for each number that is estimated, and why others that are not fixed do not count."""
+    space = spaces[0]
+    free = space.names(space.is_free)
+    remarks = {n: "no effect" for n in space.names(space.lower < space.upper) if n not in free}
+    remarks |= dict.fromkeys(space.derived, "their geometric mean")
+    if not is_searched:
+        solved = {*space.given, "coef", *["location"] * form.location}
+        remarks |= {name: "start value, not fitted" for name in free if name not in solved}
+    counts = {name: space.is_free[space.table.slots[name]].sum() for name in free}
+    estimated = [name for name in free if name not in remarks for _ in range(counts[name])]
+    return (*estimated, *["nu"] * (len(spaces) > 1)), remarks
+
+
+def _as_given(fitted: Fitted, spaces: list[Space]) -> Fitted:
+    """With no search, only the smoothness and the mean's coefficients are left to find."""
+    if len(spaces) == 1 and not fitted.form.coef:
+        return fitted
+    likelihood, options = fitted.likelihood(fitted.values, None), []
+    for values in (space.start() for space in spaces):
+        try:
+            found = likelihood.evaluate(values, replace(fitted.form, is_integrated=False))
+            options.append(
+                (found.log_likelihood, likelihood.solved(values, fitted.form, found.solution))
+            )
+        except np.linalg.LinAlgError:
+            # This smoothness loses; if all do, building the posterior reports it.
+            options.append((-math.inf, values))
+    return replace(fitted, values=max(options, key=lambda option: option[0])[1])
+
+
+def _searched(fitted: Fitted, settings: Settings, choices: Choices) -> tuple[Fitted, int]:
     keep_freed_memory()
     with Progress(settings.verbose, "fit", "evaluations") as progress:
         tally = Tally(progress)
-        best, ending = Search(model, data, algebra, choices, settings, seed, tally).run()
+        search = Search(
+            fitted.model, fitted.data, fitted.algebra, choices, settings, fitted.seed, tally
+        )
+        modes, ending = search.run()
+        best, space = modes[0], modes[0].objective.space
+        # Where the Gaussian fit wins, it says nothing of the skew.
+        fitted = replace(fitted, values=fitted.values | {"skew": 0.0} | best.values)
+        if settings.n_members > 1 and best.value > -math.inf:
+            seed = child_seed(fitted.seed, 2)
+            members = draw_members(modes, settings.n_members, search.is_small, seed)
+            fitted = replace(fitted, members=members, form=replace(space.form, variance=False))
+            if members.effective_size < min(_FEWEST_EFFECTIVE, settings.n_members):
+                warn(
+                    f"The members are worth only {members.effective_size:.1f} draws, so they "
+                    "understate the parameters' uncertainty. Raise n_members, or fix some.",
+                    ConvergenceWarning,
+                )
     if ending in _ENDINGS:
         warn(_ENDINGS[ending], ConvergenceWarning)
-    return _with_result(fitted, best), choices, tally.count
-
-
-def _standing(spaces: list[Space], is_searched: bool) -> tuple[tuple[str, ...], dict[str, str]]:
-    """Which parameters count as estimated, and why those that are not fixed may not."""
-    space = spaces[0]
-    free = space.names(space.is_free)
-    remarks = {
-        name: "no effect" for name in space.names(space.lower < space.upper) if name not in free
-    }
-    if not is_searched:
-        remarks |= {name: "start value, not fitted" for name in free if name not in space.given}
-    estimated = [name for name in free if name not in remarks] + ["nu"] * (len(spaces) > 1)
-    return tuple(estimated), remarks
-
-
-def _log_likelihood(fitted: Fitted) -> float:
-    try:
-        return fitted.likelihood(None).evaluate(fitted.values).log_likelihood
-    except np.linalg.LinAlgError:
-        # This smoothness loses; if all do, building the posterior reports it.
-        return -math.inf
-
-
-def _with_result(fitted: Fitted, best: Candidate) -> Fitted:
-    # Where the Gaussian fit wins, it says nothing of the skew.
-    values: Values = fitted.values | {"skew": 0.0} | best.values
-    return _remark_on_bounds(replace(fitted, values=values), best.objective.space, best.best.point)
+    return _remark_on_bounds(fitted, space, best.best.point), tally.count
 
 
 def _remark_on_bounds(fitted: Fitted, space: Space, point: Array) -> Fitted:
     lowest, highest = space.on_bounds(point)
     # Data with no noise are no cause for alarm, unless they have no signal either.
-    vanished = [] if "scale" in lowest else [name for name in space.may_vanish() if name in lowest]
+    harmless = {name for name in space.may_vanish() if name in lowest and "scale" not in lowest}
+    harmless |= {n for n, p in space.table.items() if p.may_end_on_bound and n not in space.bounded}
     ends = [
-        f"{name}={entry.to_user(fitted.values[name]):.4g}"
+        f"{name}={np.array2string(np.array(entry.to_user(fitted.values[name])), formatter=_DIGITS)}"
         for name, entry in space.table.items()
-        if name in lowest + highest
-        and name not in vanished
-        and fitted.values.get(entry.needs or "", 1)
+        if name in {*lowest, *highest} - harmless and fitted.values.get(entry.needs or "", 1)
     ]
     if ends:
         warn(
             f"The fit ended on a bound: {', '.join(ends)}. The data may lie outside what the model "
-            "can describe. Widen bounds, or transform y.",
+            "can describe. Widen bounds, or try a warp.",
             ConvergenceWarning,
         )
     return replace(fitted, remarks=fitted.remarks | dict.fromkeys(lowest + highest, "on its bound"))

@@ -1,7 +1,7 @@
 """The likelihood as a function of a point, and a climb on it."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,9 @@ from skmvn._core.typing import Array
 from skmvn._field.fit import optimize
 from skmvn._field.fit.optimize import Ending, Optimum
 from skmvn._field.fit.space import Space
-from skmvn._field.likelihood import Likelihood
-from skmvn._field.parameters import Values
+from skmvn._field.likelihood.measured import Evaluation, Likelihood
+from skmvn._field.model.part import RowTerm
+from skmvn._field.parameters import Values, total
 from skmvn.engines._base import Engine
 
 #: Twelve halvings take a length from the sites' extent to below their spacing.
@@ -31,29 +32,62 @@ class Tally:
 
 @dataclass
 class Objective:
+    """The log likelihood plus the log prior, which is the full one where the mean is integrated."""
+
     likelihood: Likelihood
     space: Space
     tally: Tally
     #: Of expectation propagation, whose log value is then off by about its square.
     tolerance: float = 2e-3
     _best: float = -math.inf
+    _solutions: dict[bytes, Array] = field(default_factory=dict, init=False)
 
     @property
     def size(self) -> int:
         return len(self.likelihood.data)
 
     def _record(self, value: float) -> None:
-        self._best = max(self._best, value + self.likelihood.model.warp.log_jacobian(self.size))
+        self._best = max(
+            self._best, value + self.likelihood.model.warp.log_unit(self.likelihood.data)
+        )
         self.tally.count += 1
         self.tally.progress.advance(1, f"best log likelihood {self._best:.2f}, {self.size:,} sites")
+
+    def _log_prior(self, values: Values) -> RowTerm:
+        space = self.space
+        return self.likelihood.model.log_prior(values, space.data, space.form.is_integrated)
+
+    def evaluate(self, point: Array) -> Evaluation:
+        found = self.likelihood.evaluate(self.space.values(point), self.space.form, self.tolerance)
+        self.remember(point, found.solution)
+        return found
+
+    def remember(self, point: Array, solution: Array) -> None:
+        self._solutions[point.tobytes()] = solution
+
+    def solution(self, point: Array) -> Array:
+        known = self._solutions.get(point.tobytes())
+        return self.evaluate(point).solution if known is None else known
+
+    def values(self, point: Array, solution: Array | None = None) -> Values:
+        """All the parameters there, with those that are solved for."""
+        values, form = self.space.values(point), self.space.form
+        if not (form.coef or form.variance):
+            return values
+        return self.likelihood.solved(
+            values, form, self.solution(point) if solution is None else solution
+        )
 
     def __call__(self, point: Array, needs_slope: bool) -> tuple[float, Array]:
         value, slope = -math.inf, np.zeros(len(point))
         try:
-            evaluation = self.likelihood.evaluate(self.space.values(point), self.tolerance)
+            found = self.evaluate(point)
+            prior = self._log_prior(found.terms.values)
             if needs_slope:
-                slope = self.space.slope(point, self.likelihood.gradient(evaluation))
-            value = evaluation.log_likelihood
+                slope = self.space.slope(
+                    point, total([self.likelihood.gradient(found), prior.slopes])
+                )
+            value = found.log_likelihood + prior.value
         except np.linalg.LinAlgError:
             pass  # Such a point is one that the search must leave; a final one is reported.
         self._record(value)
@@ -63,12 +97,13 @@ class Objective:
         """The same function with the orthant term from `engine`, and with no slope."""
 
         def function(point: Array, needs_slope: bool) -> tuple[float, Array]:
+            values = self.space.values(point)
             try:
-                value = self.likelihood.by_engine(self.space.values(point), engine, **settings)[0]
+                value = self.likelihood.by_engine(values, self.space.form, engine, **settings)[0]
             except np.linalg.LinAlgError:
                 value = -math.inf
             self._record(value)
-            return value, np.empty(0)
+            return value + self._log_prior(values).value, np.empty(0)
 
         return function
 
@@ -94,7 +129,8 @@ class Candidate:
 
     @property
     def values(self) -> Values:
-        return self.objective.space.values(self.best.point)
+        source = self.objective if self.value > -math.inf else self.objective.space
+        return source.values(self.best.point)
 
     def curvature_basis(self) -> Array:
         space = self.objective.space

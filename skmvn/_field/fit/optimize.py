@@ -14,6 +14,8 @@ from skmvn._core.typing import Array
 #: Takes a point and whether its gradient is wanted. The value may be -inf.
 Function = Callable[[Array, bool], tuple[float, Array]]
 Bounds = tuple[Array, Array]
+#: In a logarithm, a factor of e.
+_LONGEST_STEP = 1.0
 
 
 class Ending(IntEnum):
@@ -108,7 +110,14 @@ def polish(
     function: Function, start: Array, bounds: Bounds, basis: Array, tolerance: float, max_evals: int
 ) -> Optimum:
     """Quasi-Newton steps, in a `basis` along which the curvature is thought to be about 1."""
-    run = _Run(nlopt.LD_SLSQP, function, start, basis, bounds)
+    first = function(start, True)
+    # From a poor start the first step would leap past the peak, onto a plateau.
+    basis = basis / math.sqrt(max(np.abs(basis @ (first[1] @ basis)).max() / _LONGEST_STEP, 1))
+
+    def remembering(point: Array, needs_slope: bool) -> tuple[float, Array]:
+        return first if np.array_equal(point, start) else function(point, needs_slope)
+
+    run = _Run(nlopt.LD_SLSQP, remembering, start, basis, bounds)
     moves = np.abs(basis).any(axis=1)
     faces = np.r_[basis[moves], -basis[moves]]
     room = np.r_[(bounds[1] - start)[moves], (start - bounds[0])[moves]]
@@ -134,13 +143,20 @@ def polish_without_gradient(
     return run.finish(np.zeros(basis.shape[1]), max_evals)
 
 
-def curvature_basis(function: Function, point: Array, is_free: Array, upper: Array) -> Array:
-    """Directions with unit curvature at `point`, from differences of the gradient."""
-    axes = np.eye(len(point))[:, is_free]
+def curvature(
+    function: Function, point: Array, is_free: Array, upper: Array, step: float
+) -> tuple[Array, Array, Array]:
+    """The slope; minus the free coordinates' Hessian, by its differences; and the points tried."""
+    steps = np.where(point + step < upper, step, -step)[is_free]
+    points = point + np.eye(len(point))[is_free] * steps[:, None]
     slope = function(point, True)[1]
-    steps = np.where(point + 0.01 < upper, 0.01, -0.01)[is_free]
-    moved = [function(point + step, True)[1] for step in (axes * steps).T]
-    hessian = (slope - np.reshape(moved, (-1, len(point)))) @ axes / steps[:, None]
-    values, vectors = np.linalg.eigh(hessian + hessian.T)
+    slopes = np.reshape([function(moved, True)[1] for moved in points], points.shape)
+    hessian = (slope - slopes)[:, is_free] / steps[:, None]
+    return slope, (hessian + hessian.T) / 2, points
+
+
+def curvature_basis(function: Function, point: Array, is_free: Array, upper: Array) -> Array:
+    """Directions with unit curvature at `point`."""
+    values, vectors = np.linalg.eigh(curvature(function, point, is_free, upper, 0.01)[1])
     # Along a flat direction, steps stay of the order of 1.
-    return axes @ vectors / np.sqrt(np.maximum(0.5 * np.abs(values), 1.0))
+    return np.eye(len(point))[:, is_free] @ vectors / np.sqrt(np.maximum(np.abs(values), 1.0))

@@ -13,7 +13,9 @@ from skmvn._field.fit.optimize import Ending
 from skmvn._field.fit.settings import Settings, sampling_engine
 from skmvn._field.fit.space import Space
 from skmvn._field.fit.stand_in import subset, with_few_knots
-from skmvn._field.likelihood import Likelihood
+from skmvn._field.likelihood.censored import likelihood_of
+from skmvn._field.likelihood.effects import ClosedForm
+from skmvn._field.likelihood.measured import Likelihood
 from skmvn._field.model.knots import Knots
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.whole import Model
@@ -23,6 +25,10 @@ from skmvn.engines._base import Engine
 
 #: Sizes of stand-ins: for hundreds of evaluations, for tens, and for a first stop on huge data.
 _SMALL, _MEDIUM, _LARGE = 200, 700, 20_000
+#: A stand-in is not worth making for data that are less than this much larger.
+_NEARLY_ALL = 1.25
+#: The global search's budget grows as the square of the coordinates, up to this many.
+_MOST_EXPLORED = 6
 #: Enough steps to rank starts; and several times what a polish takes.
 _TRIAL_EVALS, _POLISH_EVALS = 7, 200
 #: After a trial on about 1,000 sites, a rival this near the leader may still win.
@@ -42,26 +48,34 @@ class Search:
     seed: int
     tally: Tally
 
-    def run(self) -> tuple[Candidate, Ending]:
-        """The best fit, and the worst ending among the finalists."""
-        gaussian = replace(self, model=replace(self.model, knots=None))._fit_gaussian()
-        finalists = [self._let_vanish(gaussian)]
+    @property
+    def is_small(self) -> bool:
+        """Whether the data need no stand-in, so that every mode is found on all of them."""
+        return len(self.data) <= _NEARLY_ALL * _MEDIUM
+
+    def run(self) -> tuple[list[Candidate], Ending]:
+        """The modes, the best first, and the worst ending among the finalists."""
+        plain = replace(self, model=replace(self.model, knots=None))
+        modes = plain._fit_gaussian()
+        finalists = [plain._let_vanish(plain._within_bounds(modes[0]))]
         if self.model.knots and not self.choices.is_fixed_at_zero("skew"):
-            skewed = self._let_vanish(self._fit_skewed(gaussian.values, self.model.knots))
+            modes = self._fit_skewed(modes[0].values, self.model.knots)
+            skewed = self._let_vanish(modes[0])
             if engine := sampling_engine(self.settings.engine):
                 skewed = self._polish_by_engine(skewed, engine)
-            finalists = (
-                [*finalists, skewed] if skewed.objective.space.allows("skew", 0) else [skewed]
-            )
-        return max(finalists, key=_VALUE), max(finalist.best.ending for finalist in finalists)
+            # Members come from the skewed model's posterior, in which no skew is one value of many.
+            may_be_plain = skewed.objective.space.allows("skew", 0) and self.settings.n_members == 1
+            finalists = [*finalists * may_be_plain, skewed]
+        best = max(finalists, key=_VALUE)
+        return [best, *modes[1:]], max(finalist.best.ending for finalist in finalists)
 
-    def _fit_gaussian(self) -> Candidate:
+    def _fit_gaussian(self) -> list[Candidate]:
         spaces = [self._space(nu) for nu in self.settings.smoothnesses]
         middle = spaces[len(spaces) // 2]
         points = [middle.start()]
         if self.settings.optimizer == "crs":
-            points.append(self._explore(middle))
-        likelihood = self._stand_in(_MEDIUM)
+            points.append(self._explore(middle, middle.start()))
+        likelihood = self._stand_in(_MEDIUM, points[-1])
         candidates = []
         for space in spaces:
             found = [self._best_of(likelihood, space, points)]
@@ -70,31 +84,43 @@ class Search:
             candidates.append(max(found, key=_VALUE))
         return self._race(candidates)
 
-    def _fit_skewed(self, gaussian: Values, knots: Knots) -> Candidate:
+    def _fit_skewed(self, gaussian: Values, knots: Knots) -> list[Candidate]:
         space = self._space(gaussian["nu"])
-        points = [self._explore(space)] if self.settings.optimizer == "crs" else []
+        start = space.start() | gaussian | space.given
+        points = [self._explore(space, start)] if self.settings.optimizer == "crs" else []
         points += starts.skewed_starts(gaussian, knots, self.data)
         if self.settings.optimizer != "crs" or "skew" in space.given:
-            points.append(space.start())
+            points.append(start)
         modes: dict[tuple[bool, bool], list[Values]] = {}
         for values in points:
             modes.setdefault(starts.skew_mode(values, knots), []).append(values)
-        likelihood = self._stand_in(_MEDIUM)
+        likelihood = self._stand_in(_MEDIUM, gaussian)
         candidates = [self._best_of(likelihood, space, mode) for mode in modes.values()]
         return self._race(starts.distinct_skews(candidates))
 
-    def _space(self, nu: float) -> Space:
-        return Space(self.model, self.data, self.choices, nu)
+    def _space(self, nu: float, may_solve_variance: bool = True) -> Space:
+        """With as much solved for in closed form as the model and the user's bounds allow."""
+        choices, data, is_integrated = self.choices, self.data, self.settings.n_members > 1
+        is_plain = self.model.knots is None
+        coef = is_plain or is_integrated
+        variance = may_solve_variance and is_plain and not (data.noise.any() or data.censored.any())
+        variance &= "scale" not in choices.bounds
+        variance &= "nugget" not in choices.bounds or choices.is_fixed_at_zero("nugget")
+        form = ClosedForm(coef, coef and "location" not in choices.bounds, variance, is_integrated)
+        return Space(self.model, data, choices, nu, form)
 
     def _subset(self, size: int) -> Observations:
         return subset(self.data, size, child_seed(self.seed, 0))
 
-    def _stand_in(self, size: int) -> Likelihood:
+    def _likelihood(self, data: Observations, near: Values) -> Likelihood:
+        return likelihood_of(self.model, data, self.algebra, near, self.settings.n_jobs)
+
+    def _stand_in(self, size: int, near: Values) -> Likelihood:
         """The likelihood on about `size` sites, which is the real one if that is nearly all."""
-        if len(self.data) <= 1.25 * size:
-            return Likelihood(self.model, self.data, self.algebra, self.settings.n_jobs)
+        if len(self.data) <= _NEARLY_ALL * size:
+            return self._likelihood(self.data, near)
         data, dense = self._subset(size), replace(self.algebra, approximation="dense")
-        return Likelihood(with_few_knots(self.model, data, size // 2), data, dense, 1)
+        return likelihood_of(with_few_knots(self.model, data, size // 2), data, dense, near, 1)
 
     def _trial(self, candidate: Candidate) -> Candidate:
         return candidate.polished(min(self.settings.max_evals or _TRIAL_EVALS, _TRIAL_EVALS))
@@ -102,16 +128,16 @@ class Search:
     def _finish(self, candidate: Candidate) -> Candidate:
         return candidate.polished(self.settings.max_evals or _POLISH_EVALS)
 
-    def _explore(self, space: Space) -> Values:
+    def _explore(self, space: Space, values: Values) -> Values:
         """The global search. It only ranks points, so a rough EP serves."""
-        start, free = space.point(space.start()), space.is_free
+        start, free = space.point(values), space.is_free & (space.search_lower < space.search_upper)
         if not free.any():
-            return space.values(start)
-        objective = Objective(self._stand_in(_SMALL), space, self.tally, tolerance=0.1)
+            return values
+        objective = Objective(self._stand_in(_SMALL, values), space, self.tally, tolerance=0.1)
         box = np.where(free, space.search_lower, start), np.where(free, space.search_upper, start)
-        budget = self.settings.max_evals or 8 * int(free.sum()) ** 2 + 20
+        budget = self.settings.max_evals or 8 * min(int(free.sum()), _MOST_EXPLORED) ** 2 + 20
         best = optimize.global_search(objective, start, box, budget, child_seed(self.seed, 1))
-        return space.values(best.point)
+        return objective.values(best.point) if best.value > -math.inf else values
 
     def _best_of(self, likelihood: Likelihood, space: Space, points: list[Values]) -> Candidate:
         """Take a few steps from each start, and go on from the best."""
@@ -122,20 +148,48 @@ class Search:
             candidates = [Candidate.at(objective, leader.best.point)]
         return self._finish(candidates[0])
 
-    def _race(self, candidates: list[Candidate]) -> Candidate:
+    def _race(self, candidates: list[Candidate]) -> list[Candidate]:
         """Give each candidate a few steps on more and more sites, and finish only the leaders."""
         total = len(self.data)
         for size in [_LARGE, total] if total > 2 * _LARGE else [total]:
             if candidates[0].objective.size == size:
                 break
-            more = Likelihood(self.model, self._subset(size), self.algebra, self.settings.n_jobs)
+            more = self._likelihood(self._subset(size), max(candidates, key=_VALUE).values)
             candidates = [_moved(candidate, more) for candidate in candidates]
             if len(candidates) > 1:
                 candidates = list(map(self._trial, candidates))
                 least = max(map(_VALUE, candidates)) - _CLOSE * math.sqrt(1 + size / 1000)
                 candidates = [candidate for candidate in candidates if candidate.value >= least]
             candidates = [max(map(self._finish, candidates), key=_VALUE)]
-        return max(candidates, key=_VALUE)
+        return sorted(map(self._with_own_neighbours, candidates), key=_VALUE, reverse=True)
+
+    def _with_own_neighbours(self, candidate: Candidate) -> Candidate:
+        """Vecchia's neighbours are found again when the stretch has moved far from theirs."""
+        for _ in range(3):
+            if candidate.objective.likelihood.suits(candidate.values):
+                break
+            objective = replace(
+                candidate.objective, likelihood=self._likelihood(self.data, candidate.values)
+            )
+            candidate = self._finish(Candidate.at(objective, candidate.best.point, candidate.basis))
+        return candidate
+
+    def _within_bounds(self, candidate: Candidate) -> Candidate:
+        """A variance that was solved for knew nothing of the bounds on the scale and the nugget."""
+        old = candidate.objective
+        if not old.space.form.variance or old.space.form.is_integrated:
+            return candidate
+        space = self._space(old.space.nu, may_solve_variance=False)
+        moved = Candidate.at(replace(old, space=space), space.point(candidate.values))
+        is_held = any(space.on_bounds(moved.best.point)) or any(
+            old.space.on_bounds(candidate.best.point)
+        )
+        if is_held:
+            return self._finish(moved)
+        moved.objective.remember(
+            moved.best.point, np.r_[0.0, old.solution(candidate.best.point)[1:]]
+        )
+        return replace(moved, best=candidate.best._replace(point=moved.best.point))
 
     def _let_vanish(self, candidate: Candidate) -> Candidate:
         """Go on below the nugget's default bound, which only keeps the earlier steps regular."""

@@ -1,12 +1,22 @@
 """An estimator's arguments, validated."""
 
+import math
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
-from skmvn._core.checks import check_choice, check_count, check_max_memory, check_n_jobs
+from skmvn._core.checks import (
+    check_between,
+    check_choice,
+    check_count,
+    check_max_memory,
+    check_n_jobs,
+)
 from skmvn._core.geography import METRICS
 from skmvn._core.typing import RandomState
+from skmvn._field.model.anisotropy import KINDS
+from skmvn._field.model.box_cox import POWERS
+from skmvn._field.model.mean import DRIFTS
 from skmvn._field.solvers.algebra import APPROXIMATIONS, Algebra
 from skmvn.engines._base import Engine, resolve_engine
 
@@ -18,7 +28,7 @@ def sampling_engine(engine: str | Engine) -> Engine | None:
 
 @dataclass(frozen=True)
 class Settings:
-    """Those with a default belong to the skewed field alone."""
+    """The last three belong to the skewed field alone."""
 
     nu: float | str
     metric: str
@@ -32,6 +42,14 @@ class Settings:
     random_state: RandomState
     n_jobs: int | None
     verbose: bool
+    covariates: Any = None
+    drift: str = "constant"
+    anisotropy: str | None = None
+    warp: str | None = None
+    floor: float | None = None
+    ceiling: float | None = None
+    n_members: int = 1
+    local_scale: bool = False
     is_skewed: bool = False
     knots: Any = None
     centered: bool = True
@@ -56,6 +74,28 @@ class Settings:
         check_max_memory(self.max_memory)
         check_n_jobs(self.n_jobs)
         sampling_engine(self.engine)
+        check_choice("drift", self.drift, DRIFTS)
+        check_choice("anisotropy", self.anisotropy, KINDS)
+        check_choice("warp", self.warp, (None, *POWERS))
+        check_choice("local_scale", self.local_scale, (True, False))
+        check_count("n_members", self.n_members)
+        for name, limit, absent in (
+            ("floor", self.floor, -math.inf),
+            ("ceiling", self.ceiling, math.inf),
+        ):
+            if limit is not None and not (isinstance(limit, Real) and limit == absent):
+                check_between(name, limit)
+        if self.limits[0] >= self.limits[1]:
+            raise ValueError(
+                f"floor={self.floor} must lie below ceiling={self.ceiling}; swap or correct them."
+            )
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        floor, ceiling = self.floor, self.ceiling
+        return -math.inf if floor is None else float(floor), math.inf if ceiling is None else float(
+            ceiling
+        )
 
     @property
     def smoothnesses(self) -> tuple[float, ...]:

@@ -5,17 +5,18 @@ import copy
 import numpy as np
 
 from skmvn._core.typing import Array
+from skmvn._field.likelihood.effects import ClosedForm
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.whole import Model
-from skmvn._field.parameters import LOGARITHMIC, Choices, Parameter, Range, Values
+from skmvn._field.parameters import Choices, Parameter, Range, Values
 
 
 def _within(parameter: Parameter, low: Array, high: Array) -> Range:
     """The range within a user's bounds. A bound of 0 or infinity leaves that side's default."""
     span, is_open = parameter.range, low < high
-    is_log = parameter.transform is LOGARITHMIC
-    below, above = (high / 100, low * 100) if is_log else (high - 1, low + 1)
-    low = np.where(is_open & (low == parameter.transform.least), np.minimum(span.lower, below), low)
+    least = parameter.transform.least
+    below, above = (high / 100, low * 100) if least >= 0 else (high - 1, low + 1)
+    low = np.where(is_open & (low == least), np.maximum(np.minimum(span.lower, below), least), low)
     high = np.where(high == np.inf, np.maximum(span.upper, above), high)
     first, start, last = (np.clip(value, low, high) for value in span[1:4])
     is_flat = first == last
@@ -25,17 +26,27 @@ def _within(parameter: Parameter, low: Array, high: Array) -> Range:
 class Space:
     """Maps a point to the values of a model's parameters, at one smoothness."""
 
-    def __init__(self, model: Model, data: Observations, choices: Choices, nu: float) -> None:
-        self.table, self.nu = model.table(data), nu
+    def __init__(
+        self, model: Model, data: Observations, choices: Choices, nu: float, form: ClosedForm
+    ) -> None:
+        self._model, self.data, self.nu, self.form = model, data, nu, form
+        self.table = model.table(data)
         self.bounded = set(choices.bounds)
-        self.given = self.table.to_working(choices.given)
+        self.given = model.completed(self.table.to_working(choices.given))
         self._charts = [part.chart(data, self.bounded) for part in model.parts]
-        ranges = {
-            name: _within(entry, *map(entry.to_working, choices.bounds[name]))
-            if name in self.bounded
-            else entry.range
-            for name, entry in self.table.items()
+        ranges = {name: entry.range for name, entry in self.table.items()}
+        for name, pair in choices.bounds.items():
+            if name in self.table:
+                ranges[name] = _within(self.table[name], *map(self.table[name].to_working, pair))
+        self._charted = {
+            name: span for chart in self._charts for name, span in chart.ranges.items()
         }
+        #: Those that a chart works out from others.
+        self.derived = [name for name, span in self._charted.items() if span.lower == span.upper]
+        solved = {"location": 0.0} if form.location else {}
+        solved |= {"coef": 0.0} if form.coef else {}
+        solved |= {"scale": 1.0} if form.variance else {}
+        ranges |= self._charted | {name: Range.pinned(value) for name, value in solved.items()}
         rows = np.array([self._pack({n: r[k] for n, r in ranges.items()}) for k in range(5)])
         # A transform may reverse the order.
         self.lower, self.search_lower, self._default, self.search_upper, self.upper = np.sort(
@@ -63,6 +74,8 @@ class Space:
     def point(self, values: Values) -> Array:
         """The point of some values, moved within the bounds."""
         values = {**values, "nu": self.nu}
+        if self.form.variance:
+            values = self._model.rescaled(values, 1 / max(values["scale"], 1e-150))
         for chart in self._charts:
             values = chart.to_search(values)
         return np.clip(self._pack(values), self.lower, self.upper)
@@ -78,7 +91,8 @@ class Space:
 
     def start(self) -> Values:
         """The user's values, and defaults for the others."""
-        return self._to_model(self._unpack(self._default) | self.given) | self.given
+        plain = {name: value for name, value in self.given.items() if name not in self._charted}
+        return self._to_model(self._unpack(self._default) | plain) | self.given
 
     def allows(self, name: str, value: float) -> bool:
         slot, point = self.table.slots[name], self.table[name].transform.to_coordinate(value)

@@ -26,7 +26,9 @@ def subset(data: Observations, size: int, seed: int) -> Observations:
     shuffled = np.lexsort(data.sites.T)[np.random.default_rng(seed).permutation(len(data))]
     centres = data.sites[shuffled[:_WINDOWS]]
     windows = KDTree(data.sites).query(centres, int(_WINDOW_SHARE * size / _WINDOWS))[1]
-    return data.take(_first_distinct(np.r_[windows.ravel(), shuffled], size))
+    # However few rows were measured, a stand-in must have some.
+    measured = shuffled[data.censored[shuffled] == 0][: size // 10 * data.censored.any()]
+    return data.take(_first_distinct(np.r_[windows.ravel(), measured, shuffled], size))
 
 
 def _first_distinct(index: Array, count: int) -> Array:

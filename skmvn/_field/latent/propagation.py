@@ -6,6 +6,7 @@ Lacoste-Julien 2011).
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from skmvn._core.typing import Array
 from skmvn._field.latent.systems import DenseLaw, DenseSystem, LocalLaw, LocalSystem
 from skmvn._linalg.sources import Covariance
 from skmvn._normal.box import Box
+from skmvn._normal.interval import LOG_ROOT_2PI
 from skmvn._sampling.problem import Problem
 from skmvn._sampling.propagation import match_moments
 from skmvn._sampling.sweep import Surrogates
@@ -26,11 +28,77 @@ _MOST_ROUNDS = 200
 
 
 class Prior(NamedTuple):
-    """Independent normals of unit variance about `centre`, cut to a box, each at its site."""
+    """Independent variables cut to a box, each at its site: normal about `centre`, or flat."""
 
+    #: 1, or 0 for a flat density of 1.
+    precision: Array
     centre: Array
     box: Box
     sites: Array
+
+    def log_mass(self) -> float:
+        """Of exp(centre'x - precision x'x / 2), less log(2 pi) / 2 for each variable."""
+        own = 0.5 * self.centre**2 + self.box.shifted(self.centre).moments()[0]
+        return float(np.where(self.precision > 0, own, -LOG_ROOT_2PI).sum())
+
+    def joined(self, other: "Prior") -> "Prior":
+        box = Box.between(
+            np.r_[self.box.lower, other.box.lower], np.r_[self.box.upper, other.box.upper]
+        )
+        sites = np.r_[self.sites, other.sites]
+        return Prior(
+            np.r_[self.precision, other.precision], np.r_[self.centre, other.centre], box, sites
+        )
+
+
+class Surrogate(NamedTuple):
+    """exp(-precision x^2 / 2 + shift x), for each variable."""
+
+    precision: Array
+    shift: Array
+
+
+class Cavities(NamedTuple):
+    """Each variable's normal law without its own surrogate, and whatever else came of that."""
+
+    mean: Array
+    variance: Array
+    by_product: Any
+
+
+class Settled(NamedTuple):
+    surrogate: Surrogate
+    cavities: Cavities
+    #: The log of the factors that give each cavity, under its surrogate, the mass of its limits.
+    log_scale: float
+    converged: bool
+
+
+def settle(
+    box: Box, start: Surrogate, cavities_under: Callable[[Surrogate], Cavities], tolerance: float
+) -> Settled:
+    """Update the surrogates until the variables' moments stop moving."""
+    surrogate, damping, last_change = start, 0.9, math.inf
+    for rounds in range(1, _MOST_ROUNDS + 1):
+        centre, cavity, _ = cavities = cavities_under(surrogate)
+        log_mass, *matched = match_moments(box, centre, cavity)
+        (mean, variance), (new_mean, new_variance) = (
+            (
+                (centre + cavity * shift) / (1 + cavity * precision),
+                cavity / (1 + cavity * precision),
+            )
+            for precision, shift in (surrogate, matched)
+        )
+        moved = (new_mean - mean) ** 2 / new_variance + np.log(new_variance / variance) ** 2
+        change = math.sqrt(moved.mean())
+        if change < tolerance or rounds == _MOST_ROUNDS:
+            break
+        damping = min(1.1 * damping, 0.95) if change < last_change else max(damping / 2, 0.05)
+        steps = zip(surrogate, matched, strict=True)
+        surrogate = Surrogate(*(old + damping * (new - old) for old, new in steps))
+        last_change = change
+    own = np.log(variance / cavity) + mean**2 / variance - centre**2 / cavity
+    return Settled(surrogate, cavities, float(np.sum(log_mass - 0.5 * own)), change < tolerance)
 
 
 class Approximation(NamedTuple):
@@ -53,42 +121,32 @@ class CutGaussian:
 
     def law(self, precision: Any = 0.0, shift: Any = 0.0, guess: Array | None = None) -> Any:
         """The normal law with these surrogates in place of the limits; by default with none."""
-        diagonal = np.ones(len(self.pull)) + precision
+        diagonal = self.prior.precision + precision
         return self.system.law(diagonal, self.pull + self.prior.centre + shift, guess)
 
     def _log_integral(self, law: DenseLaw | LocalLaw, shift: Any = 0.0) -> float:
-        centre, box, _ = self.prior
-        energy = (self.pull + centre + shift) @ law.mean - centre @ centre - law.log_determinant
-        return float(0.5 * energy - box.shifted(centre).moments()[0].sum())
+        energy = (self.pull + self.prior.centre + shift) @ law.mean - law.log_determinant
+        return float(0.5 * energy) - self.prior.log_mass()
 
     def propagate(self, start: Approximation | None, tolerance: float) -> Approximation:
-        """Update the surrogates of `start`, or the prior's, until the moments settle."""
+        """From the surrogates of `start`, or the prior's. No variable may be flat."""
         if start is None:
             _, precision, shift = match_moments(self.prior.box, self.prior.centre, np.ones(1))
-            mean = (self.prior.centre + shift) / (1 + precision)
+            means = [(self.prior.centre + shift) / (1 + precision)]
         else:
-            precision, shift, mean = start.precision, start.shift, start.law.mean
-        damping, last_change = 0.9, math.inf
-        for rounds in range(1, _MOST_ROUNDS + 1):
-            law = self.law(precision, shift, mean)
-            mean = law.mean
+            precision, shift, means = start.precision, start.shift, [start.law.mean]
+
+        def cavities_under(surrogate: Surrogate) -> Cavities:
+            law = self.law(*surrogate, means.pop())
+            means.append(law.mean)
             # A cavity has at least the prior's precision, but for rounding and tiling.
-            cavity = 1 / np.maximum(1 / law.variance - precision, 0.5)
-            centre = cavity * (mean / law.variance - shift)
-            log_mass, new_precision, new_shift = match_moments(self.prior.box, centre, cavity)
-            variance = 1 / (1 / cavity + new_precision)
-            moved = (variance * (centre / cavity + new_shift) - mean) ** 2 / variance
-            change = math.sqrt(np.mean(moved + np.log(variance / law.variance) ** 2))
-            if change < tolerance or rounds == _MOST_ROUNDS:
-                break
-            damping = min(1.1 * damping, 0.95) if change < last_change else max(damping / 2, 0.05)
-            precision = precision + damping * (new_precision - precision)
-            shift = shift + damping * (new_shift - shift)
-            last_change = change
-        # Each surrogate is scaled to give its cavity the mass that the limits do.
-        own = np.log(law.variance / cavity) + mean**2 / law.variance - centre**2 / cavity
-        log_value = self._log_integral(law, shift) + float(np.sum(log_mass - 0.5 * own))
-        return Approximation(precision, shift, law, log_value, change < tolerance)
+            cavity = 1 / np.maximum(1 / law.variance - surrogate.precision, 0.5)
+            return Cavities(cavity * (law.mean / law.variance - surrogate.shift), cavity, law)
+
+        end = settle(self.prior.box, Surrogate(precision, shift), cavities_under, tolerance)
+        law = end.cavities.by_product
+        log_value = self._log_integral(law, end.surrogate.shift) + end.log_scale
+        return Approximation(*end.surrogate, law, log_value, end.converged)
 
     def standard(self, law: DenseLaw | LocalLaw) -> tuple[Covariance, Box]:
         """The correlation of a law, and the box in its standard units."""

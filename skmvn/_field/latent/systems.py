@@ -65,6 +65,10 @@ class DenseSystem:
     def absorb(self, summary: Array) -> None:
         self.gram += summary
 
+    def remove(self, rows: Array) -> None:
+        """Subtract ``rows.T @ rows``."""
+        self.gram -= self.summarise(rows)
+
     def whole(self) -> "DenseSystem":
         return self
 
@@ -148,6 +152,7 @@ class LocalSystem:
         self._tiles, self._n_jobs = tiles, n_jobs
         self._grams = [np.zeros((len(members), len(members))) for members, _ in tiles]
         self._chunks: list[Array] = []
+        self._removed = np.empty((0, sum(own for _, own in tiles)))
 
     def summarise(self, chunk: Array) -> tuple[Array, list[Array]]:
         by_knot = np.ascontiguousarray(chunk.T)
@@ -158,12 +163,19 @@ class LocalSystem:
         for gram, part in zip(self._grams, summary[1], strict=True):
             gram += part
 
+    def remove(self, rows: Array) -> None:
+        """Subtract ``rows.T @ rows``."""
+        self._removed = rows
+        for gram, part in zip(self._grams, self.summarise(rows)[1], strict=True):
+            gram -= part
+
     def _gram_times(self, vector: Array) -> Array:
         def product(chunk: Array) -> Any:
             # A few rows at a time stay in the cache for their second use.
             return sum((chunk[part] @ vector) @ chunk[part] for part in chunks(len(chunk), 16))
 
-        return np.sum(list(thread_map(product, self._chunks, self._n_jobs)), axis=0)
+        total = np.sum(list(thread_map(product, self._chunks, self._n_jobs)), axis=0)
+        return total - (self._removed @ vector) @ self._removed
 
     def law(self, precision: Array, shift: Array, guess: Array | None = None) -> LocalLaw:
         """The law with this diagonal, and with ``total precision @ mean = shift``."""
@@ -190,4 +202,5 @@ class LocalSystem:
         dense = DenseSystem(self._chunks[0].shape[1])
         for chunk in self._chunks:
             dense.absorb(dense.summarise(chunk))
+        dense.remove(self._removed)
         return dense

@@ -1,12 +1,21 @@
 """Where the sites are: centred, scaled, and on the sphere for geographic data."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from skmvn._core.geography import degrees_of, embed
 from skmvn._core.typing import Array
+from skmvn._field.parameters import Values
+
+#: The key, among the values, of the matrix that makes the field isotropic, if there is one.
+STRETCH = "stretch"
+
+
+def stretched(values: Values, sites: Array) -> Array:
+    return sites @ values[STRETCH] if STRETCH in values else sites
 
 
 @dataclass(frozen=True)
@@ -17,20 +26,29 @@ class Geometry:
     latitude_first: bool
     origin: Array
     extent: float
+    #: Where each column has its own unit: that unit over `extent`. Their product is 1.
+    aspect: Any = 1.0
 
     @classmethod
-    def of(cls, X: Array, metric: str, latitude_first: bool) -> "Geometry":
-        points = embed(X, metric, latitude_first)
+    def of(cls, X: Array, metric: str, latitude_first: bool, by_column: bool = False) -> "Geometry":
+        points, aspect = embed(X, metric, latitude_first), 1.0
         low, high = points.min(axis=0), points.max(axis=0)
-        extent = float(np.linalg.norm(high - low)) or 1.0
-        return cls(metric, latitude_first, (low + high) / 2, extent)
+        if by_column and metric == "euclidean":
+            spreads = np.where(high > low, high - low, 1.0)
+            aspect = spreads / np.exp(np.log(spreads).mean())
+        extent = float(np.linalg.norm((high - low) / aspect)) or 1.0
+        return cls(metric, latitude_first, (low + high) / 2, extent, aspect)
 
     def sites(self, X: Array, name: str = "X") -> Array:
         points = embed(X, self.metric, self.latitude_first, name)
-        return np.ascontiguousarray((points - self.origin) / self.extent)
+        return np.ascontiguousarray((points - self.origin) / (self.extent * self.aspect))
+
+    def points(self, sites: Array) -> Array:
+        """The sites in the metric's units."""
+        return sites * (self.extent * self.aspect) + self.origin
 
     def coordinates(self, sites: Array) -> Array:
-        points = sites * self.extent + self.origin
+        points = self.points(sites)
         return points if self.metric == "euclidean" else degrees_of(points, self.latitude_first)
 
 
@@ -42,9 +60,13 @@ def typical_spacing(points: Array) -> float:
     return float(np.median(KDTree(points).query(points[:: len(points) // 4096 + 1], 2)[0][:, 1]))
 
 
-def typical_sites(sites: Array, count: int) -> Array:
-    """A subset that is spread like the whole, whatever the order of the rows."""
+def typical_rows(sites: Array, count: int) -> Array:
+    """Rows that are spread like the whole, whatever the order of the rows."""
     order = np.lexsort(sites.T)
     if len(sites) <= count:
-        return sites[order]
-    return sites[order[np.random.default_rng(0).choice(len(sites), count, replace=False)]]
+        return order
+    return order[np.random.default_rng(0).choice(len(sites), count, replace=False)]
+
+
+def typical_sites(sites: Array, count: int) -> Array:
+    return sites[typical_rows(sites, count)]

@@ -1,17 +1,18 @@
 """The Gaussian part and the noise."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from skmvn._core.typing import Array
+from skmvn._field.model.geometry import STRETCH, stretched
 from skmvn._field.model.observations import Observations
-from skmvn._field.model.part import Pairs, Part, PullBack, Term, Units
+from skmvn._field.model.part import Pairs, Part, RowTerm, Term, Units
 from skmvn._field.parameters import LOGARITHMIC, Parameter, Range, Values
 from skmvn._linalg.kernels import MaternCovariance
-from skmvn._linalg.matern import matern
-from skmvn._linalg.regression import packed_diagonal
+from skmvn._linalg.matern import matern, packed_directions
 
 
 def length_parameter(name: str, span: Range, units: Units, needs: str) -> Parameter:
@@ -27,6 +28,12 @@ def length_parameter(name: str, span: Range, units: Units, needs: str) -> Parame
     )
 
 
+def length_prior(name: str, values: Values, spacing: float) -> RowTerm:
+    """Inverse gamma: against lengths that the spacing cannot show, and weakly against long ones."""
+    length = values[name]
+    return RowTerm(-math.log(length) - spacing / length, {name: (spacing / length - 1) / length})
+
+
 @dataclass(frozen=True)
 class Kernel(Part):
     """A Matern covariance. Its smoothness is ``values["nu"]``, which is chosen and not searched."""
@@ -38,26 +45,36 @@ class Kernel(Part):
             length_parameter("length_scale", Range(step / 20, step, 0.2, 2, 1e2), units, "scale"),
         ]
 
+    def log_prior(self, values: Values, data: Observations, is_full: bool) -> RowTerm | None:
+        return length_prior("length_scale", values, data.spacing) if is_full else None
+
     def source(self, values: Values, sites: Array) -> MaternCovariance:
         """The covariance at any sites."""
-        return MaternCovariance(sites / values["length_scale"], values["nu"], values["scale"] ** 2)
+        points = stretched(values, sites) / values["length_scale"]
+        return MaternCovariance(points, values["nu"], values["scale"] ** 2)
 
     def covariance(self, values: Values, pairs: Pairs) -> Term:
         """The entries to which the other parts add."""
         scale, length = values["scale"], values["length_scale"]
         at = partial(matern, pairs.distance, values["nu"], length)
-        return Term(
-            at(variance=scale**2),
-            lambda by: {
-                "scale": 2 * scale * np.vdot(by, at()),
-                "length_scale": scale**2 / length * np.vdot(by, at(derivative=True)),
-            },
-        )
+
+        def pull_back(by: Array) -> Values:
+            by_scale = 2 * scale * np.vdot(by, at())
+            slopes = at(variance=scale**2, derivative=True)
+            gradient = {"scale": by_scale, "length_scale": np.vdot(by, slopes) / length}
+            if STRETCH in values:
+                slopes *= by
+                gradient[STRETCH] = packed_directions(
+                    pairs.points, pairs.groups, pairs.distance, slopes
+                )
+            return gradient
+
+        return Term(at(variance=scale**2), pull_back)
 
 
 @dataclass(frozen=True)
 class Noise(Part):
-    """The nugget, and the rows' known variances."""
+    """The nugget."""
 
     #: The known variance, in the units of y, if all rows have the same. New rows have it too.
     shared: float = 0.0
@@ -67,10 +84,14 @@ class Noise(Part):
         # Below 1e-13 of the variance, a nugget is lost in the rounding of a factor.
         return [Parameter("nugget", LOGARITHMIC, span, units.y**2, retreat=10, vanishes_at=1e-13)]
 
-    def variance(self, values: Values, known: Array) -> Array:
-        return values["nugget"] + known
+    def log_prior(self, values: Values, data: Observations, is_full: bool) -> RowTerm | None:
+        """The noise's share s / (1 + s) of the two deviations is uniform."""
+        if not (is_full and values["nugget"] and values["scale"]):
+            return None
+        s = math.sqrt(values["nugget"]) / values["scale"]
+        by_log = (1 - s) / (1 + s)
+        slopes = {"nugget": by_log / (2 * values["nugget"]), "scale": -by_log / values["scale"]}
+        return RowTerm(math.log(s) - 2 * math.log1p(s), slopes)
 
-    def add_covariance(self, values: Values, pairs: Pairs, entries: Array) -> PullBack:
-        diagonal = packed_diagonal(pairs.groups.shape[1])
-        entries[:, diagonal] += self.variance(values, pairs.noise[pairs.groups])
-        return lambda by: {"nugget": by[:, diagonal].sum()}
+    def noise(self, values: Values, data: Observations) -> RowTerm:
+        return RowTerm(values["nugget"], {"nugget": 1.0})

@@ -9,12 +9,12 @@ import numpy as np
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
 from skmvn._field.latent.propagation import Prior
-from skmvn._field.model.geometry import typical_sites, typical_spacing
-from skmvn._field.model.kernel import length_parameter
+from skmvn._field.model.geometry import STRETCH, stretched, typical_sites, typical_spacing
+from skmvn._field.model.kernel import length_parameter, length_prior
 from skmvn._field.model.observations import Observations
-from skmvn._field.model.part import Chart, Part, Term, Units
+from skmvn._field.model.part import Chart, Part, RowTerm, Term, Units
 from skmvn._field.parameters import Parameter, Range, Values, linear
-from skmvn._linalg.matern import distances, matern
+from skmvn._linalg.matern import cross_directions, distances, matern
 from skmvn._normal.box import Box
 
 #: The mean, the variance and the third cumulant of |Y|, for a standard normal Y.
@@ -27,18 +27,24 @@ def loadings(values: Values, sites: Array, knots: Array) -> Term:
     """What each knot's x adds at each site."""
     skew, length = values["skew"], values["skew_length_scale"]
 
+    points = stretched(values, sites), stretched(values, knots)
+
     def at(derivative: bool) -> Array:
         options = {"variance": skew, "derivative": derivative, "overwrite": True}
-        return matern(distances(sites, knots), values["nu"], length, **options)
+        return matern(distances(*points), values["nu"], length, **options)
+
+    def pull_back(by: Array) -> Values:
+        slopes = at(True)
+        gradient = {
+            "skew": np.einsum("ij,ij->", by, matrix) / skew,
+            "skew_length_scale": np.einsum("ij,ij->", by, slopes) / length,
+        }
+        if STRETCH in values:
+            gradient[STRETCH] = cross_directions(*points, by * slopes)
+        return gradient
 
     matrix = at(False)
-    return Term(
-        matrix,
-        lambda by: {
-            "skew": np.einsum("ij,ij->", by, matrix) / skew,
-            "skew_length_scale": np.einsum("ij,ij->", by, at(True)) / length,
-        },
-    )
+    return Term(matrix, pull_back)
 
 
 @dataclass(frozen=True)
@@ -72,10 +78,15 @@ class Knots(Part):
         to_knots = distances(typical_sites(data.sites, 48), self.sites)
         return _MomentChart(to_knots, mean, "skew" not in bounded)
 
+    def log_prior(self, values: Values, data: Observations, is_full: bool) -> RowTerm | None:
+        return length_prior("skew_length_scale", values, self.spacing / 2) if is_full else None
+
     def prior(self) -> Prior:
         """Each x is N(-c, 1), cut to where it is at least -c."""
         centre = np.full(len(self.sites), -self.offset)
-        return Prior(centre, Box.between(centre, centre + math.inf), self.sites)
+        return Prior(
+            np.ones(len(centre)), centre, Box.between(centre, centre + math.inf), self.sites
+        )
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Draws of x from its prior, one a column."""

@@ -98,7 +98,7 @@ def _lattice_knots(sites: Array, count: int, geometry: Geometry) -> Array:
     if len(sites) == 1:
         return sites
     if geometry.metric == "geographic":
-        directions = (sites * geometry.extent + geometry.origin) / EARTH_RADIUS_KM
+        directions = geometry.points(sites) / EARTH_RADIUS_KM
         points = EARTH_RADIUS_KM * _lattice_on_sphere(directions, count)
         return (points - geometry.origin) / geometry.extent
     if varies.sum() > 3:

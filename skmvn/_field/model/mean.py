@@ -1,24 +1,156 @@
-"""The mean of the field."""
+"""The mean of the field: a constant, covariates, and a drift in the coordinates."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
+from skmvn._core.geography import in_one_piece
+from skmvn._core.typing import Array
+from skmvn._field.model.covariates import Covariates
+from skmvn._field.model.geometry import Geometry
 from skmvn._field.model.observations import Observations
-from skmvn._field.model.part import Part, Term, Units
+from skmvn._field.model.part import Chart, Part, Term, Units
 from skmvn._field.parameters import Parameter, Range, Values, linear
+
+DRIFTS = ("constant", "linear")
+#: Standardised columns with a singular value below this are collinear, but for rounding.
+_COLLINEAR = 1e-7
+
+
+def _nothing(*shape: int) -> Any:
+    return field(default_factory=lambda: np.empty(shape))
 
 
 @dataclass(frozen=True)
 class Mean(Part):
-    """A constant."""
+    """location + terms @ coefficients. The design is the terms, centred and made orthonormal."""
+
+    covariates: Covariates = Covariates()
+    #: The coordinates that the mean is linear in.
+    drift: tuple[int, ...] = ()
+    names: tuple[str, ...] = ()
+    centre: Array = _nothing(0)
+    basis: Array = _nothing(0, 0)
+    #: For a drift on the sphere: the column of longitudes, and the one about which they unwrap.
+    meridian: tuple[int, float] | None = None
+
+    @classmethod
+    def of(
+        cls, covariates: Covariates, X: Array, drift: str, names: list[str], geometry: Geometry
+    ) -> "Mean":
+        """Before `fitted_to`. X holds the coordinates, with those `names`."""
+        used = tuple(np.flatnonzero(np.ptp(X, axis=0) * (drift == "linear")).tolist())
+        meridian = None
+        if used and geometry.metric == "geographic":
+            longitudes = in_one_piece(X[:, int(geometry.latitude_first)])
+            meridian = int(geometry.latitude_first), float(longitudes.min() + longitudes.max()) / 2
+        return cls(
+            covariates, used, (*covariates.names, *(names[k] for k in used)), meridian=meridian
+        )
+
+    def terms(self, encoded: Array, X: Array) -> Array:
+        if self.meridian:
+            X, (column, middle) = X.copy(), self.meridian
+            X[:, column] = middle + (X[:, column] - middle + 180) % 360 - 180
+        return np.column_stack([encoded, X[:, list(self.drift)]])
+
+    def fitted_to(self, terms: Array, is_measured: Array) -> "Mean":
+        """With the centre and the basis of these training rows, which must determine it."""
+        if not self.names:
+            return self
+        self._check_count(int(is_measured.sum()))
+        self._check_rank(terms, "")
+        self._check_rank(terms[is_measured], " among the rows that are not censored")
+        centre, spread = terms.mean(axis=0), terms.std(axis=0)
+        triangle = np.linalg.qr((terms - centre) / spread / math.sqrt(len(terms)))[1]
+        basis = np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None]) / spread[:, None]
+        return replace(self, centre=centre, basis=basis)
+
+    def _check_count(self, n_rows: int) -> None:
+        for label, levels in zip(self.covariates.labels, self.covariates.levels, strict=True):
+            if levels is not None and 2 * len(levels) > n_rows:
+                raise ValueError(
+                    f"The covariate {label!r} has {len(levels)} categories, more than {n_rows} "
+                    "measured rows can bear. Merge the rare ones, or leave it out."
+                )
+        if len(self.names) + 3 > n_rows:
+            raise ValueError(
+                f"covariates and drift give the mean {len(self.names) + 1} coefficients, more than "
+                f"{n_rows} measured rows can bear. Use fewer covariates or categories."
+            )
+
+    def _check_rank(self, terms: Array, where: str) -> None:
+        spread = np.where(np.ptp(terms, axis=0) > 0, terms.std(axis=0), math.inf)
+        standard = (terms - terms.mean(axis=0)) / spread / math.sqrt(len(terms))
+        _, sizes, directions = np.linalg.svd(standard, full_matrices=False)
+        if sizes[-1] < _COLLINEAR:
+            involved = [
+                name for name, w in zip(self.names, directions[-1], strict=True) if abs(w) > 1e-3
+            ]
+            raise ValueError(
+                f"The mean's terms {involved} are collinear, with each other or with its constant"
+                f"{where}. Drop one from covariates, or merge categories."
+            )
+
+    def design(self, terms: Array) -> Array:
+        return (terms - self.centre) @ self.basis
+
+    @property
+    def _offset(self) -> Array:
+        """What centring took from the design."""
+        return self.centre @ self.basis
 
     def parameters(self, data: Observations, units: Units) -> list[Parameter]:
         span = Range(-1e3, -2.0, 0.0, 2.0, 1e3)
-        return [Parameter("location", linear(data.lean), span, units.y, units.level)]
+        own = [Parameter("location", linear(data.lean), span, units.y, units.level)]
+        # The global search leaves the coefficients where they start.
+        spans = Range(*np.outer([-1e3, 0, 0, 0, 1e3], np.ones(len(self.names))))
+        return own + [Parameter("coef", linear(data.lean), spans, is_public=False)] * bool(
+            self.names
+        )
 
-    def at(self, values: Values) -> float:
-        return values["location"]
+    def chart(self, data: Observations, bounded: set[str]) -> Chart:
+        return _CentredChart(self._offset) if self.names and "location" not in bounded else Chart()
+
+    def at(self, values: Values, design: Array) -> Array:
+        coef = values.get("coef", np.empty(0))
+        return values["location"] + self._offset @ coef + design @ coef
 
     def residuals(self, values: Values, data: Observations) -> Term:
-        return Term(np.full(len(data), -self.at(values)), lambda by: {"location": -by.sum()})
+        def pull_back(by: Array) -> Values:
+            return {"location": -by.sum(), "coef": -by @ data.design - by.sum() * self._offset}
+
+        return Term(-self.at(values, data.design), pull_back)
+
+    def columns(self, design: Array, with_location: bool) -> Array:
+        """What multiplies a step in the coefficients, and in the location if that may move."""
+        return (
+            np.column_stack([np.ones(len(design)), design])
+            if with_location
+            else design + self._offset
+        )
+
+    def moved(self, values: Values, step: Array, with_location: bool) -> Values:
+        """The values after such a step."""
+        out, own = dict(values), step[int(with_location) :]
+        if with_location:
+            out["location"] = values["location"] + step[0] - self._offset @ own
+        return out | ({"coef": values["coef"] + own} if len(own) else {})
+
+
+@dataclass(frozen=True)
+class _CentredChart(Chart):
+    """The location goes by the mean at the average covariates, which the coefficients leave be."""
+
+    offset: Array
+
+    def to_model(self, values: Values) -> Values:
+        return {**values, "location": values["location"] - self.offset @ values["coef"]}
+
+    def to_search(self, values: Values) -> Values:
+        return {**values, "location": values["location"] + self.offset @ values["coef"]}
+
+    def pull_back(self, values: Values, gradient: Values) -> Values:
+        return {**gradient, "coef": gradient["coef"] - self.offset * gradient["location"]}

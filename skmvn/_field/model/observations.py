@@ -2,11 +2,29 @@
 
 from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from skmvn._core.typing import Array
-from skmvn._field.model.geometry import typical_spacing
+from skmvn._field.model.geometry import typical_rows, typical_spacing
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where a field is asked about: sites in working units, and the columns of its mean there."""
+
+    sites: Array
+    design: Array
+    #: For training rows that are each to be predicted from the others, their numbers.
+    left_out: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.sites)
+
+    def take(self, rows: Any) -> "Places":
+        left_out = None if self.left_out is None else self.left_out[rows]
+        return Places(self.sites[rows], self.design[rows], left_out)
 
 
 @dataclass(frozen=True)
@@ -17,12 +35,27 @@ class Observations:
     y: Array
     #: A known variance for each row, on top of the nugget.
     noise: Array
+    design: Any = None
+    #: -1 where the value is at most y, +1 where it is at least y, and 0 where it was measured.
+    censored: Any = None
+
+    def __post_init__(self) -> None:
+        if self.design is None:
+            vars(self).update(
+                design=np.empty((len(self), 0)), censored=np.zeros(len(self), np.int8)
+            )
 
     def __len__(self) -> int:
         return len(self.y)
 
     def take(self, rows: Array) -> "Observations":
         return Observations(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def typical_rows(self, count: int) -> Array:
+        return typical_rows(self.sites, count)
+
+    def left_out(self, rows: Array) -> Places:
+        return Places(self.sites[rows], self.design[rows], rows)
 
     @cached_property
     def spacing(self) -> float:

@@ -1,11 +1,11 @@
 """What a part of the model may contribute. Each term comes with its own derivative."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from skmvn._core.typing import Array
 from skmvn._field.model.observations import Observations
-from skmvn._field.parameters import Parameter, Values
+from skmvn._field.parameters import Parameter, Range, Values
 
 #: Turns the derivative by each number of a term into the derivative by each parameter.
 PullBack = Callable[[Array], Values]
@@ -30,13 +30,25 @@ class Pairs(NamedTuple):
 
     groups: Array
     distance: Array
+    #: The sites of all the rows, and the same after any stretch.
     sites: Array
-    #: The known noise variance of every row, in working units.
-    noise: Array
+    points: Array
+
+
+class RowTerm(NamedTuple):
+    """One number, or one a row, with its derivative by each parameter."""
+
+    value: Any
+    slopes: Values
 
 
 class Chart:
     """Other coordinates for some parameters, in which they are easier to search. This is none."""
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        """For the entries that hold another quantity in the chart, its range."""
+        return {}
 
     def to_model(self, values: Values) -> Values:
         return values
@@ -58,6 +70,18 @@ class Part:
     def chart(self, data: Observations, bounded: set[str]) -> Chart:
         """The coordinates for a search, in which the `bounded` parameters keep their own."""
         return Chart()
+
+    def complete(self, given: Values) -> Values:
+        """A user's values, with any that follow from them."""
+        return given
+
+    def log_prior(self, values: Values, data: Observations, is_full: bool) -> RowTerm | None:
+        """Its prior on the coordinates of the search. Only members use the full one."""
+        return None
+
+    def noise(self, values: Values, data: Observations) -> RowTerm | None:
+        """Its term in the variance of each row's noise."""
+        return None
 
     def residuals(self, values: Values, data: Observations) -> Term | None:
         """Its term in what is left of y for the knots, the Gaussian part and the noise."""

@@ -7,34 +7,121 @@ from typing import Any
 import numpy as np
 
 from skmvn._core.typing import Array
+from skmvn._field.model.box_cox import GREATEST_POWER, LEAST_POWER, BoxCox
 from skmvn._field.model.observations import Observations
-from skmvn._field.model.part import Part, Term
-from skmvn._field.parameters import Values
+from skmvn._field.model.part import Part, RowTerm, Term, Units
+from skmvn._field.parameters import Parameter, Range, Values, linear
+
+#: The normal prior on a fitted power. It settles the power where y varies too little to tell.
+_PRIOR_MEAN, _PRIOR_DEVIATION = 0.7, 0.7
 
 
 @dataclass(frozen=True)
 class Warp(Part):
-    """Standardises y."""
+    """Bends y along `curve`, if there is one, and standardises the result."""
 
     level: float
     unit: float
+    curve: BoxCox | None = None
+    floor: float = -math.inf
+    ceiling: float = math.inf
 
     @classmethod
-    def of(cls, y: Array) -> "Warp":
-        reach = float(np.ptp(y))
-        if not reach:
-            return cls(float(y[0]), abs(float(y[0])) or 1.0)
-        return cls(float(y.mean()), reach * float(((y - y.mean()) / reach).std()))
+    def of(cls, y: Array, kind: str | None, floor: float, ceiling: float) -> "Warp":
+        curve = BoxCox.of(y, kind) if kind else None
+        w = curve.forward(y, curve.power) if curve else y
+        level, unit, reach = float(w[0]), abs(float(w[0])) or 1.0, float(np.ptp(w))
+        if reach:
+            level, unit = float(w.mean()), reach * float(((w - w.mean()) / reach).std())
+        return cls(level, 1.0 if curve and not reach else unit, curve, floor, ceiling)
 
-    def to_working(self, y: Any) -> Any:
-        return (y - self.level) / self.unit
+    def at(self, values: Values) -> "Scale":
+        return Scale(self, values.get("power", 1.0))
 
-    def to_user(self, z: Any) -> Any:
-        return self.level + self.unit * z
+    def parameters(self, data: Observations, units: Units) -> list[Parameter]:
+        if self.curve is None:
+            return []
+        start = self.curve.power
+        span = Range(LEAST_POWER, start - 0.5, start, start + 0.5, GREATEST_POWER)
+        span = span if self.curve.is_fitted else Range.pinned(start)
+        return [Parameter("power", linear(), span, may_end_on_bound=True)]
 
-    def log_jacobian(self, size: int) -> float:
-        """What turns the log density of so many working values into that of y."""
-        return -size * math.log(self.unit)
+    def complete(self, given: Values) -> Values:
+        curve = self.curve
+        if curve and not curve.is_fitted and given.get("power", curve.power) != curve.power:
+            raise ValueError(
+                f"params['power'] is {given['power']:g}, but this warp has the power "
+                f"{curve.power:g}. Use warp='boxcox'."
+            )
+        return given
+
+    def log_prior(self, values: Values, data: Observations, is_full: bool) -> RowTerm | None:
+        if self.curve is None:
+            return None
+        score = (values["power"] - _PRIOR_MEAN) / _PRIOR_DEVIATION
+        return RowTerm(-0.5 * score**2, {"power": -score / _PRIOR_DEVIATION})
+
+    def log_unit(self, data: Observations) -> float:
+        """The part of the measured rows' log Jacobian that no parameter moves."""
+        middle = self.curve.middle if self.curve else 1.0
+        return -np.count_nonzero(data.censored == 0) * math.log(self.unit * middle)
+
+    def log_jacobian(self, values: Values, data: Observations) -> RowTerm:
+        """The rest of it."""
+        if self.curve is None:
+            return RowTerm(0.0, {})
+        total = self.curve.logs(data.y[data.censored == 0]).sum()
+        return RowTerm((values["power"] - 1) * total, {"power": total})
+
+    def noise(self, values: Values, data: Observations) -> RowTerm | None:
+        """A known variance, carried to the working scale by the warp's slope at the row's value."""
+        if not data.noise.any():
+            return None
+        variance = data.noise * np.exp(2 * self.at(values).log_slope(data.y))
+        return RowTerm(
+            variance, {"power": 2 * variance * self.curve.logs(data.y)} if self.curve else {}
+        )
 
     def residuals(self, values: Values, data: Observations) -> Term:
-        return Term(self.to_working(data.y), lambda by: {})
+        def pull_back(by: Array) -> Values:
+            if self.curve is None:
+                return {}
+            return {"power": by @ self.curve.by_power(data.y, values["power"]) / self.unit}
+
+        return Term(self.at(values).forward(data.y), pull_back)
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A warp at one power."""
+
+    warp: Warp
+    power: float
+
+    @property
+    def low(self) -> float:
+        return max(self.warp.floor, self.warp.curve.low if self.warp.curve else -math.inf)
+
+    @property
+    def high(self) -> float:
+        return self.warp.ceiling
+
+    @property
+    def is_linear(self) -> bool:
+        return self.warp.curve is None and self.low == -math.inf and self.high == math.inf
+
+    def forward(self, y: Any) -> Array:
+        warp = self.warp
+        return ((warp.curve.forward(y, self.power) if warp.curve else y) - warp.level) / warp.unit
+
+    def inverse(self, z: Array) -> Array:
+        warp = self.warp
+        w = warp.level + warp.unit * z
+        y = warp.curve.inverse(w, self.power) if warp.curve else w
+        return y if self.is_linear else np.clip(y, self.low, self.high, out=y)
+
+    def log_slope(self, y: Array) -> Array:
+        warp = self.warp
+        if warp.curve is None:
+            return np.full(np.shape(y), -math.log(warp.unit))
+        return (self.power - 1) * warp.curve.logs(y) - math.log(warp.unit * warp.curve.middle)

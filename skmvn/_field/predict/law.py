@@ -1,118 +1,152 @@
-"""A field's predictive law, in the user's units."""
+"""A field's predictive law at any number of sites, in the user's units."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from skmvn._core.blas import single_threaded_blas
 from skmvn._core.checks import check_memory
 from skmvn._core.runtime import child_seed
 from skmvn._core.typing import Array
-from skmvn._field.predict.mixture import MixtureLaw
-from skmvn._field.predict.posterior import Posterior
+from skmvn._field.model.observations import Places
+from skmvn._field.predict.predictor import Predictor
 from skmvn._field.predict.simulation import simulate
+from skmvn._law.copula import SCORES, copula_covariance
 from skmvn._law.margins import Margins, rounding_of
-from skmvn._law.normal import NormalLaw
 from skmvn._law.protocol import Law
-from skmvn._linalg.sources import NoisyCovariance, row_squares
-
-#: In working units, a deviation below this is the rounding of a variance.
-_RESOLUTION = 1e-8
+from skmvn._law.transformed import moved_threshold
+from skmvn._linalg.sources import Covariance, NoisyCovariance, UpdatedCovariance
 
 
 class FieldLaw(Law):
     """Of new observations with these known noise variances, or with None of the field itself."""
 
-    def __init__(self, posterior: Posterior, sites: Array, noise: Array | None) -> None:
-        self._posterior, self._sites = posterior, sites
-        self._fitted = fitted = posterior.fitted
-        self._warp = fitted.model.warp
-        self.size, self.is_normal = len(sites), posterior.knots is None
-        self._noise = np.broadcast_to(0.0, self.size)
-        if noise is not None:
-            self._noise = fitted.model.noise.variance(fitted.values, noise / self._warp.unit**2)
+    def __init__(self, predictor: Predictor, places: Places, noise: Array | None) -> None:
+        self._predictor, self._places, self._noise = predictor, places, noise
+        self._mode, self._max_memory = predictor.mode, predictor.fitted.algebra.max_memory
+        self.size, self.is_normal = len(places), predictor.is_linear and self._mode.knots is None
+        self._known_scores: dict[tuple[float, float], Array] = {}
+
+    def _take(self, rows: Any) -> "FieldLaw":
+        noise = None if self._noise is None else self._noise[rows]
+        return FieldLaw(self._predictor, self._places.take(rows), noise)
 
     @single_threaded_blas()
-    def _each(self, ask: Callable[[Law, slice], Array]) -> Array:
-        """Ask the law of each chunk of sites, which is in working units."""
-        posterior, answers = self._posterior, []
-        draws = posterior.draws()
-        for part, each in posterior.marginals(
-            self._sites, 4 * draws.fixed.shape[1] if draws else 0
-        ):
-            deviation = np.sqrt(each.error_variance + self._noise[part])
-            law: Law = NormalLaw(each.mean, deviation, _RESOLUTION)
-            if draws:
-                spread = row_squares(posterior.spread(each.loadings))
-                law = MixtureLaw(each.mean, deviation, each.loadings, spread, draws, _RESOLUTION)
-            answers.append(ask(law, part))
+    def each(self, ask: Callable[[Any, slice], Array], needs_shape: bool = True) -> Array:
+        """Ask the law of each chunk of sites, so that memory does not grow with their number."""
+        answers = []
+        for part in self._predictor.parts(self.size, needs_shape):
+            own = self._take(part)
+            answers.append(ask(self._predictor.law(own._places, own._noise, needs_shape), part))
         return np.concatenate(answers)
 
     @single_threaded_blas()
     def mean(self) -> Array:
-        """The means alone, which cost much less than the deviations."""
-        return self._warp.to_user(self._posterior.mean(self._sites))
+        """The means alone, which for a linear model cost much less than the deviations."""
+        if not self._predictor.is_linear:
+            return self.moments()[0]
+        parts = map(self._places.take, self._mode.parts(self.size, 1))
+        return self._mode.scale.inverse(np.concatenate([self._mode.mean(part) for part in parts]))
+
+    def moments(self) -> tuple[Array, Array]:
+        both = self.each(lambda law, part: np.column_stack(law.moments()), needs_shape=False)
+        return both[:, 0].copy(), both[:, 1].copy()
+
+    def at_scores(self, scores: Array) -> Array:
+        return self.each(lambda law, part: law.at_scores(scores))
+
+    def log_density(self, y: Array) -> Array:
+        return self.each(lambda law, part: law.log_density(y[part]))
+
+    def log_score(self, y: Array, censored: Array) -> Array:
+        return self.each(lambda law, part: law.log_score(y[part], censored[part]))
+
+    def scores(self, threshold: Any, sign: float) -> Array:
+        key = (float(threshold), sign) if np.ndim(threshold) == 0 else None
+        if key in self._known_scores:
+            return self._known_scores[key]
+        limits = np.broadcast_to(threshold, self.size)
+        scores = self.each(lambda law, part: law.scores(limits[part], sign))
+        return self._known_scores.setdefault(key, scores) if key else scores
+
+    def chance(self, threshold: Any, sign: float) -> Array:
+        if self._predictor.is_copula:
+            # An event's joint part needs these same scores.
+            return ndtr(self.scores(threshold, sign))
+        limits = np.broadcast_to(threshold, self.size)
+        return self.each(lambda law, part: law.chance(limits[part], sign))
+
+    def _errors(self, is_gaussian: bool) -> tuple[Array, Array, Covariance]:
+        """The mode's mean, loadings and covariance, which if `is_gaussian` holds the knots'."""
+        mean, loadings, cov = self._mode.joint(self._places)
+        if is_gaussian and loadings.size:
+            spread, loadings = self._mode.knot_spread(loadings), loadings[:, :0]
+            cov = UpdatedCovariance(cov, loadings, spread)
+        if self._noise is not None:
+            cov = NoisyCovariance(cov, self._predictor.noise(self._mode, mean, self._noise))
+        return mean, loadings, cov
 
     @single_threaded_blas()
-    def moments(self) -> tuple[Array, Array]:
-        mean, variance = np.empty((2, self.size))
-        for part, each in self._posterior.marginals(self._sites):
-            mean[part] = each.mean
-            variance[part] = each.error_variance + row_squares(
-                self._posterior.spread(each.loadings)
-            )
-        return self._warp.to_user(mean), self._warp.unit * np.sqrt(variance + self._noise)
+    def joint(self, threshold: Any, sign: float, index: Any = slice(None)) -> Margins:
+        mode, own = self._mode, self._take(index)
+        mean, loadings, cov = own._errors(self._predictor.is_copula)
+        rounding = rounding_of(mode.kernel(own._places.sites).diagonal(), own.size + len(mode.data))
+        if self._predictor.is_copula:
+            deviation = np.sqrt(np.maximum(cov.diagonal(), 0) + rounding + 1e-300)
+            return Margins(
+                self.scores(threshold, sign)[index] * deviation, cov, rounding, loadings
+            ).settled()
+        z = np.broadcast_to(moved_threshold(mode.scale, threshold, sign), self.size)[index]
+        base = mean - loadings @ mode.effects.knot_means - z
+        return Margins(base, cov, rounding, loadings, mode.draws()).signed(sign).settled()
 
     @single_threaded_blas()
     def covariance(self) -> tuple[Array, Array]:
         """The means, and the covariance matrix."""
         work = f"return_cov=True at {self.size:,} sites"
-        check_memory(24.0 * self.size**2, self._fitted.algebra.max_memory, work, "Use return_std")
-        mean, loadings, error = self._posterior.joint(self._sites)
-        spread = self._posterior.spread(loadings)
-        cov = error.toarray() + spread @ spread.T
-        np.fill_diagonal(cov, np.maximum(cov.diagonal(), 0.0) + self._noise)
-        return self._warp.to_user(mean), self._warp.unit**2 * cov
-
-    def quantiles(self, levels: Array) -> Array:
-        return self._warp.to_user(self._each(lambda law, part: law.quantiles(levels)))
-
-    def log_density(self, y: Array) -> Array:
-        z = self._warp.to_working(y)
-        return self._each(lambda law, part: law.log_density(z[part])) + self._warp.log_jacobian(1)
-
-    def chance(self, threshold: Any, sign: float) -> Array:
-        z = np.broadcast_to(self._warp.to_working(threshold), self.size)
-        return self._each(lambda law, part: law.chance(z[part], sign))
-
-    @single_threaded_blas()
-    def joint(self, threshold: Any, index: Any = slice(None)) -> Margins:
-        posterior, sites = self._posterior, self._sites[index]
-        mean, loadings, cov = posterior.joint(sites)
-        if self._noise.any():
-            cov = NoisyCovariance(cov, self._noise[index])
-        rounding = rounding_of(
-            posterior.kernel(sites).diagonal(), len(sites) + len(posterior.noise)
-        )
-        z = np.broadcast_to(self._warp.to_working(threshold), self.size)[index]
-        base = mean - loadings @ posterior.knot_means - z
-        return Margins(base, cov, rounding, loadings, posterior.draws())
+        check_memory(24.0 * self.size**2, self._max_memory, work, "Use return_std")
+        mean, _, source = self._errors(is_gaussian=True)
+        cov = source.toarray()
+        np.fill_diagonal(cov, np.maximum(cov.diagonal(), 0.0))
+        if self._predictor.is_linear:
+            return self._mode.scale.inverse(mean), self._mode.model.warp.unit**2 * cov
+        mean, std = self.moments()
+        table = self.each(lambda law, part: law.at_many_scores(SCORES))
+        return mean, copula_covariance(cov, table, std)
 
     @single_threaded_blas()
     def sample(self, count: int, seed: int, conditional: bool) -> Array:
-        """Whole fields, one a column."""
-        data = self._fitted.data
-        size = self.size + len(self._posterior.knot_means) + conditional * len(data)
+        """Whole fields, one a column. Those that ignore the data come from the mode."""
+        mode, is_copula = self._mode, self._predictor.is_copula and conditional
+        size = self.size + len(mode.effects.mean) + conditional * len(mode.data)
         work = f"n_samples={count:,} at {self.size:,} sites"
-        limit = self._fitted.algebra.max_memory
-        check_memory(size * (32.0 * count + 1500), limit, work, "Draw fewer at a time")
-        fields = simulate(self._posterior, self._sites, count, seed, conditional)
-        if self._noise.any():
+        check_memory(size * (32.0 * count + 1500), self._max_memory, work, "Draw fewer at a time")
+        fields = simulate(mode, self._places, count, seed, conditional, is_copula)
+        centre, variance = self._working_moments(conditional, is_copula)
+        noise = self._predictor.noise(mode, centre, self._noise)
+        if noise.any():
             normals = np.random.default_rng(child_seed(seed, 1)).standard_normal(fields.shape)
-            fields += data.lean * np.sqrt(self._noise)[:, None] * normals
-        return self._warp.to_user(fields)
+            fields += mode.data.lean * np.sqrt(noise)[:, None] * normals
+        if not is_copula:
+            return mode.scale.inverse(fields)
+        # Where the variance is rounding, so is the departure from the mean.
+        fields = (fields - centre[:, None]) / np.sqrt(np.maximum(variance + noise, 1e-14))[:, None]
+        return self.each(lambda law, part: law.at_many_scores(fields[part]))
+
+    def _working_moments(self, conditional: bool, needs_variance: bool) -> tuple[Array, Array]:
+        """The mode's noise-free mean, and on request its variance."""
+        mode = self._mode
+        if not (needs_variance or (conditional and self._noise is not None and self._noise.any())):
+            return mode.model.mean.at(mode.values, self._places.design), np.empty(0)
+        parts = map(self._places.take, mode.parts(self.size, len(mode.effects.mean)))
+        both = [
+            (each.mean, each.error_variance + each.spread) for each in map(mode.marginals, parts)
+        ]
+        mean, variance = np.hstack(both)
+        return mean, variance
 
     def free_draws(self, count: int, seed: int) -> tuple[Array, Array]:
-        sites = self._sites * self._fitted.model.geometry.extent
+        sites = self._mode.model.geometry.points(self._places.sites)
         return sites, self.sample(count, seed, conditional=False)

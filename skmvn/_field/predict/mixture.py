@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp, ndtri
+from scipy.special import log_ndtr, logsumexp, ndtr
 
 from skmvn._core.jit import reducing
 from skmvn._core.typing import Array
@@ -16,6 +17,20 @@ from skmvn._normal.interval import LOG_ROOT_2PI
 
 #: Binning the centres this finely moves a quantile by far less than their sampling noise does.
 _BINS = 256
+
+
+def knot_shape(loadings: Array, draws: Draws) -> Array:
+    """The fixed draws of each site's ``loadings @ x``, standardised."""
+    centres = loadings @ draws.fixed
+    centres -= centres.mean(axis=1, keepdims=True)
+    return centres / np.sqrt(np.maximum(np.mean(centres**2, axis=1, keepdims=True), 1e-300))
+
+
+def grouped(shape: Array, cuts: Array) -> tuple[Array, Array]:
+    """The means of each row between its quantiles at some normal scores, and the groups' shares."""
+    edges = np.unique(np.round(ndtr(np.r_[-np.inf, cuts, np.inf]) * shape.shape[1]).astype(int))
+    sums = np.add.reduceat(np.sort(shape, axis=1), edges[:-1], axis=1)
+    return sums / np.diff(edges), np.diff(edges) / shape.shape[1]
 
 
 @dataclass
@@ -29,23 +44,23 @@ class MixtureLaw(Law):
     draws: Draws
     resolution: float
 
+    def __post_init__(self) -> None:
+        self.size = len(self.mean)
+
+    @cached_property
     def _centres(self) -> Array:
-        """Draws of the middle term, moved to its mean and variance."""
-        centres = self.loadings @ self.draws.fixed
-        centres -= centres.mean(axis=1, keepdims=True)
-        found = np.maximum(np.mean(centres**2, axis=1), 1e-300)
-        return centres * np.sqrt(self.spread / found)[:, None]
+        return knot_shape(self.loadings, self.draws) * np.sqrt(self.spread)[:, None]
 
     def moments(self) -> tuple[Array, Array]:
         return self.mean, np.sqrt(self.deviation**2 + self.spread)
 
-    def quantiles(self, levels: Array) -> Array:
-        out = np.outer(self.moments()[1], ndtri(levels))
-        _fill_quantiles(self._centres(), self.deviation, np.array(levels), out)
+    def at_scores(self, scores: Array) -> Array:
+        out = np.outer(self.moments()[1], scores)
+        _fill_quantiles(self._centres, self.deviation, ndtr(-np.abs(scores)), scores > 0, out)
         return self.mean[:, None] + out
 
     def chance(self, threshold: Any, sign: float) -> Array:
-        return _mixture_cdf(-sign * self._centres(), self.deviation, sign * (self.mean - threshold))
+        return _mixture_cdf(-sign * self._centres, self.deviation, sign * (self.mean - threshold))
 
     def log_density(self, y: Array) -> Array:
         """Each row's most telling knot is integrated exactly, which gives true tails."""
@@ -99,7 +114,9 @@ def _binned_quantile(masses: Array, deviation: float, level: float, x: float) ->
 
 
 @reducing
-def _fill_quantiles(centres: Array, deviations: Array, levels: Array, guesses: Array) -> None:
+def _fill_quantiles(
+    centres: Array, deviations: Array, tails: Array, is_upper: Array, guesses: Array
+) -> None:
     for i in range(len(centres)):
         least, masses = centres[i].min(), np.zeros(_BINS + 1)
         step = max((centres[i].max() - least) / (_BINS - 1), 1e-9 * deviations[i], 1e-150)
@@ -108,10 +125,10 @@ def _fill_quantiles(centres: Array, deviations: Array, levels: Array, guesses: A
             masses[int(position)] += (1 - position % 1) / centres.shape[1]
             masses[int(position) + 1] += position % 1 / centres.shape[1]
         deviation, mirrored = max(deviations[i] / step, 0.5), masses[::-1].copy()
-        for k in range(len(levels)):
+        for k in range(len(tails)):
             x = (guesses[i, k] - least) / step
-            if levels[k] <= 0.5:
-                x = _binned_quantile(masses, deviation, levels[k], x)
+            if not is_upper[k]:
+                x = _binned_quantile(masses, deviation, tails[k], x)
             else:
-                x = _BINS - _binned_quantile(mirrored, deviation, 1 - levels[k], _BINS - x)
+                x = _BINS - _binned_quantile(mirrored, deviation, tails[k], _BINS - x)
             guesses[i, k] = least + step * x

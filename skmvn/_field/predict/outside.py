@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from skmvn._core.typing import Array
-from skmvn._field.model.geometry import typical_sites
+from skmvn._field.model.geometry import stretched, typical_sites
 from skmvn._field.model.knots import Knots
 from skmvn._field.parameters import Values
 from skmvn._linalg.kernels import MaternCovariance
@@ -36,5 +36,7 @@ class OutsideShare:
     def covariance(self, sites: Array) -> Covariance:
         """Sums of kernels are correlated over about the root of 2 times the kernel's length."""
         length = math.sqrt(2) * self._values["skew_length_scale"]
-        correlation = MaternCovariance(sites / length, self._values["nu"], 1.0)
+        correlation = MaternCovariance(
+            stretched(self._values, sites) / length, self._values["nu"], 1.0
+        )
         return correlation.rescaled(np.sqrt(self.moments(sites)[1]))

@@ -1,11 +1,13 @@
-"""A field given its data, in working units.
+"""A field given its data and one set of parameters, in working units.
 
 At a new site the field is ``mean + loadings @ (x - E[x]) + a Gaussian error``, where x holds the
-knots. The error is that of kriging, plus the share of the lattice outside the data.
+knots. The error is that of kriging and of the mean's coefficients, plus the share of the lattice
+outside the data.
 """
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -13,11 +15,14 @@ import numpy as np
 
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
-from skmvn._field.fitted import Fitted
 from skmvn._field.latent.draws import Draws
-from skmvn._field.model.knots import loadings
+from skmvn._field.likelihood.effects import ClosedForm
+from skmvn._field.likelihood.holdout import hold_out, kriging_of
+from skmvn._field.likelihood.measured import Likelihood, effect_columns
+from skmvn._field.model.observations import Places
+from skmvn._field.parameters import Values
 from skmvn._field.predict.outside import OutsideShare
-from skmvn._linalg.sources import Covariance, SumCovariance
+from skmvn._linalg.sources import Covariance, SumCovariance, UpdatedCovariance, row_squares
 
 #: The numbers in a chunk's largest matrix: 8 MB.
 _CHUNK_NUMBERS = 2**20
@@ -27,94 +32,118 @@ class Marginals(NamedTuple):
     """The noise-free field at some sites, one by one."""
 
     mean: Array
-    loadings: Array
     error_variance: Array
+    loadings: Array
+    #: The variance that the knots add.
+    spread: Array
 
 
 class Posterior:
-    """Predicts in chunks, so that memory does not grow with the number of new sites."""
+    """Its methods take a chunk of sites, of the size that `parts` gives, unless they say not."""
 
-    def __init__(self, fitted: Fitted, n_jobs: int | None) -> None:
-        self.fitted = fitted
-        model, data, values = fitted.model, fitted.data, fitted.values
-        likelihood = fitted.likelihood(n_jobs)
-        self.log_likelihood, whitened, self.latent = likelihood.evaluate(values)
-        self._cut, self._residuals = whitened.cut, whitened.residuals.value
-        self.knots = model.active_knots(values)
-        self.knot_means = self.latent.law.mean if self.latent else np.empty(0)
-        self.outside = None
+    def __init__(self, likelihood: Likelihood, values: Values, form: ClosedForm, seed: int) -> None:
+        self._likelihood, self._seed = likelihood, seed
+        self.model, self.data = likelihood.model, likelihood.data
+        found = likelihood.evaluate(values, form)
+        self.kriging = kriging_of(likelihood, found, is_final=True)
+        self.evaluation = replace(found, blocks=[])
+        self.values, self.effects = found.terms.values, found.effects
+        #: With censored rows, this and the residuals are those of their pseudo-observations.
+        self.noise = found.terms.noise.value
+        self.kernel = partial(self.model.kernel.source, self.values)
+        self.scale = self.model.warp.at(values)
+        self.knots, self.outside = self.model.active_knots(values), None
         if self.knots and self.knots.kind == "lattice":
-            self.outside = OutsideShare(self.knots, values, data.sites)
-        self.kernel = partial(model.kernel.source, values)
-        self.noise = model.noise.variance(values, model.known_noise(data))
-        self.kriging = likelihood.solver.kriging(
-            self.kernel, self.noise, [b for b, _ in whitened.blocks]
-        )
-        residuals = self.residuals(self.knot_means[:, None])
+            self.outside = OutsideShare(self.knots, self.values, self.data.sites)
+        residuals = self.residuals(self.effects.mean[:, None])
+        self.gaussian_residuals = residuals[:, 0]
         self._interpolate = self.kriging.interpolator(lambda rows: residuals[rows])
         self._lock = threading.Lock()
         self._draws: Draws | None = None
 
-    def _loadings(self, sites: Array) -> Array:
-        if self.knots is None:
-            return np.empty((len(sites), 0))
-        return loadings(self.fitted.values, sites, self.knots.sites).value
+    def _columns(self, places: Places) -> Array:
+        return effect_columns(self.model, self.evaluation.terms, places.sites, places.design).plain
+
+    def _explained(self, places: Places, effects: Array) -> Array:
+        """At any number of sites, for each column of the effects."""
+        parts = chunks(len(places), _CHUNK_NUMBERS // max(len(effects), 1))
+        return np.vstack([self._columns(places.take(part)) @ effects for part in parts])
 
     @cached_property
-    def _interpolate_loadings(self) -> Callable[[Any], Array]:
-        return self.kriging.interpolator(lambda rows: self._loadings(self.fitted.data.sites[rows]))
+    def _interpolate_columns(self) -> Callable[[Any], Array]:
+        return self.kriging.interpolator(lambda rows: self._columns(self.data.left_out(rows)))
 
-    def _skew_part(self, sites: Array, x: Array) -> Array:
-        if self.knots is None:
-            return np.zeros((len(sites), x.shape[1]))
-        return self.knots.times(self.fitted.values, sites, x)
+    def trend(self, places: Places, effects: Array) -> Array:
+        """The field's mean at any number of sites, for each column of the effects."""
+        mean = self.model.mean.at(self.values, places.design)
+        if self.outside:
+            mean = mean + self.outside.moments(places.sites)[0]
+        return mean[:, None] + self._explained(places, effects)
 
-    def trend(self, sites: Array, x: Array) -> Array:
-        """The field's mean given the knots, for each column of x."""
-        mean = self.fitted.model.mean.at(self.fitted.values) + self._skew_part(sites, x)
-        return mean + self.outside.moments(sites)[0, :, None] if self.outside else mean
-
-    def residuals(self, x: Array) -> Array:
+    def residuals(self, effects: Array) -> Array:
         """What is left of the observations for the Gaussian part and the noise."""
-        return self._residuals[:, None] - self._skew_part(self.fitted.data.sites, x)
+        explained = self._explained(Places(self.data.sites, self.data.design), effects)
+        return self.evaluation.terms.residuals.value[:, None] - explained
 
     def draws(self) -> Draws | None:
         """The knots' exact law, which is built on first use."""
         with self._lock:
-            if self._cut and self._draws is None:
-                limit = self.fitted.algebra.max_memory
-                self._draws = Draws(self._cut, self.knot_means, self.fitted.seed, limit)
+            if self.evaluation.cut and self._draws is None:
+                limit = self._likelihood.algebra.max_memory
+                self._draws = Draws(self.evaluation.cut, self.effects.knot_means, self._seed, limit)
             return self._draws
 
     def parts(self, size: int, n_columns: int, extra: int = 0) -> list[slice]:
         """Chunks of new sites, with room for so many columns and `extra` numbers a site."""
         return chunks(size, max(_CHUNK_NUMBERS // (self.kriging.cost(n_columns) + extra), 64))
 
-    def _mean(self, sites: Array, plan: Any) -> Array:
-        return (self.trend(sites, self.knot_means[:, None]) + self._interpolate(plan))[:, 0]
+    def mean(self, places: Places, plan: Any = None) -> Array:
+        plan = self.kriging.plan(places.sites) if plan is None else plan
+        return (self.trend(places, self.effects.mean[:, None]) + self._interpolate(plan))[:, 0]
 
-    def mean(self, sites: Array) -> Array:
-        parts = self.parts(len(sites), 1)
-        return np.concatenate([self._mean(sites[p], self.kriging.plan(sites[p])) for p in parts])
+    def _effect_errors(self, places: Places, plan: Any) -> tuple[Array, Array]:
+        """What kriging leaves of the columns: the coefficients' own error, and the loadings."""
+        return self.effects.split(self._columns(places) - self._interpolate_columns(plan))
 
-    def marginals(self, sites: Array, extra: int = 0) -> Iterator[tuple[slice, Marginals]]:
-        for part in self.parts(len(sites), len(self.knot_means), extra):
-            plan = self.kriging.plan(sites[part])
-            left = self._loadings(sites[part]) - self._interpolate_loadings(plan)
-            # Where there is no error left, rounding leaves a variance of either sign.
-            variance = np.maximum(self.kriging.error_variance(plan), 0.0)
-            if self.outside:
-                variance += self.outside.moments(sites[part])[1]
-            yield part, Marginals(self._mean(sites[part], plan), left, variance)
-
-    def spread(self, loadings: Array) -> Array:
+    def knot_spread(self, loadings: Array) -> Array:
         """A matrix whose outer product is the covariance that the knots add."""
-        return self.latent.law.spread(loadings) if self.latent else loadings
+        return self.effects.knots.spread(loadings) if self.effects.knots else loadings
 
-    def joint(self, sites: Array) -> tuple[Array, Array, Covariance]:
-        """The mean, the loadings, and the error's covariance."""
-        means, left, _ = zip(*(each for _, each in self.marginals(sites)), strict=True)
-        cov = self.kriging.error_covariance(sites)
+    def marginals(self, places: Places) -> Marginals:
+        """For rows that are left out, the knots' share counts as Gaussian error."""
+        if (rows := places.left_out) is not None:
+            errors, variances = hold_out(self._likelihood, self.evaluation, self.kriging, rows)
+            own = self.evaluation.terms.residuals.value[rows]
+            mean = self.model.mean.at(self.values, places.design) + own - errors
+            variance = np.maximum(variances - self.noise[rows], 0.0)
+            return Marginals(mean, variance, np.empty((len(rows), 0)), np.zeros(len(rows)))
+        plan = self.kriging.plan(places.sites)
+        own, loadings = self._effect_errors(places, plan)
+        # Where there is no error left, rounding leaves a variance of either sign.
+        variance = np.maximum(self.kriging.error_variance(plan), 0.0) + row_squares(own)
         if self.outside:
-            cov = SumCovariance(cov, self.outside.covariance(sites))
-        return np.concatenate(means), np.vstack(left), cov
+            variance += self.outside.moments(places.sites)[1]
+        spread = row_squares(self.knot_spread(loadings))
+        return Marginals(self.mean(places, plan), variance, loadings, spread)
+
+    def held_out_errors(self, rows: Array) -> Array:
+        """For any number of rows: y less its prediction from the others, in deviations."""
+        mean, variance, _, _ = self.marginals(self.data.left_out(rows))
+        noise = self.model.noise_variances(self.values, self.data).value[rows]
+        return (self.scale.forward(self.data.y[rows]) - mean) / np.sqrt(
+            np.maximum(variance + noise, 1e-16)
+        )
+
+    def joint(self, places: Places) -> tuple[Array, Array, Covariance]:
+        """At any number of sites: the mean, the loadings, and the error's covariance."""
+        pieces = []
+        for part in map(places.take, self.parts(len(places), len(self.effects.mean))):
+            plan = self.kriging.plan(part.sites)
+            pieces.append((self.mean(part, plan), *self._effect_errors(part, plan)))
+        mean, own, loadings = map(np.concatenate, zip(*pieces, strict=True))
+        cov = self.kriging.error_covariance(places.sites)
+        if own.size:
+            cov = UpdatedCovariance(cov, own[:, :0], own)
+        if self.outside:
+            cov = SumCovariance(cov, self.outside.covariance(places.sites))
+        return mean, loadings, cov

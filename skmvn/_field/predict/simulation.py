@@ -4,19 +4,40 @@ import numpy as np
 
 from skmvn._core.runtime import child_seed
 from skmvn._core.typing import Array
+from skmvn._field.model.observations import Places
 from skmvn._field.predict.posterior import Posterior
 from skmvn._linalg.draws import draw_gaussian
 
 
-def simulate(posterior: Posterior, sites: Array, count: int, seed: int, conditional: bool) -> Array:
+def _effects(
+    posterior: Posterior, count: int, seed: int, rng: np.random.Generator, is_gaussian: bool
+) -> Array:
+    """Given the data: the coefficients' step, and the knots, exact unless `is_gaussian`."""
+    effects = posterior.effects
+    if is_gaussian or not (draws := posterior.draws()):
+        spread = effects.spread(np.eye(len(effects.mean)))
+        return effects.mean[:, None] + spread @ rng.standard_normal((spread.shape[1], count))
+    x = draws.draw(count, child_seed(seed, 0))
+    own = effects.root @ rng.standard_normal((effects.root.shape[1], count))
+    return np.r_[effects.step(x) + own, x]
+
+
+def simulate(
+    posterior: Posterior,
+    places: Places,
+    count: int,
+    seed: int,
+    conditional: bool,
+    is_gaussian: bool,
+) -> Array:
     """Noise-free fields of shape (n_sites, count), in working units."""
-    rng, data = np.random.default_rng(seed), posterior.fitted.data
-    x = np.empty((0, count))
-    if conditional and (draws := posterior.draws()):
-        x = draws.draw(count, child_seed(seed, 0))
-    elif posterior.knots:
-        x = posterior.knots.draw(count, rng)
-    out = posterior.trend(sites, x)
+    rng, data, sites = np.random.default_rng(seed), posterior.data, places.sites
+    if conditional:
+        effects = _effects(posterior, count, seed, rng, is_gaussian)
+    else:
+        x = posterior.knots.draw(count, rng) if posterior.knots else np.empty((0, count))
+        effects = np.r_[np.zeros((len(posterior.effects.root), count)), x]
+    out = posterior.trend(places, effects)
     if posterior.outside:
         out += data.lean * draw_gaussian(posterior.outside.covariance(sites), count, rng)
     if not conditional:
@@ -25,7 +46,7 @@ def simulate(posterior: Posterior, sites: Array, count: int, seed: int, conditio
     both = draw_gaussian(posterior.kernel(np.r_[data.sites, sites]), count, rng)
     observed, free = np.split(both, [len(data)])
     observed += np.sqrt(posterior.noise)[:, None] * rng.standard_normal(observed.shape)
-    misfit = posterior.residuals(x) - data.lean * observed
+    misfit = posterior.residuals(effects) - data.lean * observed
     interpolate = posterior.kriging.interpolator(lambda rows: misfit[rows])
     for part in posterior.parts(len(sites), count):
         out[part] += data.lean * free[part] + interpolate(posterior.kriging.plan(sites[part]))

@@ -35,7 +35,7 @@ class Algebra:
         check_memory(8.0 * numbers, self.max_memory, work, remedy)
         return Algebra(method, self.n_neighbors, self.max_memory)
 
-    def solver(self, sites: Array) -> Solver:
+    def solver(self, sites: Array, points: Array) -> Solver:
         if self.approximation == "dense":
             return DenseSolver(sites)
-        return VecchiaSolver(sites, self.n_neighbors)
+        return VecchiaSolver(sites, points, self.n_neighbors)

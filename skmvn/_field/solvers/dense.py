@@ -1,6 +1,7 @@
 """Dense algebra, which is exact, and cubic in the number of sites."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,9 @@ class DenseSolver:
     def block(self, task: Array, entries: Entries) -> "_DenseBlock":
         return _DenseBlock(task, entries)
 
-    def kriging(self, kernel: Kernel, noise: Array, blocks: list[Any]) -> "_DenseKriging":
+    def kriging(
+        self, kernel: Kernel, noise: Array, blocks: list[Any], is_final: bool
+    ) -> "_DenseKriging":
         return _DenseKriging(self._sites, kernel, blocks[0].factor)
 
 
@@ -76,9 +79,12 @@ class _DenseKriging:
     def plan(self, sites: Array) -> Array:
         return self._known.cross(self._kernel(sites))
 
-    def interpolator(self, values: Rows) -> Callable[[Array], Array]:
+    def _solve(self, values: Rows) -> Array:
         columns = values(np.arange(self._known.size))
-        solved = cho_solve((self._factor, True), columns, check_finite=False)
+        return cho_solve((self._factor, True), columns, check_finite=False)
+
+    def interpolator(self, values: Rows) -> Callable[[Array], Array]:
+        solved = self._solve(values)
         return lambda plan: plan.T @ solved
 
     def error_variance(self, plan: Array) -> Array:
@@ -87,3 +93,12 @@ class _DenseKriging:
     def error_covariance(self, sites: Array) -> Covariance:
         explained = _whiten(self._factor, self.plan(sites)).T
         return UpdatedCovariance(self._kernel(sites), np.ascontiguousarray(explained))
+
+    @cached_property
+    def _precisions(self) -> Array:
+        return row_squares(invert_lower(self._factor).T)
+
+    def leave_out(self, rows: Array) -> tuple[Callable[[Rows], Array], Array]:
+        """With Q the inverse of K, the error is (Q v)_i / Q_ii, of variance 1 / Q_ii."""
+        variances = 1 / self._precisions[rows]
+        return lambda values: self._solve(values)[rows] * variances[:, None], variances

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
 from skmvn._field.solvers.protocol import Kernel, Rows
+from skmvn._linalg.neighbours import nearest_others
 from skmvn._linalg.regression import packed_diagonal, regress
 from skmvn._linalg.sources import Covariance
 
@@ -25,9 +26,9 @@ class LocalKriging:
     def cost(self, n_columns: int) -> int:
         return self._width * (8 + n_columns)
 
-    def plan(self, sites: Array) -> tuple[Any, Array]:
-        width = self._width
-        nearest = self._tree.query(self._kernel(sites).sites, width)[1].reshape(len(sites), width)
+    def plan(self, sites: Array, left_out: Array | None = None) -> tuple[Any, Array]:
+        nearest = nearest_others(self._tree, self._kernel(sites).sites, self._width, left_out)
+        width = nearest.shape[1]
         weights, variances = np.empty(nearest.shape), np.empty(len(sites))
         for part in chunks(len(sites), 64):
             points = np.concatenate([self._sites[nearest[part]], sites[part, None]], axis=1)
@@ -37,6 +38,12 @@ class LocalKriging:
             weights[part], variances[part] = regress(cov, np.full(len(cov), width), width)
         layout = weights.ravel(), nearest.ravel(), width * np.arange(len(sites) + 1)
         return sparse.csr_array(layout, shape=(len(sites), len(self._sites))), variances
+
+    def leave_out(self, rows: Array) -> tuple[Callable[[Rows], Array], Array]:
+        plan = self.plan(self._sites[rows], rows)
+        return lambda values: values(rows) - self.interpolator(values)(plan), plan[1] + self._noise[
+            rows
+        ]
 
     def interpolator(self, values: Rows) -> Callable[[Any], Array]:
         def interpolate(plan: Any) -> Array:

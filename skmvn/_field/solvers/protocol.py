@@ -51,6 +51,9 @@ class Kriging(Protocol):
 
     def error_covariance(self, sites: Array) -> Covariance: ...
 
+    def leave_out(self, rows: Array) -> tuple[Callable[[Rows], Array], Array]:
+        """For each row's prediction from the others: what gives its errors, and their variance."""
+
 
 class Solver(Protocol):
     """The algebra for one set of sites."""
@@ -61,8 +64,8 @@ class Solver(Protocol):
     def block(self, task: Any, entries: Entries) -> Block:
         """Raises LinAlgError where K is singular."""
 
-    def kriging(self, kernel: Kernel, noise: Array, blocks: list[Any]) -> Kriging:
-        """The predictor, given the blocks of the same covariance."""
+    def kriging(self, kernel: Kernel, noise: Array, blocks: list[Any], is_final: bool) -> Kriging:
+        """The predictor, given the blocks of the same covariance. A final one may take longer."""
 
 
 def check_regular(conditional_variances: Array, variances: Array) -> None:

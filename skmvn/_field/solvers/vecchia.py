@@ -33,13 +33,14 @@ class _Tile:
 class VecchiaSolver:
     """Conditions each site on its nearest earlier ones, in a scattered order."""
 
-    def __init__(self, sites: Array, n_neighbors: int) -> None:
-        self._sites, self._n_neighbors = sites, n_neighbors
+    def __init__(self, sites: Array, points: Array, n_neighbors: int) -> None:
+        """Nearness is judged among `points`, which are the sites after any stretch."""
+        self._sites, self._points, self._n_neighbors = sites, points, n_neighbors
 
     @cached_property
     def _tiles(self) -> list[_Tile]:
         order = np.lexsort(self._sites.T)[scattered_order(len(self._sites))]
-        sites = self._sites[order]
+        sites = self._points[order]
         width = max(min(self._n_neighbors, len(sites) - 1), 1)
         groups = np.column_stack([order[nearest_earlier(sites, width)], order])
         tiles = []
@@ -55,9 +56,11 @@ class VecchiaSolver:
     def block(self, task: _Tile, entries: Entries) -> "_VecchiaBlock":
         return _VecchiaBlock(task, entries)
 
-    def kriging(self, kernel: Kernel, noise: Array, blocks: list[Any]) -> LocalKriging:
+    def kriging(
+        self, kernel: Kernel, noise: Array, blocks: list[Any], is_final: bool
+    ) -> LocalKriging:
         # Prediction is done once, so it can afford twice the neighbours.
-        return LocalKriging(self._sites, kernel, noise, 2 * self._n_neighbors)
+        return LocalKriging(self._sites, kernel, noise, (1 + is_final) * self._n_neighbors)
 
 
 class _VecchiaBlock:

@@ -1,0 +1,115 @@
+"""Signs that the data want an option that is not set."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.stats import skew
+
+from skmvn._core.runtime import warn
+from skmvn._core.typing import Array
+from skmvn._field.model.anisotropy import UNLIKE_SPREAD
+from skmvn._field.model.geometry import stretched, typical_spacing
+from skmvn._field.predict.posterior import Posterior
+from skmvn._linalg.neighbours import nearest_others
+
+#: With fewer rows, none of the signs can be told from chance.
+_FEWEST_ROWS = 20
+_NEIGHBOURS = 12
+#: In robust deviations, of y and of the warped y. Real wind and soil metals reach about half.
+_WILD, _WILD_WHEN_WARPED = 20.0, 7.0
+#: Sites this much closer along one axis than across it lie on lines, like drill holes.
+_UNLIKE_SPACING = 10
+#: A half-normal law has a skewness of 1, and the skew part cannot give more.
+_STRONG_SKEWNESS = 1.0
+
+
+def speak_up(posterior: Posterior, labels: Any) -> None:
+    """Give one warning for each sign. `labels` name the rows."""
+    if len(posterior.data) < _FEWEST_ROWS or not np.ptp(posterior.data.y):
+        return
+    wild = _wild_row(posterior, labels)
+    # One wild row makes any errors skewed, and has its own remedy.
+    for message in (wild or _skewed_errors(posterior), _pile(posterior), _unlike_axes(posterior)):
+        if message:
+            warn(message)
+
+
+def _departures(values: Array, nearest: Array) -> Array:
+    """From the neighbours' median, in the larger of two robust scales: theirs and the usual."""
+    around = values[nearest]
+    middle = np.median(around, axis=1)
+    gaps = np.abs(values - middle)
+    # Nine normal values in ten lie within 1.645 deviations, and three in four within 1.15.
+    usual = np.quantile(gaps[gaps > 0], 0.9, method="lower") / 1.645 if gaps.any() else 1.0
+    local = np.quantile(np.abs(around - middle[:, None]), 0.75, axis=1, method="lower") / 1.15
+    return gaps / np.maximum(usual, local)
+
+
+def _wild_row(posterior: Posterior, labels: Any) -> str | None:
+    """The fit bends to such a row, so this asks little of the fit."""
+    model, data = posterior.model, posterior.data
+    rows = np.flatnonzero(data.censored == 0)
+    if len(rows) < _FEWEST_ROWS:
+        return None
+    points = stretched(posterior.values, data.sites[rows])
+    nearest = nearest_others(KDTree(points), points, _NEIGHBOURS, np.arange(len(rows)))
+    raw = _departures(data.y[rows], nearest)
+    is_wild = raw > _WILD
+    if is_wild.any() and (model.warp.curve or model.mean.names):
+        # What a warp or a covariate explains is not wild.
+        residuals = posterior.evaluation.terms.residuals.value[rows]
+        is_wild &= _departures(residuals, nearest) > _WILD_WHEN_WARPED
+    if not is_wild.any():
+        return None
+    worst = int(np.argmax(raw * is_wild))
+    more = f" So do {is_wild.sum() - 1} more rows." * bool(is_wild.sum() > 1)
+    return (
+        f"Row {labels[rows[worst]]} contradicts its neighbours: y is {data.y[rows[worst]]:g} where "
+        f"theirs is about {np.median(data.y[rows[nearest[worst]]]):g}, {raw[worst]:.0f} robust "
+        f"deviations away.{more} If it is an error or a code for a missing value, drop it; if "
+        "it is real, use AutoField."
+    )
+
+
+def _pile(posterior: Posterior) -> str | None:
+    data = posterior.data
+    count = np.count_nonzero((data.y == data.y.min()) & (data.censored == 0))
+    if count <= max(len(data) / 10, 2):
+        return None
+    return (
+        f"{count / len(data):.0%} of y equals its least value, {data.y.min():g}, as with dry days "
+        f"or a detection limit, and predictions will go below it. Set floor={data.y.min():g}."
+    )
+
+
+def _unlike_axes(posterior: Posterior) -> str | None:
+    model, data = posterior.model, posterior.data
+    sites = data.sites[:, np.ptp(data.sites, axis=0) > 0]
+    if model.anisotropy or model.geometry.metric == "geographic" or sites.shape[1] < 2:
+        return None
+    spreads = np.ptp(sites, axis=0)
+    cause, ratio = "spread", spreads.max() / spreads.min()
+    if ratio <= UNLIKE_SPREAD:
+        across = max(typical_spacing(np.delete(sites, k, axis=1)) for k in range(sites.shape[1]))
+        cause, ratio = "spacing", across / data.spacing
+        if ratio <= _UNLIKE_SPACING:
+            return None
+    return (
+        f"The coordinates differ {ratio:,.0f} times in {cause}, but share one length scale. Set "
+        "anisotropy='axes', or name a column that is no coordinate, like elevation, in covariates."
+    )
+
+
+def _skewed_errors(posterior: Posterior) -> str | None:
+    model, data = posterior.model, posterior.data
+    if model.knots is None or model.warp.curve or data.censored.any():
+        return None
+    errors = posterior.held_out_errors(data.typical_rows(1000))
+    skewness = float(skew(errors))
+    if abs(skewness) < _STRONG_SKEWNESS:
+        return None
+    return (
+        f"The leave-one-out errors have a skewness of {skewness:.1f}, which the skew part does not "
+        "capture. Set warp='boxcox', or use AutoField."
+    )

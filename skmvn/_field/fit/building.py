@@ -1,0 +1,83 @@
+"""From an estimator's settings and validated arguments to a model and its observations."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skmvn._core.geography import read_latitude_first
+from skmvn._core.tables import numeric_columns, rows_of
+from skmvn._core.typing import Array
+from skmvn._field.fit.settings import Settings
+from skmvn._field.model.anisotropy import Anisotropy, resolve_kind
+from skmvn._field.model.covariates import Covariates
+from skmvn._field.model.geometry import Geometry
+from skmvn._field.model.kernel import Kernel, Noise
+from skmvn._field.model.knots import Knots
+from skmvn._field.model.lattice import place_knots
+from skmvn._field.model.mean import Mean
+from skmvn._field.model.observations import Observations
+from skmvn._field.model.warp import Warp
+from skmvn._field.model.whole import Model
+
+
+class Sample(NamedTuple):
+    """The arguments of ``fit``."""
+
+    table: Any
+    y: Array
+    noise: Array
+    censored: Array
+    #: Those of X's columns, if it has any.
+    names: Any
+
+    def take(self, rows: Array) -> "Sample":
+        own = self.y[rows], self.noise[rows], self.censored[rows]
+        return Sample(rows_of(self.table, rows), *own, self.names)
+
+
+def _censor(sample: Sample, floor: float, ceiling: float) -> tuple[Array, Array]:
+    """y and its censoring, with what is at or beyond a limit censored there."""
+    y, given = np.clip(sample.y, floor, ceiling), sample.censored
+    beyond = (y >= ceiling).astype(np.int8) - (y <= floor)
+    if np.any(beyond * given < 0):
+        row = int(np.argmin(beyond * given))
+        raise ValueError(
+            f"censored says nothing of row {row}: its limit, {sample.y[row]:g}, is at or beyond "
+            "floor or ceiling, and its value lies on the inner side. Drop the row."
+        )
+    censored = np.where(beyond, beyond, given)
+    if censored.all():
+        raise ValueError(
+            f"All {len(y)} rows of y are censored, by censored, floor={floor:g} or "
+            f"ceiling={ceiling:g}, so nothing gives the field a scale. Check those arguments."
+        )
+    return y, censored
+
+
+def build(settings: Settings, sample: Sample) -> tuple[Model, Observations]:
+    covariates = Covariates.of(sample.table, settings.covariates)
+    own = covariates.others(sample.table.shape[1])
+    X = numeric_columns(sample.table, own)
+    names = None if sample.names is None else [sample.names[k] for k in own]
+    kind = resolve_kind(settings.anisotropy, X, settings.metric)
+    latitude_first = settings.metric == "geographic" and read_latitude_first(names)
+    geometry = Geometry.of(X, settings.metric, latitude_first, by_column=kind == "axes")
+    sites = geometry.sites(X)
+
+    y, censored = _censor(sample, *settings.limits)
+    mean = Mean.of(covariates, X, settings.drift, names or [f"x{k}" for k in own], geometry)
+    terms = mean.terms(covariates.encode(sample.table), X)
+    mean = mean.fitted_to(terms, censored == 0)
+    knots = None
+    if settings.is_skewed:
+        knots = Knots(*place_knots(settings.knots, sites, geometry, names), bool(settings.centered))
+    model = Model(
+        geometry,
+        mean,
+        Kernel(),
+        knots,
+        Noise(0.0 if np.ptp(sample.noise) else float(sample.noise[0])),
+        Warp.of(y, settings.warp, *settings.limits),
+        Anisotropy.of(kind, geometry, sites) if kind else None,
+    )
+    return model, Observations(sites, y, sample.noise.copy(), mean.design(terms), censored)

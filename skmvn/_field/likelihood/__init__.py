@@ -1,0 +1,1 @@
+"""The log likelihood and its gradient, for any model and either solver."""

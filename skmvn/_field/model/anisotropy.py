@@ -1,0 +1,171 @@
+"""Ranges that differ by direction. The sites are stretched, at constant volume, to isotropy."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skmvn._core.geography import EARTH_RADIUS_KM, tangent_axes
+from skmvn._core.typing import Array
+from skmvn._field.model.geometry import Geometry
+from skmvn._field.model.kernel import length_parameter
+from skmvn._field.model.observations import Observations
+from skmvn._field.model.part import Chart, Part, RowTerm, Units
+from skmvn._field.parameters import LOGARITHMIC, Parameter, Range, Values, linear
+
+KINDS = (None, "axes", "rotated", "auto")
+#: Columns whose spreads differ by more than this factor are taken to have different units.
+UNLIKE_SPREAD = 20
+#: The prior on (a, b) is Student's, so that a strong anisotropy costs little more than a fair one.
+_PRIOR_SCALE, _PRIOR_DF = 0.25, 20
+
+
+def resolve_kind(kind: str | None, X: Array, metric: str) -> str | None:
+    """What "auto" means for these coordinates. Refuses a rotation that cannot be."""
+    if kind == "rotated" and X.shape[1] != 2:
+        raise ValueError(
+            f"anisotropy='rotated' needs 2 coordinates; X has {X.shape[1]}. Use 'axes', or name "
+            "the other columns in covariates."
+        )
+    if kind != "auto":
+        return kind
+    spreads = np.ptp(X, axis=0)
+    is_plane = len(spreads) == 2 and spreads.max() <= UNLIKE_SPREAD * spreads.min()
+    return "rotated" if is_plane or metric == "geographic" else "axes"
+
+
+@dataclass(frozen=True)
+class Anisotropy(Part):
+    kind: str
+    #: Unit vectors along the coordinates, one a row: on the sphere, east and north at the middle.
+    axes: Array
+    #: Each axis's working unit, over the common one.
+    aspect: Array
+
+    @classmethod
+    def of(cls, kind: str, geometry: Geometry, sites: Array) -> "Anisotropy":
+        axes = np.eye(sites.shape[1])
+        if geometry.metric == "geographic":
+            axes = tangent_axes(geometry.points(sites) / EARTH_RADIUS_KM)[:2]
+        if kind == "axes" and geometry.latitude_first:
+            axes = axes[::-1].copy()
+        return cls(kind, axes, geometry.aspect * np.ones(len(axes)))
+
+    def parameters(self, data: Observations, units: Units) -> list[Parameter]:
+        if self.kind == "rotated":
+            ratios, angles = Range(1, 1, 1.5, 4, 1e3), Range(-360, 0, 0, 180, 360)
+            return [
+                Parameter("ratio", LOGARITHMIC._replace(least=1.0), ratios),
+                Parameter("angle", linear(), angles, symbol=" degrees"),
+            ]
+        step = min(data.spacing, 0.1)
+        span = Range(*np.outer([step / 20, step, 0.2, 2, 1e2], np.ones(len(self.axes))))
+        # An axis along which nothing changes has an endless length.
+        lengths = length_parameter("length_scales", span, units, "scale")
+        return [replace(lengths, unit=units.distance * self.aspect, may_end_on_bound=True)]
+
+    def chart(self, data: Observations, bounded: set[str]) -> Chart:
+        if self.kind == "rotated":
+            return Chart() if bounded & {"ratio", "angle"} else _CartesianChart()
+        if "length_scale" in bounded and "length_scales" not in bounded:
+            raise ValueError(
+                "bounds has 'length_scale', but with anisotropy='axes' each coordinate has its "
+                "own. Bound 'length_scales'."
+            )
+        return _AxesChart()
+
+    def complete(self, given: Values) -> Values:
+        return _AxesChart().to_model(given) if "length_scales" in given else given
+
+    def log_prior(self, values: Values, data: Observations, is_full: bool) -> RowTerm | None:
+        if self.kind == "axes":
+            return None
+        size, room = 0.5 * math.log(values["ratio"]), _PRIOR_DF * _PRIOR_SCALE**2
+        slope = -(_PRIOR_DF + 2) * size / (room + size**2) / (2 * values["ratio"])
+        return RowTerm(-(_PRIOR_DF + 2) / 2 * math.log1p(size**2 / room), {"ratio": slope})
+
+    def _along_axes(self, values: Values) -> Array:
+        if self.kind == "axes":
+            return np.diag(_geometric_mean(values["length_scales"]) / values["length_scales"])
+        size = 0.5 * math.log(values["ratio"])
+        return math.cosh(size) * np.eye(2) - math.sinh(size) * _reflection(values["angle"])
+
+    def matrix(self, values: Values) -> Array:
+        """What the sites, as rows, are multiplied by."""
+        change = self._along_axes(values) - np.eye(len(self.axes))
+        return np.eye(self.axes.shape[1]) + self.axes.T @ change @ self.axes
+
+    def pull_back(self, values: Values, directions: Array) -> Values:
+        """A change dA moves the likelihood by -sum(directions * (A^-1 dA)).
+
+        `directions` sums u u' over the pairs, each weighed by its derivative in log(length).
+        """
+        along = self.axes @ directions @ self.axes.T
+        if self.kind == "axes":
+            by_log = along.diagonal() - along.diagonal().mean()
+            return {"length_scales": by_log / values["length_scales"]}
+        size, angle = 0.5 * math.log(values["ratio"]), values["angle"]
+        turn = np.linalg.solve(self._along_axes(values), _reflection(angle + 45))
+        return {
+            "ratio": np.vdot(along, _reflection(angle)) / (2 * values["ratio"]),
+            "angle": np.vdot(along, turn) * math.sinh(size) * math.radians(2),
+        }
+
+
+def _reflection(angle: float) -> Array:
+    """In the line at that many degrees."""
+    cos, sin = math.cos(math.radians(2 * angle)), math.sin(math.radians(2 * angle))
+    return np.array([[cos, sin], [sin, -cos]])
+
+
+def _geometric_mean(lengths: Array) -> float:
+    return math.exp(np.log(lengths).mean())
+
+
+class _CartesianChart(Chart):
+    """The stretch is expm(-[[a, b], [b, -a]]), with no corner at isotropy and no wrap in the angle.
+
+    The entry "ratio" holds exp(a), and "angle" holds b.
+    """
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        span = np.array([-3.5, -0.7, 0.0, 0.7, 3.5])
+        return {"ratio": Range(*np.exp(span)), "angle": Range(*span)}
+
+    def to_model(self, values: Values) -> Values:
+        a, b = math.log(values["ratio"]), values["angle"]
+        # At isotropy itself the angle's derivative would say nothing of b's.
+        ratio = math.exp(2 * max(math.hypot(a, b), 1e-9))
+        return {**values, "ratio": ratio, "angle": math.degrees(math.atan2(b, a)) / 2 % 180}
+
+    def to_search(self, values: Values) -> Values:
+        a, b = 0.5 * math.log(values["ratio"]) * _reflection(values["angle"])[0]
+        return {**values, "ratio": math.exp(a), "angle": b}
+
+    def pull_back(self, values: Values, gradient: Values) -> Values:
+        size, (cos, sin) = 0.5 * math.log(values["ratio"]), _reflection(values["angle"])[0]
+        outward = 2 * values["ratio"] * gradient["ratio"]
+        around = gradient["angle"] / math.radians(2) / size
+        by_a, by_b = cos * outward - sin * around, sin * outward + cos * around
+        return {**gradient, "ratio": by_a / math.exp(size * cos), "angle": by_b}
+
+
+class _AxesChart(Chart):
+    """The common length is the geometric mean of the axes' own."""
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        return {"length_scale": Range.pinned(1.0)}
+
+    def to_model(self, values: Values) -> Values:
+        return {**values, "length_scale": _geometric_mean(values["length_scales"])}
+
+    def to_search(self, values: Values) -> Values:
+        gain = values["length_scale"] / _geometric_mean(values["length_scales"])
+        return {**values, "length_scale": 1.0, "length_scales": gain * values["length_scales"]}
+
+    def pull_back(self, values: Values, gradient: Values) -> Values:
+        lengths = values["length_scales"]
+        share = gradient["length_scale"] * values["length_scale"] / len(lengths) / lengths
+        return {**gradient, "length_scale": 0.0, "length_scales": gradient["length_scales"] + share}

@@ -1,0 +1,142 @@
+"""Each site's own law in the user's units, from the mode's posterior or from the members'."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from skmvn._core.typing import Array
+from skmvn._field.fitted import Fitted, LocalScale
+from skmvn._field.model.observations import Places
+from skmvn._field.predict.local_scale import Roughness
+from skmvn._field.predict.mixture import MixtureLaw, grouped, knot_shape
+from skmvn._field.predict.posterior import Marginals, Posterior
+from skmvn._law.ensemble import Ensemble
+from skmvn._law.protocol import Law
+from skmvn._law.student import StudentLaw
+from skmvn._law.transformed import TransformedLaw
+
+#: In working units, a deviation below this is the rounding of a variance.
+_RESOLUTION = 1e-8
+#: The normal scores at which the knots' share is cut into groups: few for members, else many.
+_FEW_CUTS, _MANY_CUTS = np.linspace(-2, 2, 6), np.linspace(-3, 3, 25)
+
+
+class Predictor:
+    """What is rebuilt from a stored fit, and cached."""
+
+    def __init__(self, fitted: Fitted, n_jobs: int | None) -> None:
+        self.fitted = fitted
+        self._likelihood = fitted.likelihood(fitted.values, n_jobs)
+        self.mode = Posterior(self._likelihood, fitted.values, fitted.form, fitted.seed)
+        self._roughness = Roughness(self.mode)
+
+    @property
+    def is_copula(self) -> bool:
+        """Whether the margins are not those of the mode's own joint law."""
+        return self.fitted.members is not None or self.fitted.local is not None
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether y's mean and variance follow from the mode's."""
+        return self.mode.scale.is_linear and not self.is_copula
+
+    @cached_property
+    def _members(self) -> list[tuple[Posterior, float]]:
+        fitted, members = self.fitted, self.fitted.members
+        if members is None or not members.values:
+            return [(self.mode, 1.0)]
+        # With a likelihood of their own, their EP does not depend on what was asked before.
+        likelihood = fitted.likelihood(fitted.values, None)
+        posteriors = [Posterior(likelihood, v, fitted.form, fitted.seed) for v in members.values]
+        return list(zip(posteriors, members.weights, strict=True))
+
+    def parts(self, size: int, needs_shape: bool) -> list[slice]:
+        """Chunks of sites. More than the first two moments need draws of the knots."""
+        draws = self.mode.draws() if needs_shape or not self.is_linear else None
+        extra = (4 * draws.fixed.shape[1] if draws else 0) + 256 * (not self.is_linear)
+        return self.mode.parts(size, len(self.mode.effects.mean), extra)
+
+    def known_noise(self, posterior: Posterior, mean: Array, noise: Array) -> Array:
+        """Variances on the working scale, by the warp's slope at the prediction."""
+        if not noise.any():
+            return noise
+        y = np.clip(
+            posterior.scale.inverse(mean), self.fitted.data.y.min(), self.fitted.data.y.max()
+        )
+        return noise * np.exp(2 * posterior.scale.log_slope(y))
+
+    def noise(self, posterior: Posterior, mean: Array, noise: Array | None) -> Array:
+        """The variance of a new observation's noise; with None, of no noise."""
+        if noise is None:
+            return np.zeros(len(mean))
+        return posterior.values["nugget"] + self.known_noise(posterior, mean, noise)
+
+    def law(self, places: Places, noise: Array | None, needs_shape: bool) -> Law:
+        """At one chunk of sites."""
+        mode, each = self.mode, self.mode.marginals(places)
+        draws = mode.draws() if each.loadings.size and (needs_shape or not self.is_linear) else None
+        if self.is_copula:
+            shape = knot_shape(each.loadings, draws) if draws else None
+            return self._ensemble(places, noise, each, shape)
+        variance = each.error_variance + self.noise(mode, each.mean, noise)
+        if draws is None:
+            base = StudentLaw(each.mean, np.sqrt(variance + each.spread), resolution=_RESOLUTION)
+            return TransformedLaw(base, mode.scale)
+        if needs_shape:
+            mixture = MixtureLaw(
+                each.mean, np.sqrt(variance), each.loadings, each.spread, draws, _RESOLUTION
+            )
+            return TransformedLaw(mixture, mode.scale)
+        offsets, weights = grouped(knot_shape(each.loadings, draws), _MANY_CUTS)
+        return Ensemble(
+            _components(mode, each._replace(error_variance=variance), offsets, weights, math.inf),
+            weights,
+        )
+
+    def _ensemble(
+        self, places: Places, noise: Array | None, own: Marginals, shape: Array | None
+    ) -> Ensemble:
+        """The knots' share has the mode's shape in every member, with the member's own moments."""
+        members, local = (
+            self.fitted.members,
+            self.fitted.local or LocalScale(1, math.inf, math.inf, 1),
+        )
+        df, factors = (
+            min(members.df if members else math.inf, local.df),
+            self._roughness.factors(places, local),
+        )
+        offsets, shares = np.zeros((len(places), 1)), np.ones(1)
+        if shape is not None:
+            offsets, shares = grouped(shape, _FEW_CUTS)
+        laws, weights = [], []
+        for posterior, weight in self._members:
+            each = own if posterior is self.mode else posterior.marginals(places)
+            variance = factors * (
+                each.error_variance + posterior.values["nugget"] * (noise is not None)
+            )
+            if noise is not None:
+                variance += self.known_noise(posterior, each.mean, noise)
+            each = each._replace(error_variance=variance, spread=factors * each.spread)
+            sign = np.sign(posterior.values.get("skew", 0) * self.mode.values.get("skew", 0))
+            laws += _components(posterior, each, sign * offsets, shares, df)
+            weights.append(weight * shares)
+        return Ensemble(laws, np.concatenate(weights))
+
+
+def _components(
+    posterior: Posterior, each: Marginals, offsets: Array, shares: Array, df: float
+) -> list[TransformedLaw]:
+    """A law for each group of the knots' share, whose standardised means are `offsets`."""
+    variance = each.error_variance + each.spread
+    between = each.spread * (offsets**2 @ shares)
+    # The groups must overlap, or the density would have a bump for each.
+    step = np.median(np.abs(np.diff(offsets)), axis=1) if len(shares) > 1 else 0.0
+    most = variance / (1 + 0.3 * step**2)
+    kept = np.minimum(between, most)
+    offsets = offsets * np.sqrt(each.spread * kept / np.maximum(between, 1e-300))[:, None]
+    scale = np.sqrt(variance - kept)
+    return [
+        TransformedLaw(StudentLaw(each.mean + offset, scale, df, _RESOLUTION), posterior.scale)
+        for offset in offsets.T
+    ]
