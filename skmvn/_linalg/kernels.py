@@ -9,7 +9,8 @@ from sklearn.gaussian_process import kernels
 from skmvn._core.checks import as_floats
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
-from skmvn._linalg.matern import distances, matern, packed_distances
+from skmvn._linalg.distances import distances, packed_distances
+from skmvn._linalg.matern import matern
 from skmvn._linalg.regression import packed_diagonal
 from skmvn._linalg.sources import Covariance, shared_positions
 

@@ -1,6 +1,7 @@
-"""Distances and the Matern correlation, in scikit-learn's convention."""
+"""The Matern correlation, in scikit-learn's convention."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -23,84 +24,6 @@ _LAST_EXPONENT = 120.0
 _LARGEST_BESSEL_ORDER = 30
 
 
-@compiled
-def _fill_distances(first: Array, second_by_axis: Array, out: Array) -> None:
-    for i in range(out.shape[0]):
-        row = out[i]
-        for j in range(len(row)):
-            row[j] = 0.0
-        for axis in range(first.shape[1]):
-            x, others = first[i, axis], second_by_axis[axis]
-            for j in range(len(row)):
-                row[j] += (x - others[j]) * (x - others[j])
-        for j in range(len(row)):
-            row[j] = math.sqrt(row[j])
-
-
-def distances(first: Array, second: Array) -> Array:
-    """Euclidean distances between two lists of sites."""
-    out = np.empty((len(first), len(second)))
-    _fill_distances(np.array(first, order="C"), np.array(second.T, order="C"), out)
-    return out
-
-
-@compiled
-def packed_distances(sites: Array, groups: Array) -> Array:
-    """For each row of indices, the lower triangle of its distance matrix, row by row."""
-    size = groups.shape[1]
-    out = np.zeros((len(groups), size * (size + 1) // 2))
-    local = np.empty(size)
-    for g in range(len(groups)):
-        packed = out[g]
-        for axis in range(sites.shape[1]):
-            for i in range(size):
-                x = sites[groups[g, i], axis]
-                local[i] = x
-                row = packed[i * (i + 1) // 2 :]
-                for j in range(i):
-                    row[j] += (x - local[j]) * (x - local[j])
-        for k in range(len(packed)):
-            packed[k] = math.sqrt(packed[k])
-    return out
-
-
-@reducing
-def packed_directions(sites: Array, groups: Array, distance: Array, weights: Array) -> Array:
-    """The weighted sum of u u' over packed pairs, with u the unit vector between the two.
-
-    Above three dimensions, only its diagonal. `weights` is overwritten.
-    """
-    size, width = groups.shape[1], sites.shape[1]
-    out, local = np.zeros((width, width)), np.empty((width, size))
-    for g in range(len(groups)):
-        own, length = weights[g], distance[g]
-        for k in range(len(own)):
-            own[k] = own[k] / (length[k] * length[k]) if length[k] > 0 else 0.0
-        for i in range(size):
-            local[:, i] = sites[groups[g, i]]
-        for a in range(width):
-            for b in range(0 if width <= 3 else a, a + 1):
-                x, y, total = local[a], local[b], 0.0
-                for i in range(size):
-                    row = own[i * (i + 1) // 2 :]
-                    for j in range(i):
-                        total += row[j] * (x[i] - x[j]) * (y[i] - y[j])
-                out[a, b] += total
-                out[b, a] = out[a, b]
-    return out
-
-
-def cross_directions(first: Array, second: Array, weights: Array) -> Array:
-    """The same over the pairs of two lists of sites, by products of matrices."""
-    squares = distances(first, second) ** 2
-    # Nearer than this, the expansion below would cancel to rounding.
-    shares = np.divide(weights, squares, out=np.zeros(squares.shape), where=squares > 1e-14)
-    first, second = first - first.mean(axis=0), second - first.mean(axis=0)
-    cross = first.T @ shares @ second
-    own = (first.T * shares.sum(axis=1)) @ first + (second.T * shares.sum(axis=0)) @ second
-    return own - cross - cross.T
-
-
 @inlined
 def _closed_form(distance: float, rate: float, bend: float, c: tuple[float, ...]) -> float:
     r = distance * (rate + bend * distance)
@@ -120,6 +43,41 @@ def _fill(out: Array, values: Array, rate: float, bend: float, c: tuple[float, .
         out[k] = _closed_form(values[k], rate, bend, c)
 
 
+@reducing
+def _weigh(
+    out: Array, values: Array, weights: Array, rate: float, bend: float, both: Any
+) -> tuple[float, float]:
+    first = second = 0.0
+    for k in range(len(values)):
+        # The two share their exponential.
+        first += weights[k] * _closed_form(values[k], rate, bend, both[0])
+        out[k] = weights[k] * _closed_form(values[k], rate, bend, both[1])
+        second += out[k]
+    return first, second
+
+
+def _shape(nu: float, length: float, variance: float, derivative: bool) -> tuple[Any, ...]:
+    rate, bend, linear, square = CLOSED_FORMS[nu]
+    terms = (0.0, 1 - linear, linear - 2 * square, square) if derivative else (1, linear, square, 0)
+    gain = float(variance) * (2 if derivative and bend else 1)
+    return rate / length, bend / length**2, tuple(gain * term for term in terms)
+
+
+def weighted_matern(
+    distance: Array, nu: float, length: float, weights: Array
+) -> tuple[float, float, Array]:
+    """The weighted sums of the correlation and of its derivative, and the latter's terms."""
+    if nu not in CLOSED_FORMS:
+        terms = weights * matern(distance, nu, length, derivative=True)
+        return float(np.vdot(weights, matern(distance, nu, length))), terms.sum(), terms
+    (rate, bend, plain), slope = (_shape(nu, length, 1.0, d) for d in (False, True))
+    terms = np.empty(distance.shape)
+    sums = _weigh(
+        terms.reshape(-1), distance.ravel(), weights.ravel(), rate, bend, (plain, slope[2])
+    )
+    return *sums, terms
+
+
 def matern(
     distance: Array,
     nu: float,
@@ -133,10 +91,7 @@ def matern(
     if nu not in CLOSED_FORMS:
         form = _bessel_form if nu <= _LARGEST_BESSEL_ORDER else _debye_form
         return variance * form(distance * (math.sqrt(2 * nu) / length), nu, derivative)
-    rate, bend, linear, square = CLOSED_FORMS[nu]
-    terms = (0.0, 1 - linear, linear - 2 * square, square) if derivative else (1, linear, square, 0)
-    gain = float(variance) * (2 if derivative and bend else 1)
-    shape = rate / length, bend / length**2, tuple(gain * term for term in terms)
+    shape = _shape(nu, length, variance, derivative)
     values = np.ascontiguousarray(distance)
     if overwrite:
         _overwrite(values.reshape(-1), *shape)

@@ -7,12 +7,9 @@ import math
 from typing import Any
 
 from numba import types
-from numba.extending import intrinsic
 
 from skmvn._core.jit import inlined
-
-# The decorator changes a function's signature, which its own annotations do not tell.
-typed_intrinsic: Any = intrinsic
+from skmvn._core.lanes import typed_intrinsic
 
 LOG_2 = math.log(2.0)
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10

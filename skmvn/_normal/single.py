@@ -7,8 +7,9 @@ import numpy as np
 from numba import types
 
 from skmvn._core.jit import inlined
+from skmvn._core.lanes import typed_intrinsic
 from skmvn._normal import fast
-from skmvn._normal.fast import bitcast, degree_7, typed_intrinsic
+from skmvn._normal.fast import bitcast, degree_7
 
 _F, _I = np.float32, np.int32
 _TAIL_TOP, _TAIL_BOTTOM, _QUANTILE_TOP, _QUANTILE_BOTTOM = (

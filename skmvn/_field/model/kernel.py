@@ -2,17 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
-
-import numpy as np
 
 from skmvn._core.typing import Array
 from skmvn._field.model.geometry import STRETCH, stretched
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.part import Pairs, Part, RowTerm, Term, Units
 from skmvn._field.parameters import LOGARITHMIC, Parameter, Range, Values
+from skmvn._linalg.distances import packed_directions
 from skmvn._linalg.kernels import MaternCovariance
-from skmvn._linalg.matern import matern, packed_directions
+from skmvn._linalg.matern import matern, weighted_matern
 
 
 def length_parameter(name: str, span: Range, units: Units, needs: str) -> Parameter:
@@ -56,20 +54,16 @@ class Kernel(Part):
     def covariance(self, values: Values, pairs: Pairs) -> Term:
         """The entries to which the other parts add."""
         scale, length = values["scale"], values["length_scale"]
-        at = partial(matern, pairs.distance, values["nu"], length)
 
         def pull_back(by: Array) -> Values:
-            by_scale = 2 * scale * np.vdot(by, at())
-            slopes = at(variance=scale**2, derivative=True)
-            gradient = {"scale": by_scale, "length_scale": np.vdot(by, slopes) / length}
+            plain, slope, terms = weighted_matern(pairs.distance, values["nu"], length, by)
+            gradient = {"scale": 2 * scale * plain, "length_scale": scale**2 * slope / length}
             if STRETCH in values:
-                slopes *= by
-                gradient[STRETCH] = packed_directions(
-                    pairs.points, pairs.groups, pairs.distance, slopes
-                )
+                directions = packed_directions(pairs.points, pairs.groups, pairs.distance, terms)
+                gradient[STRETCH] = scale**2 * directions
             return gradient
 
-        return Term(at(variance=scale**2), pull_back)
+        return Term(matern(pairs.distance, values["nu"], length, variance=scale**2), pull_back)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,8 @@ from skmvn._field.model.kernel import length_parameter, length_prior
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.part import Chart, Part, RowTerm, Term, Units
 from skmvn._field.parameters import Parameter, Range, Values, linear
-from skmvn._linalg.matern import cross_directions, distances, matern
+from skmvn._linalg.distances import cross_directions, distances
+from skmvn._linalg.matern import matern
 from skmvn._normal.box import Box
 
 #: The mean, the variance and the third cumulant of |Y|, for a standard normal Y.

@@ -17,7 +17,7 @@ from skmvn._field.model.observations import Observations, Places
 from skmvn._field.model.part import Pairs, Part, RowTerm, Term, Units
 from skmvn._field.model.warp import Warp
 from skmvn._field.parameters import Table, Values, total
-from skmvn._linalg.matern import packed_distances
+from skmvn._linalg.distances import packed_distances
 from skmvn._linalg.regression import packed_diagonal
 
 

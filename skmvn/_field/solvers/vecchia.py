@@ -72,9 +72,8 @@ class _VecchiaBlock:
         self._whitener: Array = np.ones(tile.groups.shape)
         for part in chunks(len(tile.groups), _BATCH):
             cov = entries(self.rows[tile.groups[part]])[0]
-            marginal = cov[:, -1].copy()
             weights, variances = regress(cov, tile.counts[part], tile.groups.shape[1] - 1)
-            check_regular(variances, marginal)
+            check_regular(variances, cov[:, -1])
             self._whitener[part, :-1] = -weights
             self._whitener[part] /= np.sqrt(variances)[:, None]
         self.log_determinant = float(np.log(self._whitener[:, -1]).sum())
