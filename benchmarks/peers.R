@@ -48,6 +48,16 @@ peers <- list(
       reorder = 3, NLevel2 = settings[3]
     ), 1)
   },
+  # Here the table is (longitude, latitude, y, whether the row is for training).
+  "GpGp-predict" = function() {
+    train <- table[, 4] == 1
+    design <- cbind(1, sites)
+    fit <- GpGp::fit_model(
+      table[train, 3], sites[train, ], design[train, ], "exponential_sphere", silent = TRUE
+    )
+    errors <- GpGp::predictions(fit, sites[!train, ], design[!train, ]) - table[!train, 3]
+    c(mean(abs(errors)), sqrt(mean(errors^2)))
+  },
   # Here the table is the mean beside the covariance, and the settings are (threshold, nugget).
   "excursions" = function() {
     precision <- solve(table[, -1] + settings[2] * diag(n))

@@ -33,7 +33,6 @@ from skmvn._field.fitted import Fitted, from_format_1, from_plain, to_plain
 from skmvn._field.parameters import Values
 from skmvn._field.predict.checks import leave_one_out, log_likelihood
 from skmvn._field.predict.law import FieldLaw
-from skmvn._field.predict.local_scale import choose_local_scale
 from skmvn._field.predict.predictor import Predictor
 from skmvn._field.report import (
     coefficients,
@@ -106,9 +105,7 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
             fitted, choices, self.n_evals_ = fit_field(settings, sample)
             predictor = Predictor(replace(fitted, rows=row_labels(X, fitted.rows)), self.n_jobs)
             if settings.local_scale:
-                predictor.fitted = replace(
-                    predictor.fitted, local=choose_local_scale(predictor.mode)
-                )
+                predictor.choose_local_scales()
             self._keep(predictor, reported_params(fitted, choices), sample)
             speak_up(predictor.mode, self._row_labels())
         return self

@@ -39,6 +39,17 @@ class LocalScale:
 
 
 @dataclass(frozen=True)
+class Thinned:
+    """The fit to a sample of `size` rows. It takes over between the depths `start` and `end`."""
+
+    values: Values
+    size: int
+    start: float
+    end: float
+    local: LocalScale | None = None
+
+
+@dataclass(frozen=True)
 class Fitted:
     """The names of its fields, and of theirs, are the stored format.
 
@@ -60,6 +71,7 @@ class Fitted:
     local: LocalScale | None = None
     #: The label in X of each row of `data`, if that is not its number.
     rows: Array | None = None
+    thinned: tuple[Thinned, ...] = ()
 
     def likelihood(self, near: Values, n_jobs: int | None) -> Likelihood:
         return likelihood_of(self.model, self.data, self.algebra, near, n_jobs)
@@ -67,6 +79,8 @@ class Fitted:
 
 def to_plain(value: Any) -> Any:
     """Dicts in the place of dataclasses, so that a pickle names no private class."""
+    if isinstance(value, tuple):
+        return tuple(map(to_plain, value))
     if not is_dataclass(value):
         return value
     return {field.name: to_plain(getattr(value, field.name)) for field in fields(value)}
@@ -77,6 +91,8 @@ def from_plain(plain: Any, hint: Any = Fitted) -> Any:
     kind: Any = next(filter(is_dataclass, (hint, *get_args(hint))), None)
     if kind is None or plain is None:
         return plain
+    if isinstance(plain, tuple):
+        return tuple(from_plain(item, kind) for item in plain)
     hints = get_type_hints(kind)
     return kind(**{name: from_plain(value, hints[name]) for name, value in plain.items()})
 
@@ -84,11 +100,11 @@ def from_plain(plain: Any, hint: Any = Fitted) -> Any:
 def from_format_1(state: State) -> State:
     """Format 1 had fewer arguments, and kept y in working units, mirrored by a negative unit."""
     absent: State = dict.fromkeys(["covariates", "anisotropy", "warp", "floor", "ceiling"])
-    state = absent | {"drift": "constant", "n_members": 1, "local_scale": False} | state
+    state = {**absent, "drift": "constant", "n_members": 1, "local_scale": False, **state}
     if "_model" not in state:
         return state
-    old = state.pop("_model")
-    frame, data, params = old["frame"], old["data"], old["params"]
+    old: Any = state.pop("_model")
+    frame, data, params = (old[key] for key in ("frame", "data", "params"))
     level, unit = frame["level"], frame["unit"]
     mirrored = {name: math.copysign(1, unit) * params[name] for name in ("location", "skew")}
     knots = {"sites": data["knots"], "kind": old["knot_kind"], "centered": data["centered"]}
@@ -101,7 +117,7 @@ def from_format_1(state: State) -> State:
         "noise": {},
     }
     y, noise = level + unit * data["y"], unit**2 * data["noise"]
-    state["_model"] = {
+    fitted: State = {
         "model": model,
         "data": {"sites": data["sites"], "y": y, "noise": noise},
         "algebra": old["algebra"],
@@ -110,4 +126,4 @@ def from_format_1(state: State) -> State:
         "estimated": state.pop("_estimated"),
         "remarks": {},
     }
-    return state
+    return state | {"_model": fitted}

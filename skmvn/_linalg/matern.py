@@ -69,13 +69,13 @@ def weighted_matern(
     """The weighted sums of the correlation and of its derivative, and the latter's terms."""
     if nu not in CLOSED_FORMS:
         terms = weights * matern(distance, nu, length, derivative=True)
-        return float(np.vdot(weights, matern(distance, nu, length))), terms.sum(), terms
+        return float(np.vdot(weights, matern(distance, nu, length))), float(terms.sum()), terms
     (rate, bend, plain), slope = (_shape(nu, length, 1.0, d) for d in (False, True))
     terms = np.empty(distance.shape)
-    sums = _weigh(
+    value, derivative = _weigh(
         terms.reshape(-1), distance.ravel(), weights.ravel(), rate, bend, (plain, slope[2])
     )
-    return *sums, terms
+    return value, derivative, terms
 
 
 def matern(

@@ -11,11 +11,12 @@ from skmvn._core.runtime import Progress, child_seed, draw_seed, keep_freed_memo
 from skmvn._core.typing import Array
 from skmvn._field.fit.building import Sample, build
 from skmvn._field.fit.members import draw_members
-from skmvn._field.fit.objective import Tally
+from skmvn._field.fit.objective import Candidate, Tally
 from skmvn._field.fit.optimize import Ending
 from skmvn._field.fit.search import Search
 from skmvn._field.fit.settings import Settings
 from skmvn._field.fit.space import Space
+from skmvn._field.fit.thinning import fit_thinned
 from skmvn._field.fitted import Fitted, Members
 from skmvn._field.likelihood.effects import ClosedForm
 from skmvn._field.parameters import Choices
@@ -109,18 +110,23 @@ def _searched(fitted: Fitted, settings: Settings, choices: Choices) -> tuple[Fit
         # Where the Gaussian fit wins, it says nothing of the skew.
         fitted = replace(fitted, values=fitted.values | {"skew": 0.0} | best.values)
         if settings.n_members > 1 and best.value > -math.inf:
-            seed = child_seed(fitted.seed, 2)
-            members = draw_members(modes, settings.n_members, search.is_small, seed)
-            fitted = replace(fitted, members=members, form=replace(space.form, variance=False))
-            if members.effective_size < min(_FEWEST_EFFECTIVE, settings.n_members):
-                warn(
-                    f"The members are worth only {members.effective_size:.1f} draws, so they "
-                    "understate the parameters' uncertainty. Raise n_members, or fix some.",
-                    ConvergenceWarning,
-                )
+            fitted = _with_members(fitted, search, modes)
     if ending in _ENDINGS:
         warn(_ENDINGS[ending], ConvergenceWarning)
     return _remark_on_bounds(fitted, space, best.best.point), tally.count
+
+
+def _with_members(fitted: Fitted, search: Search, modes: list[Candidate]) -> Fitted:
+    count = search.settings.n_members
+    members = draw_members(modes, count, search.is_small, child_seed(fitted.seed, 2))
+    if members.effective_size < min(_FEWEST_EFFECTIVE, count):
+        warn(
+            f"The members are worth only {members.effective_size:.1f} draws, so they "
+            "understate the parameters' uncertainty. Raise n_members, or fix some.",
+            ConvergenceWarning,
+        )
+    form = replace(modes[0].objective.space.form, variance=False)
+    return replace(fitted, members=members, form=form, thinned=fit_thinned(search, fitted.values))
 
 
 def _remark_on_bounds(fitted: Fitted, space: Space, point: Array) -> Fitted:

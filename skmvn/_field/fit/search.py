@@ -70,7 +70,7 @@ class Search:
         return [best, *modes[1:]], max(finalist.best.ending for finalist in finalists)
 
     def _fit_gaussian(self) -> list[Candidate]:
-        spaces = [self._space(nu) for nu in self.settings.smoothnesses]
+        spaces = [self.space(nu) for nu in self.settings.smoothnesses]
         middle = spaces[len(spaces) // 2]
         points = [middle.start()]
         if self.settings.optimizer == "crs":
@@ -85,7 +85,7 @@ class Search:
         return self._race(candidates)
 
     def _fit_skewed(self, gaussian: Values, knots: Knots) -> list[Candidate]:
-        space = self._space(gaussian["nu"])
+        space = self.space(gaussian["nu"])
         start = space.start() | gaussian | space.given
         points = [self._explore(space, start)] if self.settings.optimizer == "crs" else []
         points += starts.skewed_starts(gaussian, knots, self.data)
@@ -98,7 +98,7 @@ class Search:
         candidates = [self._best_of(likelihood, space, mode) for mode in modes.values()]
         return self._race(starts.distinct_skews(candidates))
 
-    def _space(self, nu: float, may_solve_variance: bool = True) -> Space:
+    def space(self, nu: float, may_solve_variance: bool = True) -> Space:
         """With as much solved for in closed form as the model and the user's bounds allow."""
         choices, data, is_integrated = self.choices, self.data, self.settings.n_members > 1
         is_plain = self.model.knots is None
@@ -179,7 +179,7 @@ class Search:
         old = candidate.objective
         if not old.space.form.variance or old.space.form.is_integrated:
             return candidate
-        space = self._space(old.space.nu, may_solve_variance=False)
+        space = self.space(old.space.nu, may_solve_variance=False)
         moved = Candidate.at(replace(old, space=space), space.point(candidate.values))
         is_held = any(space.on_bounds(moved.best.point)) or any(
             old.space.on_bounds(candidate.best.point)

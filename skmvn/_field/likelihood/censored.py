@@ -47,8 +47,6 @@ def _excesses(data: Observations) -> tuple[Array, Box]:
 class CensoredLikelihood(Likelihood):
     """At the fixed point, the gradient is that of the pseudo-observations, held fixed."""
 
-    _surrogate: Surrogate | None = None
-
     def evaluate(
         self, values: Values, form: ClosedForm, tolerance: float = FINAL_TOLERANCE
     ) -> Evaluation:
@@ -58,7 +56,7 @@ class CensoredLikelihood(Likelihood):
             extra = 1 / np.maximum(surrogate.precision, _LEAST_PRECISION)
             excess = surrogate.shift * extra
             found = self._propagate(_with_pseudo_rows(terms, rows, excess, extra), tolerance)
-            errors, variances = hold_out(self, found, kriging_of(self, found, False), rows)
+            errors, variances = hold_out(self, found, kriging_of(self, found, breadth=1), rows)
             # The pseudo-noise is taken away again, which leaves its rounding.
             cavity = np.maximum(variances - extra, 1e-15 * extra)
             # A surrogate is the density of its pseudo-observation, times this.

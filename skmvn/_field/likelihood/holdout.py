@@ -14,10 +14,10 @@ from skmvn._linalg.sources import row_squares
 _MOST_LEVERAGE = 1 - 1e-6
 
 
-def kriging_of(likelihood: Likelihood, evaluation: Evaluation, is_final: bool) -> Kriging:
+def kriging_of(likelihood: Likelihood, evaluation: Evaluation, breadth: int) -> Kriging:
     kernel = partial(likelihood.model.kernel.source, evaluation.terms.values)
     blocks = [block for block, _ in evaluation.blocks]
-    return likelihood.solver.kriging(kernel, evaluation.terms.noise.value, blocks, is_final)
+    return likelihood.solver.kriging(kernel, evaluation.terms.noise.value, blocks, breadth)
 
 
 def hold_out(

@@ -6,6 +6,7 @@ their loadings, and e ~ N(0, K). With W'W = K^-1, and r and C less their regress
     log L = log|W| - (n log 2 pi + |W r|^2) / 2 + log E_prior[exp((Wr)'(WC) x - |WC x|^2 / 2)].
 """
 
+import copy
 import math
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,7 +18,7 @@ from skmvn._core.parallel import thread_map
 from skmvn._core.result import Probability
 from skmvn._core.typing import Array
 from skmvn._field.latent import systems
-from skmvn._field.latent.propagation import Approximation, CutGaussian, Prior
+from skmvn._field.latent.propagation import Approximation, CutGaussian, Prior, Surrogate
 from skmvn._field.likelihood.effects import ClosedForm, Effects
 from skmvn._field.model.geometry import STRETCH, stretched
 from skmvn._field.model.knots import loadings
@@ -98,7 +99,15 @@ class Likelihood:
         self._n_knots = len(model.knots.sites) if model.knots else 0
         is_tiled = algebra.approximation == "vecchia" and self._n_knots > systems.MOST_DENSE
         self._tiles = model.knots and is_tiled and systems.overlapping_tiles(model.knots.sites)
+        #: Where EP ended last time, on the knots and on censored rows.
         self._last: Approximation | None = None
+        self._surrogate: Surrogate | None = None
+
+    def fresh(self) -> "Likelihood":
+        """A copy that shares the solver, and whose EP does not depend on what was asked before."""
+        other = copy.copy(self)
+        other._last = other._surrogate = None
+        return other
 
     def suits(self, values: Values) -> bool:
         """Whether the solver's neighbours are about the nearest under these values too."""

@@ -60,6 +60,25 @@ def typical_spacing(points: Array) -> float:
     return float(np.median(KDTree(points).query(points[:: len(points) // 4096 + 1], 2)[0][:, 1]))
 
 
+class Depths:
+    """How deep in a gap a place lies: the distance to its fourth nearest site.
+
+    The nearest alone would vary too much among scattered sites.
+    """
+
+    def __init__(self, values: Values, sites: Array) -> None:
+        self._values, self._sites = values, np.unique(sites, axis=0)
+        self._tree = KDTree(stretched(values, self._sites))
+
+    def at(self, sites: Array, are_known: bool) -> Array:
+        """Sites that `are_known` are among the tree's, and do not count for themselves."""
+
+        return self._tree.query(stretched(self._values, sites), [4 + are_known])[0][:, 0]
+
+    def typical(self) -> float:
+        return float(np.median(self.at(typical_sites(self._sites, 4096), are_known=True)))
+
+
 def typical_rows(sites: Array, count: int) -> Array:
     """Rows that are spread like the whole, whatever the order of the rows."""
     order = np.lexsort(sites.T)

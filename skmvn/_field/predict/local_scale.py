@@ -3,10 +3,11 @@
 import itertools
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, softmax
 
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
@@ -20,9 +21,10 @@ from skmvn._normal import student
 _NEIGHBOURS = 64
 _HALF_LIVES = (2, 4, 8, 16, 32)
 _PRIOR_WEIGHTS = (0.25, 1, 2, 4, 8, 16, 64)
-_DFS = (3, 4, 6, 10, 20, 200)
-#: Among so many choices, a Gaussian field's best gains up to about this much log score by luck.
-_LUCK = 4.0
+#: With their prior weights: tails that are as good as normal get the most.
+_DFS = {3: 1, 4: 1, 6: 1, 10: 1, 20: 1, 200: 3}
+#: Where the neighbours have less say than this, they are not worth the time to find.
+_LEAST_SAY = 0.02
 #: So many rows choose the four settings well enough; fewer than the least cannot choose at all.
 _FEWEST_ROWS, _MOST_ROWS = 10, 4000
 
@@ -65,6 +67,8 @@ def _reach(half_life: float) -> int:
 
 def _ratios(squares: Array, counts: Array, half_life: float, prior_weight: float) -> Array:
     """(k + sum w e^2) / (k + sum w), with w halving every `half_life` neighbours."""
+    if prior_weight == math.inf:
+        return np.ones(len(squares))
     width = min(_reach(half_life) - 1, squares.shape[1])
     weights = 0.5 ** (np.arange(width) / half_life) * counts[:, :width]
     total = np.einsum("ij,ij->i", weights, squares[:, :width])
@@ -89,21 +93,39 @@ def _best_factor(errors: Array, sides: Array, ratios: Array, df: float) -> tuple
     return score - 0.5 * np.log(factor * ratios[is_measured]).sum(), float(factor)
 
 
-def choose_local_scale(posterior: Posterior) -> LocalScale:
-    """The settings with the best leave-one-out log score."""
+def _total_weight(half_life: Any) -> Any:
+    return 1 / (1 - 0.5 ** (1 / half_life))
+
+
+def _average(settings: Array, weights: Array) -> tuple[float, float, float]:
+    """Of rows (half life, prior weight, df): on the scales on which each acts about linearly."""
+    half_lives, prior_weights, dfs = settings.T
+    says = weights / (1 + prior_weights / _total_weight(half_lives))
+    say, df = float(says.sum()), 1 / float(weights @ (1 / dfs))
+    if say < _LEAST_SAY:
+        return 1.0, math.inf, df
+    half_life = math.exp(np.average(np.log(half_lives), weights=says))
+    return half_life, _total_weight(half_life) * (1 / say - 1), df
+
+
+def choose_local_scale(posterior: Posterior, df: float | None = None) -> LocalScale:
+    """An average of settings, weighted by their leave-one-out scores. The best one would overfit."""
     data = posterior.data
     if np.count_nonzero(data.censored == 0) < _FEWEST_ROWS or not np.ptp(data.y):
         return LocalScale(1.0, math.inf, math.inf, 1.0)
     rows = data.typical_rows(_MOST_ROWS)
     errors, sides = posterior.held_out_errors(rows), data.censored[rows]
     terms = Roughness(posterior).terms(data.left_out(rows), _NEIGHBOURS)
-    options = []
-    for half_life, prior_weight in [(1, math.inf), *itertools.product(_HALF_LIVES, _PRIOR_WEIGHTS)]:
-        is_local = prior_weight < math.inf
-        ratios = _ratios(*terms, half_life, prior_weight) if is_local else np.ones(len(rows))
-        for df in _DFS:
-            score, factor = _best_factor(errors, sides, ratios, df)
-            options.append(
-                (score - _LUCK * is_local, LocalScale(half_life, prior_weight, df, factor))
-            )
-    return max(options, key=lambda option: option[0])[1]
+    local = list(itertools.product(_HALF_LIVES, _PRIOR_WEIGHTS))
+    settings, log_weights = [], []
+    # Beforehand, an even spread is as likely as all the others together.
+    for shape, odds in {(1, math.inf): len(local), **dict.fromkeys(local, 1)}.items():
+        ratios = _ratios(*terms, *shape)
+        for own_df, weight in ({df: 1} if df else _DFS).items():
+            settings.append((*shape, own_df))
+            # Two neighbours score each other, so the evidence counts by half.
+            score = _best_factor(errors, sides, ratios, own_df)[0] / 2
+            log_weights.append(score + math.log(odds * weight))
+    half_life, prior_weight, df = _average(np.array(settings), softmax(log_weights))
+    ratios = _ratios(*terms, half_life, prior_weight)
+    return LocalScale(half_life, prior_weight, df, _best_factor(errors, sides, ratios, df)[1])

@@ -37,15 +37,23 @@ class Marginals(NamedTuple):
     #: The variance that the knots add.
     spread: Array
 
+    def scaled(self, factors: Array, nugget: float) -> "Marginals":
+        """With the nugget added, and all variances multiplied by `factors`."""
+        variance = factors * (self.error_variance + nugget)
+        return self._replace(error_variance=variance, spread=factors * self.spread)
+
 
 class Posterior:
     """Its methods take a chunk of sites, of the size that `parts` gives, unless they say not."""
 
-    def __init__(self, likelihood: Likelihood, values: Values, form: ClosedForm, seed: int) -> None:
+    def __init__(
+        self, likelihood: Likelihood, values: Values, form: ClosedForm, seed: int, breadth: int = 2
+    ) -> None:
+        """Prediction is done once, so it can afford `breadth` times the fit's neighbours."""
         self._likelihood, self._seed = likelihood, seed
         self.model, self.data = likelihood.model, likelihood.data
         found = likelihood.evaluate(values, form)
-        self.kriging = kriging_of(likelihood, found, is_final=True)
+        self.kriging = kriging_of(likelihood, found, breadth)
         self.evaluation = replace(found, blocks=[])
         self.values, self.effects = found.terms.values, found.effects
         #: With censored rows, this and the residuals are those of their pseudo-observations.

@@ -1,14 +1,17 @@
 """Each site's own law in the user's units, from the mode's posterior or from the members'."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from skmvn._core.typing import Array
 from skmvn._field.fitted import Fitted, LocalScale
+from skmvn._field.model.geometry import Depths
 from skmvn._field.model.observations import Places
-from skmvn._field.predict.local_scale import Roughness
+from skmvn._field.predict.gaps import GapFiller
+from skmvn._field.predict.local_scale import Roughness, choose_local_scale
 from skmvn._field.predict.mixture import MixtureLaw, grouped, knot_shape
 from skmvn._field.predict.posterior import Marginals, Posterior
 from skmvn._law.ensemble import Ensemble
@@ -46,10 +49,34 @@ class Predictor:
         fitted, members = self.fitted, self.fitted.members
         if members is None or not members.values:
             return [(self.mode, 1.0)]
-        # With a likelihood of their own, their EP does not depend on what was asked before.
-        likelihood = fitted.likelihood(fitted.values, None)
+        likelihood = self._likelihood.fresh()
         posteriors = [Posterior(likelihood, v, fitted.form, fitted.seed) for v in members.values]
         return list(zip(posteriors, members.weights, strict=True))
+
+    @cached_property
+    def _gap_fillers(self) -> list[GapFiller]:
+        return [GapFiller(self.fitted, self._likelihood, each) for each in self.fitted.thinned]
+
+    @cached_property
+    def _depths(self) -> Depths:
+        return Depths(self.mode.values, self.fitted.data.sites)
+
+    def choose_local_scales(self) -> None:
+        """For the mode, and with its tails for each thinned sample."""
+        local = choose_local_scale(self.mode)
+        thinned = tuple(
+            replace(each, local=choose_local_scale(filler.sample, local.df))
+            for each, filler in zip(self.fitted.thinned, self._gap_fillers, strict=True)
+        )
+        self.fitted = replace(self.fitted, local=local, thinned=thinned)
+        vars(self).pop("_gap_fillers", None)
+
+    def _across_gaps(self, each: Marginals, places: Places, is_noisy: bool) -> Marginals:
+        if self.fitted.thinned:
+            depths = self._depths.at(places.sites, places.left_out is not None)
+            for filler in self._gap_fillers:
+                each = filler.blend(each, places, depths, is_noisy)
+        return each
 
     def parts(self, size: int, needs_shape: bool) -> list[slice]:
         """Chunks of sites. More than the first two moments need draws of the knots."""
@@ -98,26 +125,21 @@ class Predictor:
         self, places: Places, noise: Array | None, own: Marginals, shape: Array | None
     ) -> Ensemble:
         """The knots' share has the mode's shape in every member, with the member's own moments."""
-        members, local = (
-            self.fitted.members,
-            self.fitted.local or LocalScale(1, math.inf, math.inf, 1),
-        )
-        df, factors = (
-            min(members.df if members else math.inf, local.df),
-            self._roughness.factors(places, local),
-        )
+        members, is_noisy = self.fitted.members, noise is not None
+        local = self.fitted.local or LocalScale(1, math.inf, math.inf, 1)
+        df = min(members.df if members else math.inf, local.df)
+        factors = self._roughness.factors(places, local)
         offsets, shares = np.zeros((len(places), 1)), np.ones(1)
         if shape is not None:
             offsets, shares = grouped(shape, _FEW_CUTS)
         laws, weights = [], []
         for posterior, weight in self._members:
             each = own if posterior is self.mode else posterior.marginals(places)
-            variance = factors * (
-                each.error_variance + posterior.values["nugget"] * (noise is not None)
-            )
+            each = each.scaled(factors, is_noisy * posterior.values["nugget"])
+            each = self._across_gaps(each, places, is_noisy)
             if noise is not None:
-                variance += self.known_noise(posterior, each.mean, noise)
-            each = each._replace(error_variance=variance, spread=factors * each.spread)
+                known = self.known_noise(posterior, each.mean, noise)
+                each = each._replace(error_variance=each.error_variance + known)
             sign = np.sign(posterior.values.get("skew", 0) * self.mode.values.get("skew", 0))
             laws += _components(posterior, each, sign * offsets, shares, df)
             weights.append(weight * shares)

@@ -35,7 +35,7 @@ class DenseSolver:
         return _DenseBlock(task, entries)
 
     def kriging(
-        self, kernel: Kernel, noise: Array, blocks: list[Any], is_final: bool
+        self, kernel: Kernel, noise: Array, blocks: list[Any], breadth: int
     ) -> "_DenseKriging":
         return _DenseKriging(self._sites, kernel, blocks[0].factor)
 

@@ -64,8 +64,8 @@ class Solver(Protocol):
     def block(self, task: Any, entries: Entries) -> Block:
         """Raises LinAlgError where K is singular."""
 
-    def kriging(self, kernel: Kernel, noise: Array, blocks: list[Any], is_final: bool) -> Kriging:
-        """The predictor, given the blocks of the same covariance. A final one may take longer."""
+    def kriging(self, kernel: Kernel, noise: Array, blocks: list[Any], breadth: int) -> Kriging:
+        """From blocks of the same K. A local predictor takes `breadth` times the neighbours."""
 
 
 def check_regular(conditional_variances: Array, variances: Array) -> None:

@@ -57,10 +57,9 @@ class VecchiaSolver:
         return _VecchiaBlock(task, entries)
 
     def kriging(
-        self, kernel: Kernel, noise: Array, blocks: list[Any], is_final: bool
+        self, kernel: Kernel, noise: Array, blocks: list[Any], breadth: int
     ) -> LocalKriging:
-        # Prediction is done once, so it can afford twice the neighbours.
-        return LocalKriging(self._sites, kernel, noise, (1 + is_final) * self._n_neighbors)
+        return LocalKriging(self._sites, kernel, noise, breadth * self._n_neighbors)
 
 
 class _VecchiaBlock:
