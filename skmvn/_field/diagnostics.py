@@ -68,7 +68,7 @@ def _wild_row(posterior: Posterior, labels: Any) -> str | None:
         f"Row {labels[rows[worst]]} contradicts its neighbours: y is {data.y[rows[worst]]:g} where "
         f"theirs is about {np.median(data.y[rows[nearest[worst]]]):g}, {raw[worst]:.0f} robust "
         f"deviations away.{more} If it is an error or a code for a missing value, drop it; if "
-        "it is real, use AutoField."
+        "it is real, a warp and local_scale=True, as in AutoField, limit its harm."
     )
 
 
@@ -107,7 +107,8 @@ def _skewed_errors(posterior: Posterior) -> str | None:
         return None
     errors = posterior.held_out_errors(data.typical_rows(1000))
     skewness = float(skew(errors))
-    if abs(skewness) < _STRONG_SKEWNESS:
+    # A normal sample's skewness has a variance of 6 / n.
+    if abs(skewness) < max(_STRONG_SKEWNESS, 4.5 * np.sqrt(6 / len(errors))):
         return None
     return (
         f"The leave-one-out errors have a skewness of {skewness:.1f}, which the skew part does not "

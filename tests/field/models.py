@@ -60,3 +60,27 @@ class TwoKnots:
         return means[:, nodes].T + rng.multivariate_normal(
             np.zeros(len(X)), cov, count, method="eigh"
         )
+
+
+GAUSSIAN = {"location": 0.3, "scale": 0.8, "length_scale": 0.3, "nugget": 0.04}
+#: With every earlier row as a neighbour, Vecchia's approximation is exact.
+SOLVERS = [{"approximation": "dense"}, {"approximation": "vecchia", "n_neighbors": 60}]
+
+
+def covariance(first, second=None, params=GAUSSIAN, nu=1.5):
+    """With the nugget, unless there is a second set of sites."""
+    cov = params["scale"] ** 2 * Matern(params["length_scale"], nu=nu)(first, second)
+    return cov + params["nugget"] * np.eye(len(first)) if second is None else cov
+
+
+def gaussian_data(size, seed=0, stretch=None, params=GAUSSIAN):
+    rng = np.random.default_rng(seed)
+    X = rng.random((size, 2))
+    cov = covariance(X if stretch is None else X @ stretch, params=params)
+    return X, params["location"] + np.linalg.cholesky(cov) @ rng.standard_normal(size)
+
+
+def stretch_of(ratio, angle):
+    """Shrinks the direction at `angle` degrees, and keeps areas."""
+    cos, sin = np.cos(np.radians(angle)), np.sin(np.radians(angle))
+    return np.array([[cos, -sin], [sin, cos]]) * [ratio**-0.5, ratio**0.5]

@@ -6,7 +6,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from skmvn import GaussianField, SkewNormalField
+from skmvn import AutoField, GaussianField, SkewNormalField
 from skmvn.datasets import load_wind, make_skew_normal_field
 from skmvn.engines import TLR
 
@@ -24,7 +24,10 @@ X, Y = make_skew_normal_field(
 )
 
 
-@parametrize_with_checks([GaussianField(), SkewNormalField()])
+# The checks' targets are class labels, and their columns have any spread.
+@pytest.mark.filterwarnings("ignore:The leave-one-out errors")
+@pytest.mark.filterwarnings("ignore:.*equals its least value", "ignore:The coordinates differ")
+@parametrize_with_checks([GaussianField(), SkewNormalField(), AutoField()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -112,6 +115,7 @@ def test_pipelines_and_cross_validation_on_frames(cls):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The leave-one-out errors")
 @pytest.mark.parametrize("dimensions", [1, 2, 3, 6])
 def test_knots_cover_the_data_within_their_count(dimensions):
     sites = np.random.default_rng(0).random((400, dimensions))

@@ -109,7 +109,7 @@ def _average(settings: Array, weights: Array) -> tuple[float, float, float]:
 
 
 def choose_local_scale(posterior: Posterior, df: float | None = None) -> LocalScale:
-    """An average of settings, weighted by their leave-one-out scores. The best one would overfit."""
+    """The settings, averaged by their leave-one-out scores. The best one alone would overfit."""
     data = posterior.data
     if np.count_nonzero(data.censored == 0) < _FEWEST_ROWS or not np.ptp(data.y):
         return LocalScale(1.0, math.inf, math.inf, 1.0)

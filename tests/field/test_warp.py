@@ -1,0 +1,69 @@
+"""Against plain fields of values that are transformed by hand."""
+
+import numpy as np
+import pytest
+from scipy.special import boxcox, inv_boxcox
+from scipy.stats import gmean, lognorm
+
+from skmvn import AutoField, GaussianField, SkewNormalField
+from tests.field.models import GAUSSIAN, PARAMS, SOLVERS, gaussian_data
+
+X, Z = gaussian_data(400)
+Y = 50 * np.exp(Z)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("warp, power", [("log", 0), ("sqrt", 0.5), ("boxcox", -0.3)])
+def test_it_is_the_plain_field_of_the_transformed_values(warp, power, solver):
+    shared = {"nu": 1.5, "knots": X[90:99], "optimizer": None, "random_state": 0, **solver}
+    params, middle = PARAMS | {"skew": 0.4}, gmean(Y[:60])
+    field = SkewNormalField(warp=warp, params=params | {"power": power}, **shared)
+    plain = SkewNormalField(params=params, **shared).fit(X[:60], boxcox(Y[:60] / middle, power))
+    jacobian = (power - 1) * np.log(Y / middle) - np.log(middle)
+    expected = plain.log_likelihood_ + jacobian[:60].sum()
+    assert field.fit(X[:60], Y[:60]).log_likelihood_ == pytest.approx(expected, abs=1e-4)
+    new = 60 + np.flatnonzero(Y[60:90] < np.quantile(Y[:60], 0.7))
+    expected = middle * inv_boxcox(plain.predict_quantiles(X[new], [0.1, 0.5]), power)
+    np.testing.assert_allclose(field.predict_quantiles(X[new], [0.1, 0.5]), expected, rtol=0.01)
+    expected = plain.log_predictive_density(X[new], boxcox(Y[new] / middle, power)) + jacobian[new]
+    np.testing.assert_allclose(field.log_predictive_density(X[new], Y[new]), expected, atol=0.03)
+
+
+def test_the_moments_under_a_log_are_the_lognormal_ones():
+    shared = {"nu": 1.5, "params": GAUSSIAN, "optimizer": None}
+    plain = GaussianField(**shared).fit(X, np.log(Y / gmean(Y)))
+    low = X[np.argsort(Y)[:5]] + 0.01
+    mean, cov = plain.predict(low, return_cov=True)
+    expected = lognorm(np.sqrt(cov.diagonal()), scale=gmean(Y) * np.exp(mean)).mean()
+    mean, found = GaussianField(warp="log", **shared).fit(X, Y).predict(low, return_cov=True)
+    np.testing.assert_allclose(mean, expected, rtol=1e-6)
+    np.testing.assert_allclose(found, np.outer(expected, expected) * np.expm1(cov), 1e-5, 1e-9)
+
+
+@pytest.mark.parametrize("power", [0.0, 0.5])
+def test_the_power_is_recovered_and_the_criteria_prefer_it(power):
+    y = inv_boxcox(Z + 1, power) if power else Y
+    field = GaussianField(nu=1.5, warp="boxcox", random_state=0).fit(X, y)
+    # Its standard error is up to 0.07.
+    assert field.params_["power"] == pytest.approx(power, abs=0.21)
+    assert field.bic() < GaussianField(nu=1.5, random_state=0).fit(X, y).bic()
+
+
+@pytest.mark.parametrize("y", [Y, Y - Y.min(), Z], ids=["positive", "with a zero", "either sign"])
+def test_a_change_of_units_changes_nothing(y):
+    field = AutoField(nu=1.5, random_state=0).fit(
+        X[:80], y[:80] if y.min() else y[:80] - y[:80].min()
+    )
+    other = AutoField(nu=1.5, random_state=0).fit(1e3 * X[:80] + 5e6, 1e-7 * field.y_train_)
+    found = other.predict(1e3 * X[80:99] + 5e6, return_std=True)
+    np.testing.assert_allclose(1e7 * np.array(found), field.predict(X[80:99], True), rtol=2e-3)
+    assert other.log_likelihood_ == pytest.approx(
+        field.log_likelihood_ + 80 * np.log(1e7), abs=0.01
+    )
+
+
+def test_the_mean_stays_near_the_data_under_a_negative_power():
+    params = GAUSSIAN | {"power": -0.5, "scale": 2}
+    field = GaussianField(nu=1.5, warp="boxcox", params=params, optimizer=None).fit(X, Y)
+    mean, std = field.predict([[9.0, 9.0]], return_std=True)
+    assert 0 < mean[0] < 2 * Y.max() and std[0] < 5 * Y.max()
