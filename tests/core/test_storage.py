@@ -8,11 +8,12 @@ from sklearn.base import clone
 
 from skmvn import GaussianField
 from skmvn._core import storage
-from tests.stored.make import answers, behaviour, fitted_models, kinds
+from tests.stored.make import answers, behaviour, fitted_models, kinds, kinds_of_format_2
 
 STORED = Path(__file__).parents[1] / "stored"
 NAMES = ["GaussianField", "SkewNormalField", "GPOrthantProbability", "ConservativeExcursionSet"]
-KINDS = kinds()
+KINDS = kinds() | kinds_of_format_2()
+VERSIONS = [(kind, 1) for kind in kinds()] + [(kind, 2) for kind in KINDS]
 pytestmark = pytest.mark.filterwarnings("ignore:The fit ended on a bound")
 
 
@@ -26,8 +27,7 @@ def test_a_stored_model_gives_its_old_answers(name, version):
 
 
 @pytest.mark.filterwarnings("ignore:With knots='sites'", "ignore:The estimator was fitted with a")
-@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind, version", VERSIONS)
 def test_every_kind_of_fit_opens_and_behaves_as_it_did(kind, version):
     model, expected = pickle.loads((STORED / f"{kind}-{version}.pickle").read_bytes())
     X, y = KINDS[kind][1:3]

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from skmvn import ConservativeExcursionSet, GaussianField, GPOrthantProbability, SkewNormalField
+from skmvn import AutoField, ConservativeExcursionSet, GaussianField, GPOrthantProbability, SkewNormalField
 from skmvn._core.storage import FORMAT_VERSION
 from skmvn.datasets import load_wind, make_skew_normal_field
 from skmvn.engines import TLR
@@ -83,6 +83,19 @@ def kinds():
     }
 
 
+def kinds_of_format_2():
+    X, y = make_skew_normal_field(
+        81, params=STRONG, nu=1.5, knots="auto", centered=True, random_state=0
+    )
+    wide, censored = np.c_[X, np.cos(9 * y)], {"censored": np.arange(81) % 9 == 0}
+    options = {"nu": 1.5, "anisotropy": "axes", "warp": "sqrt", "drift": "linear", "floor": -0.5}
+    return {
+        "auto": (AutoField(), X, y, {}),
+        "covariates": (AutoField(covariates=[2], approximation="vecchia"), wide, y, censored),
+        "skewed-options": (SkewNormalField(n_members=4, **options), X, y, {}),
+    }
+
+
 def behaviour(model, X, y):
     """What every public method and fitted attribute gives, near the first training rows."""
     X, y = X[:6] + 0.004, np.asarray(y)[:6]
@@ -98,11 +111,11 @@ def behaviour(model, X, y):
     return {
         **out,
         "std": model.predict(X, return_std=True)[1],
-        "cov": model.predict(X + [0, 1], return_cov=True, include_noise=False)[1],
+        "cov": model.predict(X + np.eye(X.shape[1])[1], return_cov=True, include_noise=False)[1],
         "quantiles": model.predict_quantiles(X, [0.05, 0.5, 0.9]),
         "density": model.log_predictive_density(X, y),
         "draws": model.sample_y(X, 3, random_state=0),
-        "free draws": model.sample_y(X + [0, 1], 3, random_state=0, conditional=False),
+        "free draws": model.sample_y(X + np.eye(X.shape[1])[1], 3, random_state=0, conditional=False),
         "log likelihood": model.log_likelihood({"location": 0.3, "scale": 0.7}),
         "criteria": [model.aic(), model.bic()],
         "summary": model.summary(),
@@ -119,6 +132,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for model in fitted_models():
         store(type(model).__name__, (model, answers(model)))
-    for name, (model, X, y, arguments) in kinds().items():
+    for name, (model, X, y, arguments) in (kinds() | kinds_of_format_2()).items():
         model.set_params(random_state=0).fit(X, y, **arguments)
         store(name, (model, behaviour(model, X, y)))
