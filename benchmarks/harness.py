@@ -10,6 +10,7 @@ import tempfile
 import time
 import warnings
 from dataclasses import dataclass
+from inspect import signature
 from pathlib import Path
 
 import numpy as np
@@ -90,10 +91,19 @@ def save(figure, name):
 
 
 def main(description, *sections):
-    """Run the sections named on the command line, or all."""
+    """Run the sections named on the command line, or all. Some take a folder of public data."""
     by_name = {section.__name__: section for section in sections}
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(by_name)}")
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(by_name)}, or a folder")
+    words = parser.parse_args().sections
+    folder = next((Path(word) for word in words if word not in by_name), None)
+    if folder and not folder.is_dir():
+        parser.error(f"{folder} is neither a section nor a folder")
     warnings.filterwarnings("ignore", "The fit ended on a bound")
-    for name in parser.parse_args().sections or by_name:
-        by_name[name]()
+    for name in [word for word in words if word in by_name] or by_name:
+        if "folder" not in signature(by_name[name]).parameters:
+            by_name[name]()
+        elif folder:
+            by_name[name](folder)
+        else:
+            print(f"{name} is left out: it needs the folder of public data")

@@ -3,11 +3,9 @@
 The manual says where each data set is published, and what the folder must hold.
 """
 
-import argparse
 import importlib.util
 import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,7 +15,7 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 from sklearn.model_selection import KFold
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import alone, peer, show
+from benchmarks.harness import alone, main, peer, show
 from skmvn import AutoField, GaussianField, SkewNormalField
 from skmvn.datasets import load_wind
 
@@ -159,21 +157,10 @@ def satellite(folder):
     show("The satellite benchmark: a fit, and means with deviations", lines)
 
 
-def main(description, *sections):
-    """Run the sections named on the command line, or all, on a folder of data."""
-    by_name = {section.__name__: section for section in sections}
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(by_name)}")
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore")
-    with threadpool_limits(1):
-        for name in arguments.sections or by_name:
-            by_name[name](arguments.folder)
-
-
 if __name__ == "__main__":
     AutoField(approximation="vecchia").fit(*load_wind("stations", return_X_y=True)).predict(
         [[0, 0]]
     )
-    main(__doc__, classic, satellite)
+    warnings.simplefilter("ignore")
+    with threadpool_limits(1):
+        main(__doc__, classic, satellite)

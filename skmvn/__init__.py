@@ -7,6 +7,7 @@ from skmvn import engines
 from skmvn._core.checks import MemoryLimitError
 from skmvn._core.naming import publish as _publish
 from skmvn._core.result import Probability
+from skmvn._events.band import simultaneous_band
 from skmvn._events.excursion import ConservativeExcursionSet
 from skmvn._events.orthant import GPOrthantProbability
 from skmvn._events.sets import ExcursionSet, conservative_set
@@ -31,6 +32,7 @@ __all__ = [
     "mvn_probability",
     "mvt_probability",
     "sample_truncated",
+    "simultaneous_band",
 ]
 _publish(globals())
 

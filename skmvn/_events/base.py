@@ -1,6 +1,6 @@
 """What the two event estimators share."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn import get_config
@@ -9,10 +9,10 @@ from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted
 
-from skmvn._core.blas import single_threaded_blas
+from skmvn._core.checks import check_choice
 from skmvn._core.naming import fill_docstring
 from skmvn._core.runtime import child_seed, draw_seed
-from skmvn._core.storage import VersionedPickle
+from skmvn._core.storage import State, VersionedPickle
 from skmvn._core.tables import holds_categories, read_X, read_X_y, rows_of, with_names
 from skmvn._core.typing import Array, RandomState
 from skmvn._events.sets import SIDES, check_event
@@ -23,13 +23,14 @@ from skmvn._law.readers import check_joint_law, read_law
 with_event_docs = fill_docstring(
     {
         "event": """estimator : estimator, optional
-        A ``GaussianProcessRegressor``, a :class:`GaussianField` (the default), a
-        :class:`SkewNormalField`, a Pipeline that ends in one, or any of these in a
-        ``FrozenEstimator``. It is cloned and fitted.
+        A field or a ``GaussianProcessRegressor``, alone or inside any of ``Pipeline``,
+        ``TransformedTargetRegressor`` with a monotone transform, a search and ``FrozenEstimator``.
+        It is cloned and fitted. The default is ``GaussianField(n_members=16)``, which counts the
+        uncertainty of its parameters.
     threshold : float, default=0.0
-        The threshold, in the units of y.
-    side : {"above", "below"}, default="above"
-        The side of interest. A value exactly on the threshold is on both.""",
+        The threshold, in the units of y. A value exactly on it is on both sides.
+    include_noise : bool, default=False
+        Whether the event is about new measurements, with their noise, or the noise-free field.""",
         "running": """random_state : int, Generator or RandomState, optional
         The seed, also of the default estimator. None takes a fresh one, and ignores
         ``numpy.random.seed``.
@@ -47,16 +48,28 @@ with_event_docs = fill_docstring(
 )
 
 
+def _from_format_1(state: State) -> State:
+    """Format 1 knew neither the noise nor two sides."""
+    state = {"include_noise": False, **state}
+    if "_fitted_event" in state:
+        state["_fitted_event"] = {**state["_fitted_event"], "include_noise": False}
+        state["sign_"] = int(state["_fitted_event"]["sign"]) * state["mask_"]
+    return state
+
+
 class EventEstimator(VersionedPickle, BaseEstimator):
     """Fits a process, and reads it against a threshold."""
 
     estimator: Any
     threshold: float
     side: str
+    include_noise: bool
     random_state: RandomState
     n_jobs: int | None
     verbose: bool
     _is_mixed = False
+    _sides: ClassVar[tuple[str, ...]] = tuple(SIDES)
+    _migrations = {1: _from_format_1}
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -75,13 +88,15 @@ class EventEstimator(VersionedPickle, BaseEstimator):
         router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
         return router.add(estimator=self._unfitted(0), method_mapping=mapping)
 
-    def _unfitted(self, seed: int) -> Any:
+    def _unfitted(self, seed: RandomState) -> Any:
         if self.estimator is not None:
             return clone(self.estimator)
-        return GaussianField(random_state=seed, n_jobs=self.n_jobs, verbose=self.verbose)
+        return GaussianField(
+            n_members=16, random_state=seed, n_jobs=self.n_jobs, verbose=self.verbose
+        )
 
     def _read_data(self, X: Any, y: Any) -> tuple[Array, Array]:
-        check_event(self.threshold, self.side, self.n_jobs)
+        self._event()
         if self.estimator is not None:
             check_joint_law(self.estimator, is_fitted=False)
         # Only an estimator that is passed in can have a use for categories.
@@ -100,22 +115,19 @@ class EventEstimator(VersionedPickle, BaseEstimator):
         self.estimator_ = estimator.fit(with_names(self, X), y, **fit_params)
         self._seed = seed
         check_joint_law(self.estimator_, is_fitted=True)
-        self._law(rows_of(X, slice(1)))
+        self._law(rows_of(X, slice(1)), include_noise=False)
 
-    def _law(self, X: Array, include_noise: bool = False, noise: Any = None) -> Law:
+    def _law(self, X: Array, include_noise: bool, noise: Any = None) -> Law:
         sites = with_names(self, X)
         return read_law(self.estimator_, sites, include_noise=include_noise, noise=noise)
 
     def _event(self) -> tuple[float, float]:
-        """The threshold, and the sign of the side."""
-        check_event(self.threshold, self.side, self.n_jobs)
+        """The threshold, and the sign of the side, which is 0 for either."""
+        check_event(self.threshold, self.side, self.n_jobs, self._sides)
+        check_choice("include_noise", self.include_noise, (True, False))
         return float(self.threshold), SIDES[self.side]
 
-    def _coverage(self, X: Any, event: tuple[float, float]) -> Array:
-        with single_threaded_blas():
-            return self._law(self._read_sites(X)).chance(*event)
 
-
-def is_on_side(y: Array, threshold: float, sign: float) -> Array:
+def is_on_side(y: Array, threshold: float, sign: Any) -> Array:
     """Whether each value lies on one side of the threshold, or on it."""
     return np.asarray(sign * (y - threshold) >= 0)

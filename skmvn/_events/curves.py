@@ -22,9 +22,11 @@ from skmvn.engines._sampling import SamplingEngine
 from skmvn.engines._vecchia import Vecchia
 
 #: A set is chosen on a bound that lies this many standard errors below its estimate.
-_CAUTION = 2.6
+CAUTION = 2.6
 #: Sampling goes on until the bound costs at most this share of the set.
 _SIZE_TOLERANCE = 0.008
+#: Or until it has drawn this many values, beyond which the last few sites cost seconds.
+_MOST_VALUES = 2e7
 _ALWAYS_LOW_RANK = 2500
 
 
@@ -52,8 +54,13 @@ class Request:
         """Enough for about 2,000 failures."""
         return round(min(max(2000 / (1 - self.confidence), 2**15), 2**21))
 
+    @property
+    def can_sample(self) -> bool:
+        """Whether the draws would show enough failures to improve on Bonferroni's bound."""
+        return (1 - self.confidence) * self.n_draws >= 20
 
-def _simulator(margins: Margins, request: Request, risk: float) -> Simulator:
+
+def simulator_for(margins: Margins, request: Request, risk: float) -> Simulator:
     engine, max_memory = request.engine, getattr(request.engine, "max_memory", DEFAULT_MAX_MEMORY)
     if isinstance(engine, Auto) and len(margins) > _ALWAYS_LOW_RANK and is_rough(margins):
         engine = Vecchia(max_neighbors=64, max_memory=max_memory)
@@ -82,22 +89,33 @@ def _survivors(simulator: Simulator, workers: Workers, draws: range, progress: P
 def _lower_bounds(survivors: Array, total: int) -> Array:
     """Clopper and Pearson's."""
     counts, position = np.unique(survivors, return_inverse=True)
-    bounds = betaincinv(np.maximum(counts, 1), total - counts + 1, ndtr(-_CAUTION))
+    bounds = betaincinv(np.maximum(counts, 1), total - counts + 1, ndtr(-CAUTION))
     return np.where(counts > 0, bounds, 0.0)[position]
 
 
-def _piloted(simulator: Simulator, request: Request, progress: Progress) -> Simulator:
-    """Refine the factor as needed, and leave out the sites that the set cannot reach."""
-    total, chance = request.n_draws // 16, 1 - request.confidence
+def _pilot(simulator: Simulator, request: Request, progress: Progress) -> tuple[Array, int]:
+    """The shares of a few draws that survive, and how many sites the set may reach."""
+    total, whole = request.n_draws // 16, simulator.leading(simulator.size)
+    draws = range(2**40, 2**40 + total)
+    shares = _survivors(whole, Workers(whole, request.n_jobs), draws, progress) / total
+    least = request.confidence - 5 * math.sqrt((1 - request.confidence) / total)
+    return shares, int(np.sum(shares[0] >= least))
+
+
+def _piloted(margins: Margins, request: Request, risk: float, progress: Progress) -> Simulator:
+    """Leave out the sites that the set cannot reach, and refine the factor as needed."""
+    # A set can be far smaller than its candidates, and then needs no factor of them all.
+    size = _ALWAYS_LOW_RANK // 3
+    while size < len(margins):
+        reach = _pilot(
+            simulator_for(margins.take(np.arange(size)), request, risk), request, progress
+        )[1]
+        margins, size = margins.take(np.arange(reach)) if reach <= size else margins, 3 * size
+    simulator = simulator_for(margins, request, risk)
     while True:
-        whole = simulator.leading(simulator.size)
-        shares = (
-            _survivors(whole, Workers(whole, request.n_jobs), range(2**40, 2**40 + total), progress)
-            / total
-        )
-        edge = int(np.sum(shares[0] >= request.confidence)) - 1
-        if shares[0, edge] - shares[1, edge] <= 0.04 * chance or not simulator.refine():
-            reach = int(np.sum(shares[0] >= request.confidence - 5 * math.sqrt(chance / total)))
+        shares, reach = _pilot(simulator, request, progress)
+        plain, cautious = shares[:, np.sum(shares[0] >= request.confidence) - 1]
+        if plain - cautious <= 0.04 * (1 - request.confidence) or not simulator.refine():
             return simulator.leading(min(reach, simulator.size))
 
 
@@ -105,7 +123,7 @@ def one_pass(margins: Margins, request: Request, n_assured: int) -> Curve:
     """Count where each draw first fails. The set has `n_assured` sites besides these."""
     risk = 1e-3 * (1 - request.confidence)
     with Progress(request.verbose, "excursion set", "draws") as progress:
-        simulator = _piloted(_simulator(margins, request, risk), request, progress)
+        simulator = _piloted(margins, request, risk, progress)
         workers, total = Workers(simulator, request.n_jobs), 0
         survivors = np.zeros((2, simulator.size + 1), dtype=np.int64)
         for rounds in (1, 2, 4, 8):
@@ -118,7 +136,8 @@ def one_pass(margins: Margins, request: Request, n_assured: int) -> Curve:
             safe, likely = (
                 int(np.sum(v >= request.confidence)) for v in (bounds, survivors[1] / total)
             )
-            if likely - safe <= _SIZE_TOLERANCE * (safe + n_assured):
+            is_tight = likely - safe <= _SIZE_TOLERANCE * (safe + n_assured)
+            if is_tight or total * simulator.rank > _MOST_VALUES:
                 break
 
     def probability(k: int) -> Probability:
@@ -152,7 +171,7 @@ def bisection(margins: Margins, request: Request, sizes: Array, needed: float) -
         while high - low > 1:
             k = int(sizes[middle])
             result = estimate(k)
-            bound = result.value * (1 - _CAUTION * result.rel_error) if result.value else 0.0
+            bound = result.value * (1 - CAUTION * result.rel_error) if result.value else 0.0
             if bound >= needed:
                 low, bounds[: k + 1] = middle, np.maximum(bounds[: k + 1], bound)
             else:

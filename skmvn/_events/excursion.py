@@ -13,7 +13,7 @@ from skmvn._core.tables import all_or_nothing, as_table, matching_rows, read_y
 from skmvn._core.typing import Array, RandomState
 from skmvn._events.base import EventEstimator, is_on_side, with_event_docs
 from skmvn._events.curves import Request
-from skmvn._events.sets import find_set, read_request
+from skmvn._events.sets import find_set, read_request, side_coverage
 from skmvn._law.readers import has_covariates, is_geographic
 from skmvn.engines._base import Engine
 
@@ -25,11 +25,14 @@ class ConservativeExcursionSet(EventEstimator):
     The set is the largest level set of the coverage (a Vorob'ev quantile) whose joint probability
     reaches `confidence`. It is chosen on a lower confidence bound, so that sampling noise errs
     towards a smaller set. **The guarantee holds on the domain's sites, and under the fitted
-    model.** It concerns the noise-free field; for a :class:`SkewNormalField`, its skewed posterior.
+    model.** See how it holds on your data with :func:`~skmvn.model_selection.guarantee_check`.
 
     Parameters
     ----------
     <event>
+    side : {"above", "below", "either"}, default="above"
+        The side of interest. ``"either"`` finds both sets at once, with one joint confidence; a
+        site's coverage is then that of its likelier side.
     confidence : float, default=0.95
         The least probability that the whole set lies past the threshold.
     domain : array-like of shape (n_domain, n_features), optional
@@ -48,6 +51,9 @@ class ConservativeExcursionSet(EventEstimator):
         The domain; a DataFrame if it holds categories.
     mask_ : ndarray of bool
         Its sites that are in the set.
+    sign_ : ndarray of int
+        1 at the set's sites above the threshold, -1 at those below, and 0 outside it. For either
+        side, the zeros are a credible region for the contour.
     level_ : float
         The lowest coverage in the set; ``inf`` if it is empty.
     probability_ : Probability
@@ -59,7 +65,8 @@ class ConservativeExcursionSet(EventEstimator):
     vorobev_level_ : float
         The lowest coverage in the Vorob'ev expectation.
     vorobev_mask_ : ndarray of bool
-        The Vorob'ev expectation, whose size is the expected size of the excursion.
+        The Vorob'ev expectation, whose size is the expected size of the excursion. For either side,
+        it is that of the side above.
     <attributes>
 
     References
@@ -78,12 +85,15 @@ class ConservativeExcursionSet(EventEstimator):
     array([ True, False])
     """
 
+    _fitted_event: dict[str, Any]
+
     def __init__(
         self,
         estimator: Any = None,
         *,
         threshold: float = 0.0,
         side: str = "above",
+        include_noise: bool = False,
         confidence: float = 0.95,
         domain: Any = None,
         engine: str | Engine = "auto",
@@ -94,6 +104,7 @@ class ConservativeExcursionSet(EventEstimator):
         self.estimator = estimator
         self.threshold = threshold
         self.side = side
+        self.include_noise = include_noise
         self.confidence = confidence
         self.domain = domain
         self.engine = engine
@@ -148,18 +159,32 @@ class ConservativeExcursionSet(EventEstimator):
     def _find(self, domain: Array, request: Request) -> None:
         threshold, sign = self._event()
         with single_threaded_blas():
-            law = self._law(domain)
-            coverage = law.chance(threshold, sign)
-            found = find_set(coverage, lambda rows: law.joint(threshold, sign, rows), request)
+            found = find_set(self._law(domain, self.include_noise), threshold, sign, request)
         self._fitted_event = {
             "threshold": threshold,
             "sign": sign,
             "confidence": request.confidence,
+            "include_noise": self.include_noise,
         }
         self.domain_, self.mask_, self.level_ = domain, found.mask, found.level
-        self.probability_, self.coverage_ = found.probability, found.coverage
+        self.probability_, self.coverage_, self.sign_ = (
+            found.probability,
+            found.coverage,
+            found.sign,
+        )
         self.excursion_function_ = found.excursion_function
         self.vorobev_level_, self.vorobev_mask_ = found.vorobev_level, found.vorobev_mask
+
+    def _coverage(self, X: Any) -> tuple[Array, Array]:
+        """Each site's coverage, and the sign of the side that it concerns."""
+        check_is_fitted(self, "level_")
+        sites, event = self._read_sites(X), self._fitted_event
+        with single_threaded_blas():
+            law = self._law(sites, event["include_noise"])
+            coverage, signs = side_coverage(law, event["threshold"], event["sign"])
+        # The last bits depend on the batch, and must not move a site of the domain out of the set.
+        rows = matching_rows(sites, self.domain_)
+        return np.where(rows >= 0, self.coverage_[rows], coverage), signs
 
     def coverage(self, X: Any) -> Array:
         """Compute each site's own probability of lying on `side` of the threshold.
@@ -174,11 +199,7 @@ class ConservativeExcursionSet(EventEstimator):
         ndarray of shape (n_sites,)
             The probabilities.
         """
-        check_is_fitted(self, "level_")
-        coverage = self._coverage(X, (self._fitted_event["threshold"], self._fitted_event["sign"]))
-        # The last bits depend on the batch, and must not move a site of the domain out of the set.
-        rows = matching_rows(self._read_sites(X), self.domain_)
-        return np.where(rows >= 0, self.coverage_[rows], coverage)
+        return self._coverage(X)[0]
 
     def predict(self, X: Any) -> Array:
         """Say whether each site's coverage reaches ``level_``.
@@ -211,9 +232,11 @@ class ConservativeExcursionSet(EventEstimator):
         -------
         float
             ``(hits - false hits * c / (1 - c)) / max(1, sites of y on side)``, at most 1.
+            For either side, all sites count.
         """
-        is_in, event = self.predict(X), self._fitted_event
-        is_past = is_on_side(read_y(y, len(is_in)), event["threshold"], event["sign"])
+        (coverage, signs), event = self._coverage(X), self._fitted_event
+        is_in = coverage >= self.level_
+        is_past = is_on_side(read_y(y, len(is_in)), event["threshold"], signs)
         odds = event["confidence"] / (1 - event["confidence"])
         weights = (
             np.ones(len(is_in))
@@ -222,4 +245,5 @@ class ConservativeExcursionSet(EventEstimator):
         )
         check_consistent_length(is_in, weights)
         gains = np.where(is_past, 1.0, -odds) * is_in
-        return float(weights @ gains / (weights @ is_past or weights.mean()))
+        most = weights @ is_past if event["sign"] else weights.sum()
+        return float(weights @ gains / (most or weights.mean()))

@@ -55,21 +55,30 @@ def _measured_rounding(block: Array, variance: Array, base: Array, checked: Arra
     )
 
 
-def read_given(mean: Any, cov: Any, threshold: float, sign: float) -> tuple[Array, Margins]:
-    """The coverage and the margins."""
-    if isinstance(cov, KernelCovariance):
-        source, labels = read_covariance(cov)
-    else:
-        matrix, labels = read_matrix(cov)
-        source = MatrixCovariance(matrix)
-    base = sign * (read_vectors(source.size, labels, mean=mean)[0] - threshold)
-    variance = source.diagonal()
-    coverage = StudentLaw(base, np.sqrt(np.maximum(variance, 0))).chance(0.0, 1.0)
-    rounding = rounding_of(np.abs(variance), source.size)
-    if isinstance(source, MatrixCovariance):
-        checked = np.argsort(np.where(coverage > 0.5, coverage, 2 - coverage), kind="stable")
-        checked = np.union1d(checked[:_LARGEST_CHECKED], np.argmin(variance))
-        measured = _measured_rounding(source.block(checked, checked), variance, base, checked)
-        # A row of zeros is a constant, on which rounding has left no trace.
-        rounding = np.where(variance == 0, 0.0, np.maximum(rounding, measured))
-    return coverage, Margins(base, source, rounding, np.empty((source.size, 0)))
+class GivenLaw(StudentLaw):
+    """It is checked at once, among the sites nearest to the event."""
+
+    def __init__(self, mean: Any, cov: Any, threshold: float, sign: float) -> None:
+        if isinstance(cov, KernelCovariance):
+            source, labels = read_covariance(cov)
+        else:
+            matrix, labels = read_matrix(cov)
+            source = MatrixCovariance(matrix)
+        variance = source.diagonal()
+        centre = read_vectors(source.size, labels, mean=mean)[0]
+        super().__init__(centre, np.sqrt(np.maximum(variance, 0)))
+        self._source, self._rounding = source, rounding_of(np.abs(variance), source.size)
+        if isinstance(source, MatrixCovariance):
+            coverage = self.chance(threshold, sign or np.where(centre < threshold, -1, 1))
+            checked = np.argsort(np.where(coverage > 0.5, coverage, 2 - coverage), kind="stable")
+            checked = np.union1d(checked[:_LARGEST_CHECKED], np.argmin(variance))
+            block = source.block(checked, checked)
+            measured = _measured_rounding(block, variance, centre - threshold, checked)
+            # A row of zeros is a constant, on which rounding has left no trace.
+            self._rounding = np.where(variance == 0, 0.0, np.maximum(self._rounding, measured))
+
+    def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> Margins:
+        whole = Margins(
+            self.centre - threshold, self._source, self._rounding, np.empty((self.size, 0))
+        )
+        return whole.take(index).signed(np.broadcast_to(sign, self.size)[index])

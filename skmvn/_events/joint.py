@@ -27,6 +27,7 @@ _LIKELY_FAILURE = 0.4
 
 def joint_probability(margins: Margins, engine: Engine, **settings: Any) -> Probability:
     """Compute it without warning. `settings` are fields of `Problem`."""
+    margins = margins.settled()
     variance = margins.variance()
     is_constant = (variance <= margins.rounding) & (margins.base**2 >= 200 * margins.rounding)
     is_constant &= ~margins.loadings.any(axis=1)

@@ -23,12 +23,13 @@ from skmvn.engines._base import Engine, resolve_engine
 class GPOrthantProbability(EventEstimator):
     """The probability that a Gaussian process is past a threshold at many sites at once.
 
-    Events concern the noise-free field. For a :class:`SkewNormalField` they come from its skewed
-    posterior.
+    For a :class:`SkewNormalField` the probabilities come from its skewed posterior.
 
     Parameters
     ----------
     <event>
+    side : {"above", "below"}, default="above"
+        The side of interest.
     engine : str or Engine, default="auto"
         The engine for joint probabilities.
     rtol : float, default=0.005
@@ -51,6 +52,7 @@ class GPOrthantProbability(EventEstimator):
     """
 
     __metadata_request__score = {"noise": True}
+    _sides = ("above", "below")
 
     def __init__(
         self,
@@ -58,6 +60,7 @@ class GPOrthantProbability(EventEstimator):
         *,
         threshold: float = 0.0,
         side: str = "above",
+        include_noise: bool = False,
         engine: str | Engine = "auto",
         rtol: float = 0.005,
         random_state: RandomState = None,
@@ -67,6 +70,7 @@ class GPOrthantProbability(EventEstimator):
         self.estimator = estimator
         self.threshold = threshold
         self.side = side
+        self.include_noise = include_noise
         self.engine = engine
         self.rtol = rtol
         self.random_state = random_state
@@ -109,7 +113,8 @@ class GPOrthantProbability(EventEstimator):
         ndarray of shape (n_sites,)
             The probabilities.
         """
-        return self._coverage(X, self._event())
+        with single_threaded_blas():
+            return self._law(self._read_sites(X), self.include_noise).chance(*self._event())
 
     def _joint(self, margins: Margins, rtol: float, max_samples: int | None = None) -> Probability:
         settings = {"seed": self._seed, "n_jobs": self.n_jobs, "verbose": self.verbose}
@@ -151,7 +156,7 @@ class GPOrthantProbability(EventEstimator):
         check_budget(self.rtol, max_samples, self.n_jobs)
         threshold, sign = self._event()
         with single_threaded_blas():
-            margins = self._law(self._read_sites(X)).joint(threshold, sign)
+            margins = self._law(self._read_sites(X), self.include_noise).joint(threshold, sign)
             if event == "all":
                 result = self._joint(margins, self.rtol, max_samples)
             else:

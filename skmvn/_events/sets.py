@@ -1,7 +1,6 @@
 """Conservative excursion sets, from a posterior's coverage and margins."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,11 +12,12 @@ from skmvn._core.result import Probability
 from skmvn._core.runtime import draw_seed
 from skmvn._core.typing import Array, RandomState
 from skmvn._events.curves import Curve, Request, bisection, one_pass, uses_one_pass
-from skmvn._events.given import read_given
+from skmvn._events.given import GivenLaw
 from skmvn._law.margins import Margins
+from skmvn._law.protocol import Law
 from skmvn.engines._base import Engine, resolve_engine
 
-SIDES = {"above": 1.0, "below": -1.0}
+SIDES = {"above": 1.0, "below": -1.0, "either": 0.0}
 _CERTAIN = Probability.from_log(0.0, rel_error=0.0, engine="exact")
 
 
@@ -42,7 +42,9 @@ class ExcursionSet:
         The lowest coverage in the Vorob'ev expectation.
     vorobev_mask : ndarray of bool
         The Vorob'ev expectation: the coverage's level set whose size is nearest to the expected
-        size of the excursion.
+        size of the excursion. For either side, it is that of the side above.
+    sign : ndarray of int
+        1 at the set's sites above the threshold, -1 at those below, and 0 outside it.
 
     Examples
     --------
@@ -59,12 +61,13 @@ class ExcursionSet:
     excursion_function: Array
     vorobev_level: float
     vorobev_mask: Array
+    sign: Any = None
 
 
-def check_event(threshold: Any, side: Any, n_jobs: Any) -> None:
+def check_event(threshold: Any, side: Any, n_jobs: Any, sides: Any = SIDES) -> None:
     """Validate what every event has."""
     check_between("threshold", threshold)
-    check_choice("side", side, SIDES)
+    check_choice("side", side, sides)
     check_n_jobs(n_jobs)
 
 
@@ -98,9 +101,7 @@ def _split_negligible(bounds: Array, allowance: float) -> tuple[Array, Array]:
 def _joint_bounds(margins: Margins, sizes: Array, request: Request) -> Curve:
     """The curve over all candidates. Those that can hardly fail enter by Bonferroni's bound."""
     chances = margins.failure_bounds()
-    chance = 1 - request.confidence
-    # Where the draws would show too few failures to improve on that bound, it serves for all.
-    allowance = 2e-3 * chance if chance * request.n_draws >= 20 else math.inf
+    allowance = 2e-3 * (1 - request.confidence) if request.can_sample else math.inf
     active, is_negligible = _split_negligible(chances, allowance)
     slack = np.r_[0.0, np.cumsum(chances * is_negligible)]
     n_active, curve = np.r_[0, np.cumsum(~is_negligible)], Curve(np.ones(1), lambda k: _CERTAIN)
@@ -128,31 +129,41 @@ def _joint_bounds(margins: Margins, sizes: Array, request: Request) -> Curve:
     return Curve(np.maximum(curve.lower_bounds[n_active] - slack, bonferroni), probability)
 
 
-def find_set(
-    coverage: Array, margins_at: Callable[[Array], Margins], request: Request
-) -> ExcursionSet:
+def side_coverage(law: Law, threshold: float, sign: float) -> tuple[Array, Array]:
+    """Each site's chance of being on the side, and its sign. A sign of 0 takes the likelier."""
+    if sign:
+        return law.chance(threshold, sign), np.full(law.size, sign)
+    above, below = law.chance(threshold, 1.0), law.chance(threshold, -1.0)
+    return np.maximum(above, below), np.where(above >= below, 1.0, -1.0)
+
+
+def _vorobev(coverage: Array) -> tuple[float, Array]:
+    """The level, and the level set, whose size is nearest to the expected one."""
+    descending = np.r_[math.inf, np.sort(coverage)[::-1]]
+    sizes = _level_set_sizes(descending[1:])
+    level = float(descending[sizes[np.argmin(np.abs(sizes - coverage.sum()))]])
+    return level, coverage >= level
+
+
+def find_set(law: Law, threshold: float, sign: float, request: Request) -> ExcursionSet:
     """The largest level set of the coverage whose joint probability reaches the confidence."""
+    coverage, signs = side_coverage(law, threshold, sign)
     order = np.argsort(-coverage, kind="stable")
     descending = np.r_[math.inf, coverage[order]]
     sizes = _level_set_sizes(descending[1:])
-    expected = sizes[np.argmin(np.abs(sizes - coverage.sum()))]
     sizes = sizes[descending[sizes] >= request.confidence]
     function, size, probability = np.full(len(coverage), np.nan), 0, _CERTAIN
     if sizes[-1]:
-        curve = _joint_bounds(margins_at(order[: sizes[-1]]), sizes, request)
+        margins = law.joint(threshold, signs, order[: sizes[-1]]).settled()
+        curve = _joint_bounds(margins, sizes, request)
         bounds = np.minimum.accumulate(np.minimum(curve.lower_bounds[sizes], descending[sizes]))
         sizes, bounds = sizes[bounds >= request.confidence], bounds[bounds >= request.confidence]
         size, probability = sizes[-1], curve.probability(sizes[-1])
         function[order[:size]] = np.repeat(bounds[1:], np.diff(sizes))
-    level, vorobev_level = float(descending[size]), float(descending[expected])
+    level = float(descending[size])
+    mask, vorobev = coverage >= level, _vorobev(coverage if sign else law.chance(threshold, 1.0))
     return ExcursionSet(
-        coverage >= level,
-        level,
-        probability,
-        coverage,
-        function,
-        vorobev_level,
-        coverage >= vorobev_level,
+        mask, level, probability, coverage, function, *vorobev, (signs * mask).astype(int)
     )
 
 
@@ -198,5 +209,5 @@ def conservative_set(
     check_event(threshold, side, n_jobs)
     request = read_request(confidence, engine, draw_seed(random_state), n_jobs, verbose)
     with single_threaded_blas():
-        coverage, margins = read_given(mean, cov, threshold, SIDES[side])
-        return find_set(coverage, margins.take, request)
+        law = GivenLaw(mean, cov, threshold, SIDES[side])
+        return find_set(law, threshold, SIDES[side], request)

@@ -7,6 +7,7 @@ factor's error counted against it.
 import copy
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -38,14 +39,25 @@ class Simulator(ABC):
     """Works on the leading `size` sites, in units of each site's deviation."""
 
     engine: str
+    #: The normal numbers that a draw takes.
+    rank: int
+    #: What a reading may be off by, at each site.
+    guard: Any = 0.0
 
     def __init__(self, margins: Margins, seed: int) -> None:
         variance = margins.variance() + margins.rounding + row_squares(margins.loadings)
         self._inverse = 1 / np.sqrt(np.maximum(variance, 1e-300))
         self._latent = margins.latent
-        self._base = np.clip(margins.base * self._inverse, -1e30, 1e30).astype(np.float32)
+        self._base = self.standardised(margins.base).astype(np.float32)
         self._loadings = to_single(margins.loadings.T * self._inverse)
         self._seed, self.size = seed, len(margins)
+
+    def standardised(self, base: Array) -> Array:
+        return np.clip(np.clip(base, -1e150, 1e150) * self._inverse, -1e30, 1e30)
+
+    @abstractmethod
+    def _errors(self, count: int, rng: np.random.Generator) -> list[Array]:
+        """Draws of the Gaussian part, one a row, as each factor reads them."""
 
     @abstractmethod
     def _first_failures(
@@ -53,13 +65,22 @@ class Simulator(ABC):
     ) -> tuple[Array, Array]:
         """For each draw about `centres`, the first failure as it stands and cautiously."""
 
+    def _latent_share(self, count: int, rng: np.random.Generator) -> Any:
+        if self._latent is None:
+            return np.float32(0)
+        latent = self._latent.draw(count, int(rng.integers(2**62)))
+        return latent.T.astype(np.float32) @ self._loadings[:, : self.size]
+
+    def readings(self, key: int, count: int) -> list[Array]:
+        """Draws of the margins less their base, one a row, as each factor reads them."""
+        rng = np.random.default_rng(child_seed(self._seed, key))
+        share = self._latent_share(count, rng)
+        return [errors + share for errors in self._errors(count, rng)]
+
     def count(self, task: tuple[int, int]) -> Array:
         """For (key, number of draws), the two histograms of the first failure."""
         rng, count = np.random.default_rng(child_seed(self._seed, task[0])), task[1]
-        centres = self._base[: self.size]
-        if self._latent is not None:
-            latent = self._latent.draw(count, int(rng.integers(2**62)))
-            centres = centres + latent.T.astype(np.float32) @ self._loadings[:, : self.size]
+        centres = self._base[: self.size] + self._latent_share(count, rng)
         firsts = self._first_failures(centres, count, rng)
         return np.array([np.bincount(first, minlength=self.size + 1) for first in firsts])
 
@@ -97,6 +118,11 @@ class LowRankSimulator(Simulator):
         # But for a chance of `risk`, what follows a stage stays within its guard at every site.
         reach = -ndtri(risk / 3 / len(margins))
         self._guards = [(reach * np.sqrt(left + more)).astype(np.float32) for more in later]
+        self.guard, self.rank = self._guards[-1], pivoted.rank
+
+    def _errors(self, count: int, rng: np.random.Generator) -> list[Array]:
+        rows = np.vstack(self._stages)[:, : self.size]
+        return [rng.standard_normal((count, len(rows)), dtype=np.float32) @ rows]
 
     def _first_failures(
         self, centres: Array, count: int, rng: np.random.Generator
@@ -136,6 +162,7 @@ class LadderSimulator(Simulator):
             deviation * self._inverse,
             engine.name,
         )
+        self.rank = self._factors[0].rank
         self.refine()
 
     def leading(self, size: int) -> Simulator:
@@ -150,12 +177,15 @@ class LadderSimulator(Simulator):
             self._factors = [finer] if finer.is_exact else [finer, self._factors[0]]
         return finer is not None and (not finer.is_probe or self.refine())
 
+    def _errors(self, count: int, rng: np.random.Generator) -> list[Array]:
+        normals = rng.standard_normal((self._factors[0].rank, count))
+        rows, gain = np.argsort(self._factors[0].order)[: self.size], self._gain[: self.size]
+        return [factor.apply(normals)[rows].T * gain for factor in self._factors]
+
     def _first_failures(
         self, centres: Array, count: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        normals = rng.standard_normal((self._factors[0].rank, count))
-        rows, gain = np.argsort(self._factors[0].order)[: self.size], self._gain[: self.size]
-        firsts = [_first(f.apply(normals)[rows].T * gain + centres < 0) for f in self._factors]
+        firsts = [_first(errors + centres < 0) for errors in self._errors(count, rng)]
         return firsts[0], np.minimum(firsts[0], firsts[-1])
 
 

@@ -155,6 +155,10 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
     def _known_noise(self) -> Array:
         return self._fitted().data.noise
 
+    def _measured_targets(self) -> Array:
+        data = self._fitted().data
+        return data.y[data.censored == 0]
+
     def _covariate_columns(self) -> tuple[int, ...]:
         return self._fitted().model.mean.covariates.positions
 

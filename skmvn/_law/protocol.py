@@ -37,7 +37,11 @@ class Law(ABC):
         raise NotImplementedError
 
     def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> Margins:
-        """Variables that are at least 0 just where that holds, at some of the sites."""
+        """Variables that are at least 0 just where that holds, at some of the sites.
+
+        Each site may have its own threshold and sign. Where the law's range settles the matter, the
+        base is infinite.
+        """
         raise NotImplementedError
 
     def free_draws(self, count: int, seed: int) -> tuple[Array, Array]:
@@ -67,7 +71,8 @@ class Law(ABC):
     def scores(self, threshold: Any, sign: float) -> Array:
         """The normal score of `chance`, with the digits of whichever tail is the smaller."""
         chance = self.chance(threshold, sign)
-        opposite = self.chance(np.nextafter(threshold, -sign * np.inf), -sign)
+        past = np.where(np.isfinite(threshold), np.nextafter(threshold, -sign * np.inf), threshold)
+        opposite = self.chance(past, -sign)
         return np.where(chance < 0.5, ndtri(chance), -ndtri(opposite))
 
 
@@ -81,6 +86,10 @@ class Process(ABC):
     def _known_noise(self) -> Array:
         """The noise variances that the training rows were said to have, in the units of y."""
         return np.zeros(1)
+
+    def _measured_targets(self) -> Array:
+        """The training values that were not censored, if they are known."""
+        return np.empty(0)
 
     def _covariate_columns(self) -> tuple[int, ...]:
         """The columns of X that are not coordinates."""

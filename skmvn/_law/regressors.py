@@ -65,6 +65,16 @@ class KernelRegressor(AnyRegressor):
             raise ValueError("estimator was fitted to several targets; fit it to one.")
         return _KernelLaw(regressor, X, noise)
 
+    def _measured_targets(self) -> Array:
+        regressor = self._regressor
+        if not hasattr(regressor, "X_train_"):
+            return np.empty(0)
+        # What ``normalize_y`` took away is private, but is part of any prediction.
+        scale, row = target_scale(regressor), regressor.X_train_[:1]
+        kriged = regressor.kernel_(row, regressor.X_train_) @ regressor.alpha_
+        level = np.ravel(regressor.predict(with_names(regressor, row))) - scale * np.ravel(kriged)
+        return regressor.normalize_y * level + scale * np.ravel(regressor.y_train_)
+
     def _known_noise(self) -> Array:
         return np.ravel(self._regressor.alpha) * target_scale(self._regressor) ** 2
 
@@ -108,4 +118,5 @@ class _KernelLaw(StudentLaw):
             prior = NoisyCovariance(prior, self._noise[index])
         cov = UpdatedCovariance(prior, np.ascontiguousarray(self._explained(X)))
         base = (self.centre - threshold)[index] / self._scale
-        return Margins(base, cov, rounding, np.empty((len(X), 0))).signed(sign).settled()
+        signs = np.broadcast_to(sign, self.size)[index]
+        return Margins(base, cov, rounding, np.empty((len(X), 0))).signed(signs)

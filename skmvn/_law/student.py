@@ -43,7 +43,7 @@ class StudentLaw(Law):
         t = margin / np.where(is_random, self.scale, 1.0)
         return student.score_of(np.where(is_random, t, np.where(t < 0, -np.inf, np.inf)), self._df)
 
-    def chance(self, threshold: Any, sign: float) -> Array:
+    def chance(self, threshold: Any, sign: Any) -> Array:
         return ndtr(self.scores(threshold, sign))
 
     def nodes(self, low: float, high: float) -> tuple[Array, Array]:

@@ -85,3 +85,7 @@ class TransformedLaw(Law):
 
     def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> Margins:
         return self._base.joint(moved_threshold(self._transform, threshold, sign), sign, index)
+
+    def free_draws(self, count: int, seed: int) -> tuple[Array, Array]:
+        sites, draws = self._base.free_draws(count, seed)
+        return sites, self._transform.inverse(draws)

@@ -3,25 +3,23 @@
 import math
 import time
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn import get_config
 from sklearn.base import clone
-from sklearn.model_selection import KFold, check_cv
 from sklearn.pipeline import Pipeline
-from sklearn.utils import check_consistent_length
 from sklearn.utils.parallel import Parallel, delayed
 
-from skmvn._core.checks import as_floats, check_between, check_count, check_n_jobs
+from skmvn._core.checks import as_floats, check_between, check_n_jobs
 from skmvn._core.parallel import chunks, streaming
-from skmvn._core.runtime import Progress, draw_seed
+from skmvn._core.runtime import Progress
 from skmvn._core.tables import read_censored, rows_of
 from skmvn._core.typing import Array, RandomState
 from skmvn._law.readers import bic, read_law, unwrap
 from skmvn.metrics._rules import ranked_probability_scores
+from skmvn.model_selection._split import read_splits
 
 
 def _named(models: Any) -> dict[Any, Any]:
@@ -161,11 +159,7 @@ def compare_models(
     named, values = _named(models), as_floats("y", y).ravel()
     check_between("interval", interval, 0, 1)
     check_n_jobs(n_jobs)
-    check_consistent_length(X, values, groups)
-    if isinstance(cv, Integral):
-        check_count("cv", cv, 2)
-        cv = KFold(cv, shuffle=True, random_state=draw_seed(random_state) % 2**32)
-    splits, tasks = list(check_cv(cv).split(X, values, groups)), []
+    splits, tasks = read_splits(cv, X, values, groups, random_state), []
     for model in named.values():
         arguments = model, X, values, _accepted(model, params or {})
         tasks += [delayed(_score_fold)(*arguments, split, interval) for split in splits]

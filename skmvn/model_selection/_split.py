@@ -1,10 +1,12 @@
 """Folds that are compact in space."""
 
 from collections.abc import Iterator
+from numbers import Integral
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import BaseCrossValidator
+from sklearn.model_selection import BaseCrossValidator, KFold, check_cv
+from sklearn.utils import check_consistent_length
 
 from skmvn._core.checks import as_floats, check_choice, check_count
 from skmvn._core.geography import METRICS, embed, read_latitude_first
@@ -116,3 +118,12 @@ class SpatialKFold(BaseCrossValidator):
             fold_of[block] = owner
         for fold in range(self.n_splits):
             yield np.flatnonzero(fold_of != fold), np.flatnonzero(fold_of == fold)
+
+
+def read_splits(cv: Any, X: Any, y: Array, groups: Any, random_state: RandomState) -> list[Any]:
+    """A number means that many shuffled folds, since rows often come sorted by place."""
+    check_consistent_length(X, y, groups)
+    if isinstance(cv, Integral):
+        check_count("cv", cv, 2)
+        cv = KFold(cv, shuffle=True, random_state=draw_seed(random_state) % 2**32)
+    return list(check_cv(cv).split(X, y, groups))

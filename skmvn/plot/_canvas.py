@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,6 +46,16 @@ def light_greys() -> Any:
     from matplotlib.colors import LinearSegmentedColormap
 
     return LinearSegmentedColormap.from_list("light greys", ["0.93", "0.45"])
+
+
+class Layer(NamedTuple):
+    """A set of sites, and how it is drawn."""
+
+    mask: Array
+    color: str
+    label: str
+    linestyle: str
+    is_filled: bool
 
 
 @dataclass(frozen=True)
@@ -110,10 +120,9 @@ class Sites:
         ax.figure.colorbar(artist, cax=ax.inset_axes([1.03, 0, 0.04, 1])).set_label(label, **PLAIN)
         return artist
 
-    def mark(
-        self, ax: Any, mask: Array, color: str, label: str, linestyle: str, is_filled: bool
-    ) -> None:
+    def mark(self, ax: Any, layer: Layer) -> None:
         """Outline a set on a grid, or colour its dots."""
+        mask, color, label, linestyle, is_filled = layer
         grid = self._gridded(mask.astype(float))
         if grid is None:
             ax.scatter(

@@ -9,11 +9,13 @@ from skmvn._core.tables import with_names
 from skmvn._core.typing import Array
 from skmvn._events.excursion import ConservativeExcursionSet
 from skmvn._law.readers import coordinates_of, is_geographic, unwrap
-from skmvn.plot._canvas import BLUE, ORANGE, SKY, Sites, light_greys, panels
+from skmvn.plot._canvas import BLUE, ORANGE, SKY, Layer, Sites, light_greys, panels
 
 
 class ExcursionSetDisplay:
     """The conservative set over the coverage, beside the pointwise set and Vorob'ev's.
+
+    A two-sided set is drawn as its parts above and below, with the undecided region between them.
 
     Parameters
     ----------
@@ -27,6 +29,8 @@ class ExcursionSetDisplay:
         The confidence of the set, and the level of the pointwise one.
     geographic : bool, default=False
         Whether the domain is longitude and latitude.
+    sign : ndarray of int, optional
+        For a two-sided set: 1 above, -1 below and 0 where it is undecided.
 
     Attributes
     ----------
@@ -54,6 +58,7 @@ class ExcursionSetDisplay:
         *,
         confidence: float,
         geographic: bool = False,
+        sign: Array | None = None,
     ) -> None:
         self.domain = domain
         self.coverage = coverage
@@ -61,6 +66,7 @@ class ExcursionSetDisplay:
         self.vorobev_mask = vorobev_mask
         self.confidence = confidence
         self.geographic = geographic
+        self.sign = sign
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
@@ -84,10 +90,42 @@ class ExcursionSetDisplay:
         check_is_fitted(model, "mask_")
         domain = coordinates_of(model.estimator_, with_names(model, model.domain_))
         parts = domain, model.coverage_, model.mask_, model.vorobev_mask_
-        confidence = model._fitted_event["confidence"]
-        return cls(*parts, confidence=confidence, geographic=is_geographic(model.estimator_)).plot(
+        event, geographic = model._fitted_event, is_geographic(model.estimator_)
+        sign = None if event["sign"] else model.sign_
+        return cls(*parts, confidence=event["confidence"], geographic=geographic, sign=sign).plot(
             ax
         )
+
+    def _layers(self) -> list[Layer]:
+        percent = f"{100 * self.confidence:g}%"
+        if self.sign is not None:
+            return [
+                Layer(self.sign == 0, "0.6", "undecided", ":", is_filled=False),
+                Layer(self.sign < 0, BLUE, f"below, {percent} jointly", "-", is_filled=True),
+                Layer(self.sign > 0, ORANGE, f"above, {percent} jointly", "-", is_filled=True),
+            ]
+        return [
+            Layer(self.vorobev_mask, SKY, "Vorob'ev expectation", ":", is_filled=False),
+            Layer(self.coverage >= self.confidence, BLUE, f"{percent} pointwise", "--", False),
+            Layer(self.mask, ORANGE, f"{percent} jointly", "-", is_filled=True),
+        ]
+
+    def _draw_map(self, ax: Any, sites: Sites) -> None:
+        # Beside two filled sets, the likeliest course of the contour is what should be dark.
+        cmap, least = (light_greys(), 0) if self.sign is None else (light_greys().reversed(), 0.5)
+        sites.shade(ax, self.coverage, "coverage probability", cmap=cmap, vmin=least, vmax=1)
+        for layer in self._layers():
+            sites.mark(ax, layer)
+
+    def _draw_line(self, ax: Any, sites: Sites) -> None:
+        order = np.argsort(sites.points[:, 0])
+        x = sites.points[order, 0]
+        ax.plot(x, self.coverage[order], color="black")
+        for k, layer in enumerate(self._layers()):
+            style = {"color": layer.color, "label": layer.label}
+            ax.fill_between(x, -0.05 * (k + 2), -0.05 * (k + 1.2), layer.mask[order], **style)
+        sites.label(ax)
+        ax.set(ylabel="coverage probability", yticks=np.linspace(0, 1, 6))
 
     def plot(self, ax: Any = None) -> Self:
         """Draw.
@@ -103,33 +141,8 @@ class ExcursionSetDisplay:
             The display.
         """
         sites = Sites.of(self.domain, getattr(self.domain, "columns", None), self.geographic)
-        (ax,), percent = panels(ax, 1, (7, 5.5)), f"{100 * self.confidence:g}%"
-        layers = [
-            (self.vorobev_mask, SKY, "Vorob'ev expectation", ":"),
-            (self.coverage >= self.confidence, BLUE, f"{percent} pointwise", "--"),
-            (self.mask, ORANGE, f"{percent} jointly", "-"),
-        ]
-        if len(sites.labels) == 2:
-            sites.shade(
-                ax, self.coverage, "coverage probability", cmap=light_greys(), vmin=0, vmax=1
-            )
-            for layer in layers:
-                sites.mark(ax, *layer, is_filled=layer is layers[-1])
-        else:
-            order = np.argsort(sites.points[:, 0])
-            x = sites.points[order, 0]
-            ax.plot(x, self.coverage[order], color="black")
-            for k, (mask, color, label, _) in enumerate(layers):
-                ax.fill_between(
-                    x,
-                    -0.05 * (k + 2),
-                    -0.05 * (k + 1.2),
-                    where=mask[order],
-                    color=color,
-                    label=label,
-                )
-            sites.label(ax)
-            ax.set(ylabel="coverage probability", yticks=np.linspace(0, 1, 6))
+        (ax,) = panels(ax, 1, (7, 5.5))
+        (self._draw_map if len(sites.labels) == 2 else self._draw_line)(ax, sites)
         ax.legend(
             loc="lower center",
             bbox_to_anchor=(0.5, 1.0),

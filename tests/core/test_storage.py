@@ -37,7 +37,7 @@ def test_every_kind_of_fit_opens_and_behaves_as_it_did(kind, version):
         del expected["score"]
     for name, value in expected.items():
         if isinstance(value, str | dict) or name == "feature_names_in_":
-            assert np.all(found[name] == value), name
+            np.testing.assert_equal(found[name], value, err_msg=name)
         else:
             # Joint probabilities are sampled to 0.5%.
             tolerance = 0.02 if name in ("all", "any", "score") and "orthant" in kind else 1e-5
@@ -78,3 +78,10 @@ def test_a_newer_format_is_refused(monkeypatch):
         stored = pickle.dumps(GaussianField())
     with pytest.raises(ValueError, match="format 99.*Upgrade skmvn"):
         pickle.loads(stored)
+
+
+@pytest.mark.parametrize("kind, sign", [("set", 1), ("set-skewed", -1)])
+def test_a_set_of_format_1_gains_its_signs(kind, sign):
+    model = pickle.loads((STORED / f"{kind}-1.pickle").read_bytes())[0]
+    assert model.mask_.any() and model.include_noise is False
+    np.testing.assert_array_equal(model.sign_, sign * model.mask_)

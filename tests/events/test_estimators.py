@@ -29,6 +29,8 @@ def assert_matches_share(result, is_event):
     assert_agrees(result, np.log(share), np.sqrt((1 - share) / share / len(is_event)))
 
 
+# The checks' targets are class labels.
+@pytest.mark.filterwarnings("ignore:.*equals its least value")
 @parametrize_with_checks([GPOrthantProbability(), ConservativeExcursionSet()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)

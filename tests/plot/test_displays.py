@@ -92,3 +92,15 @@ def test_a_missing_matplotlib_is_explained(monkeypatch):
     with pytest.raises(ImportError, match="pip install matplotlib"):
         FieldDisplay.from_estimator(FIELD)
     monkeypatch.undo()
+
+
+@pytest.mark.parametrize("columns", [1, 2])
+def test_a_two_sided_set_shows_its_three_regions(columns):
+    sites = np.random.default_rng(0).random((40, columns))
+    model = ConservativeExcursionSet(side="either", domain=sites + 0.01, random_state=0)
+    model.fit(sites, np.sin(6 * sites[:, 0]) + 0.2 * np.random.default_rng(1).normal(size=40))
+    handles, labels = ExcursionSetDisplay.from_estimator(model).ax_.get_legend_handles_labels()
+    assert labels == ["undecided", "below, 95% jointly", "above, 95% jointly"]
+    if columns == 2:
+        for handle, sign in zip(handles, (0, -1, 1), strict=True):
+            np.testing.assert_array_equal(handle.get_offsets(), model.domain_[model.sign_ == sign])

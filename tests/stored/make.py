@@ -9,7 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from skmvn import AutoField, ConservativeExcursionSet, GaussianField, GPOrthantProbability, SkewNormalField
+from skmvn import (
+    AutoField,
+    ConservativeExcursionSet,
+    GaussianField,
+    GPOrthantProbability,
+    SkewNormalField,
+)
 from skmvn._core.storage import FORMAT_VERSION
 from skmvn.datasets import load_wind, make_skew_normal_field
 from skmvn.engines import TLR
@@ -92,6 +98,12 @@ def kinds_of_format_2():
     return {
         "auto": (AutoField(), X, y, {}),
         "covariates": (AutoField(covariates=[2], approximation="vecchia"), wide, y, censored),
+        "set-either": (
+            ConservativeExcursionSet(side="either", include_noise=True, domain=X + 0.01),
+            X,
+            y,
+            {},
+        ),
         "skewed-options": (SkewNormalField(n_members=4, **options), X, y, {}),
     }
 
@@ -115,7 +127,9 @@ def behaviour(model, X, y):
         "quantiles": model.predict_quantiles(X, [0.05, 0.5, 0.9]),
         "density": model.log_predictive_density(X, y),
         "draws": model.sample_y(X, 3, random_state=0),
-        "free draws": model.sample_y(X + np.eye(X.shape[1])[1], 3, random_state=0, conditional=False),
+        "free draws": model.sample_y(
+            X + np.eye(X.shape[1])[1], 3, random_state=0, conditional=False
+        ),
         "log likelihood": model.log_likelihood({"location": 0.3, "scale": 0.7}),
         "criteria": [model.aic(), model.bic()],
         "summary": model.summary(),

@@ -27,7 +27,7 @@ class FieldLaw(Law):
         self._predictor, self._places, self._noise = predictor, places, noise
         self._mode, self._max_memory = predictor.mode, predictor.fitted.algebra.max_memory
         self.size, self.is_normal = len(places), predictor.is_linear and self._mode.knots is None
-        self._known_scores: dict[tuple[float, float], Array] = {}
+        self._known_scores: tuple[Array, Array] | None = None
 
     def _take(self, rows: Any) -> "FieldLaw":
         noise = None if self._noise is None else self._noise[rows]
@@ -63,13 +63,21 @@ class FieldLaw(Law):
     def log_score(self, y: Array, censored: Array) -> Array:
         return self.each(lambda law, part: law.log_score(y[part], censored[part]))
 
-    def scores(self, threshold: Any, sign: float) -> Array:
-        key = (float(threshold), sign) if np.ndim(threshold) == 0 else None
-        if key in self._known_scores:
-            return self._known_scores[key]
-        limits = np.broadcast_to(threshold, self.size)
-        scores = self.each(lambda law, part: law.scores(limits[part], sign))
-        return self._known_scores.setdefault(key, scores) if key else scores
+    def _both_scores(self, threshold: Any) -> Array:
+        """Above and below, in two columns. An event asks for them more than once."""
+        limits = np.broadcast_to(np.asarray(threshold, dtype=float), self.size)
+        if self._known_scores is None or not np.array_equal(self._known_scores[0], limits):
+            both = self.each(
+                lambda law, part: np.c_[
+                    law.scores(limits[part], 1.0), law.scores(limits[part], -1.0)
+                ]
+            )
+            self._known_scores = limits, both
+        return self._known_scores[1]
+
+    def scores(self, threshold: Any, sign: Any) -> Array:
+        above, below = self._both_scores(threshold).T
+        return np.where(np.greater(sign, 0), above, below)
 
     def chance(self, threshold: Any, sign: float) -> Array:
         if self._predictor.is_copula:
@@ -89,18 +97,18 @@ class FieldLaw(Law):
         return mean, loadings, cov
 
     @single_threaded_blas()
-    def joint(self, threshold: Any, sign: float, index: Any = slice(None)) -> Margins:
+    def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> Margins:
         mode, own = self._mode, self._take(index)
         mean, loadings, cov = own._errors(self._predictor.is_copula)
         rounding = rounding_of(mode.kernel(own._places.sites).diagonal(), own.size + len(mode.data))
+        signs = np.broadcast_to(sign, self.size)[index]
         if self._predictor.is_copula:
             deviation = np.sqrt(np.maximum(cov.diagonal(), 0) + rounding + 1e-300)
-            return Margins(
-                self.scores(threshold, sign)[index] * deviation, cov, rounding, loadings
-            ).settled()
+            base = signs * self.scores(threshold, sign)[index] * deviation
+            return Margins(base, cov, rounding, loadings).signed(signs)
         z = np.broadcast_to(moved_threshold(mode.scale, threshold, sign), self.size)[index]
         base = mean - loadings @ mode.effects.knot_means - z
-        return Margins(base, cov, rounding, loadings, mode.draws()).signed(sign).settled()
+        return Margins(base, cov, rounding, loadings, mode.draws()).signed(signs)
 
     @single_threaded_blas()
     def covariance(self) -> tuple[Array, Array]:

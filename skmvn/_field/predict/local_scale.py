@@ -98,10 +98,11 @@ def _total_weight(half_life: Any) -> Any:
 
 
 def _average(settings: Array, weights: Array) -> tuple[float, float, float]:
-    """Of rows (half life, prior weight, df): on the scales on which each acts about linearly."""
+    """Of rows (half life, prior weight, df)."""
     half_lives, prior_weights, dfs = settings.T
     says = weights / (1 + prior_weights / _total_weight(half_lives))
-    say, df = float(says.sum()), 1 / float(weights @ (1 / dfs))
+    # Far out, where a set's guarantee is decided, the heaviest of the plausible tails dominate.
+    say, df = float(says.sum()), float(weights @ dfs**-3.0) ** (-1 / 3)
     if say < _LEAST_SAY:
         return 1.0, math.inf, df
     half_life = math.exp(np.average(np.log(half_lives), weights=says))

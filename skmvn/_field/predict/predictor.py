@@ -55,7 +55,9 @@ class Predictor:
 
     @cached_property
     def _gap_fillers(self) -> list[GapFiller]:
-        return [GapFiller(self.fitted, self._likelihood, each) for each in self.fitted.thinned]
+        return [
+            GapFiller(self.fitted, self._likelihood, k) for k in range(len(self.fitted.thinned))
+        ]
 
     @cached_property
     def _depths(self) -> Depths:
@@ -65,7 +67,7 @@ class Predictor:
         """For the mode, and with its tails for each thinned sample."""
         local = choose_local_scale(self.mode)
         thinned = tuple(
-            replace(each, local=choose_local_scale(filler.sample, local.df))
+            replace(each, local=choose_local_scale(filler.own[0], local.df))
             for each, filler in zip(self.fitted.thinned, self._gap_fillers, strict=True)
         )
         self.fitted = replace(self.fitted, local=local, thinned=thinned)
@@ -101,7 +103,10 @@ class Predictor:
 
     def law(self, places: Places, noise: Array | None, needs_shape: bool) -> Law:
         """At one chunk of sites."""
-        mode, each = self.mode, self.mode.marginals(places)
+        mode = self.mode
+        if self.is_copula and mode.knots is None:
+            return self._ensemble(places, noise, None, None)
+        each = mode.marginals(places)
         draws = mode.draws() if each.loadings.size and (needs_shape or not self.is_linear) else None
         if self.is_copula:
             shape = knot_shape(each.loadings, draws) if draws else None
@@ -122,7 +127,7 @@ class Predictor:
         )
 
     def _ensemble(
-        self, places: Places, noise: Array | None, own: Marginals, shape: Array | None
+        self, places: Places, noise: Array | None, own: Marginals | None, shape: Array | None
     ) -> Ensemble:
         """The knots' share has the mode's shape in every member, with the member's own moments."""
         members, is_noisy = self.fitted.members, noise is not None
@@ -134,7 +139,7 @@ class Predictor:
             offsets, shares = grouped(shape, _FEW_CUTS)
         laws, weights = [], []
         for posterior, weight in self._members:
-            each = own if posterior is self.mode else posterior.marginals(places)
+            each = own if own and posterior is self.mode else posterior.marginals(places)
             each = each.scaled(factors, is_noisy * posterior.values["nugget"])
             each = self._across_gaps(each, places, is_noisy)
             if noise is not None:

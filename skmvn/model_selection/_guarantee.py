@@ -1,0 +1,85 @@
+"""Whether an excursion set's guarantee holds on held-out measurements."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils.parallel import Parallel, delayed
+
+from skmvn._core.checks import as_floats, check_n_jobs
+from skmvn._core.tables import rows_of
+from skmvn._core.typing import Array
+from skmvn._events.excursion import ConservativeExcursionSet
+from skmvn.model_selection._split import read_splits
+
+
+def _with_steps_inside(estimator: Any) -> ConservativeExcursionSet:
+    """The set itself, with a pipeline's earlier steps moved into its estimator."""
+    if isinstance(estimator, ConservativeExcursionSet):
+        return estimator
+    if not isinstance(estimator, Pipeline):
+        raise ValueError(
+            "estimator must be a ConservativeExcursionSet, or a Pipeline that ends in one; got "
+            f"{estimator!r}. Wrap it, as in ConservativeExcursionSet(estimator, threshold=...)."
+        )
+    last = clone(_with_steps_inside(estimator[-1]))
+    steps = [*estimator.steps[:-1], (estimator.steps[-1][0], last._unfitted(last.random_state))]
+    return last.set_params(estimator=Pipeline(steps))
+
+
+def _check(model: ConservativeExcursionSet, X: Any, y: Array, train: Array, test: Array) -> Any:
+    found = clone(model).set_params(domain=rows_of(X, test), include_noise=True)
+    signs = found.fit(rows_of(X, train), y[train]).sign_
+    n_wrong = np.count_nonzero(signs * (y[test] - found.threshold) < 0)
+    return np.count_nonzero(signs), n_wrong, n_wrong == 0
+
+
+def guarantee_check(
+    estimator: Any, X: Any, y: Any, *, cv: Any, groups: Any = None, n_jobs: int | None = None
+) -> pd.DataFrame:
+    """See how often an excursion set holds on your own data.
+
+    For each split, the set is fitted on the training rows, with the test rows as its domain and the
+    noise included. It holds if none of its sites was measured on the wrong side.
+
+    Parameters
+    ----------
+    estimator : ConservativeExcursionSet
+        The set, unfitted, or a Pipeline that ends in one. Its `domain` and `include_noise` are
+        replaced.
+    X : array-like of shape (n_sites, n_features)
+        The sites.
+    y : array-like of shape (n_sites,)
+        The observed values.
+    cv : int, splitter or iterable of splits
+        A number means that many folds, shuffled with a fixed seed. It takes dozens of splits to
+        see a rate of 5%, as from ``ShuffleSplit(40, test_size=0.3)``.
+    groups : array-like of shape (n_sites,), optional
+        For a splitter such as ``GroupKFold``.
+    n_jobs : int, optional
+        The number of fits at once, through joblib.
+
+    Returns
+    -------
+    DataFrame
+        One row a split: the set's ``size``, ``n_wrong`` of its sites, and whether it ``held``. The
+        mean of ``held`` should reach the confidence. Look at the sizes too: an empty set always
+        holds. Splits share their rows, so their failures come together.
+
+    Examples
+    --------
+    >>> from skmvn import ConservativeExcursionSet
+    >>> from skmvn.datasets import load_wind
+    >>> from skmvn.model_selection import guarantee_check
+    >>> X, y = load_wind("stations", return_X_y=True)
+    >>> model = ConservativeExcursionSet(threshold=1.5, random_state=0)
+    >>> guarantee_check(model, X, y, cv=3).columns.tolist()
+    ['size', 'n_wrong', 'held']
+    """
+    model, values = _with_steps_inside(estimator), as_floats("y", y).ravel()
+    check_n_jobs(n_jobs)
+    splits = read_splits(cv, X, values, groups, random_state=0)
+    rows = Parallel(n_jobs)(delayed(_check)(model, X, values, *split) for split in splits)
+    return pd.DataFrame(rows, columns=["size", "n_wrong", "held"]).rename_axis("split")
