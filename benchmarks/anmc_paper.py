@@ -13,7 +13,7 @@ from benchmarks.harness import main, show, timed
 from skmvn import mvn_probability
 from skmvn._linalg.sources import MatrixCovariance
 from skmvn._normal.box import Box
-from skmvn._sampling.nested import ranked_dimensions
+from skmvn._sampling.estimators.nested import ranked_dimensions
 from skmvn._sampling.problem import Problem
 from skmvn.engines import ANMC, Dense
 from tests.problems import product_matern

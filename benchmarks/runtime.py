@@ -17,9 +17,9 @@ from skmvn import MemoryLimitError, SkewNormalField, mvn_probability
 from skmvn._linalg.dense import dense_factor
 from skmvn._linalg.kernels import kernel_source
 from skmvn._normal.box import Box
-from skmvn._sampling import kernel
-from skmvn._sampling.points import Points
-from skmvn._sampling.sweep import Sweep
+from skmvn._sampling.integrands import kernel
+from skmvn._sampling.integrands.sweep import Sweep
+from skmvn._sampling.points.lattice import Points
 from skmvn.datasets import load_wind
 from skmvn.engines import Dense, Vecchia
 from tests.problems import spatial_problem

@@ -17,10 +17,10 @@ from skmvn._linalg.cholesky import reordered_cholesky
 from skmvn._linalg.dense import DenseFactor, dense_factor
 from skmvn._linalg.sources import MatrixCovariance, row_squares
 from skmvn._normal.box import Box
-from skmvn._sampling.points import Batch, Points
-from skmvn._sampling.propagation import guided_proposal, propagate
-from skmvn._sampling.sweep import Sweep
-from skmvn._sampling.union import batch_rng, union_log_weights
+from skmvn._sampling.integrands.sweep import Sweep
+from skmvn._sampling.integrands.union import batch_rng, union_log_weights
+from skmvn._sampling.points.lattice import Batch, Points
+from skmvn._sampling.proposals.propagation import guided_proposal, propagate
 
 _PILOT = 256
 #: A tilt serves the sites whose own lies within this squared distance, at a variance of e^2 - 1.

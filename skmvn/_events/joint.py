@@ -15,8 +15,8 @@ from skmvn._events.failure import Failure
 from skmvn._law.margins import Latent, Margins
 from skmvn._linalg.sources import Covariance, UpdatedCovariance
 from skmvn._probability.solve import complement_of, solve_quietly
+from skmvn._sampling.estimators.stopping import Sampler, sample_to_tolerance
 from skmvn._sampling.problem import Problem
-from skmvn._sampling.stopping import Sampler, sample_to_tolerance
 from skmvn.engines._auto import Auto
 from skmvn.engines._base import Engine
 from skmvn.engines._dense import Dense

@@ -12,8 +12,8 @@ from skmvn._core.runtime import warn
 from skmvn._core.typing import Array
 from skmvn._linalg.sources import Covariance
 from skmvn._normal.box import Box
+from skmvn._sampling.estimators.stopping import LEAST_BUDGET
 from skmvn._sampling.problem import Problem
-from skmvn._sampling.stopping import LEAST_BUDGET
 from skmvn.engines._auto import Auto
 from skmvn.engines._base import Engine, integrate
 from skmvn.engines._sampling import SamplingEngine

@@ -11,7 +11,7 @@ from skmvn._core.runtime import child_seed, draw_seed
 from skmvn._core.typing import Array, RandomState
 from skmvn._normal.box import Box
 from skmvn._probability.inputs import read_covariance, read_df, read_limits
-from skmvn._sampling.truncated import TruncatedSampler
+from skmvn._sampling.truncated.sampler import TruncatedSampler
 
 
 def sample_truncated(

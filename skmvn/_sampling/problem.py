@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from skmvn._core.typing import Array
 from skmvn._linalg.sources import Covariance
 from skmvn._normal.box import Box
-from skmvn._sampling.sweep import Surrogates
+from skmvn._sampling.integrands.sweep import Surrogates
 
 
 @dataclass(frozen=True)

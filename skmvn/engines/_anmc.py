@@ -17,9 +17,9 @@ from skmvn._core.result import Probability
 from skmvn._core.runtime import Progress, child_seed
 from skmvn._core.typing import Array
 from skmvn._linalg.dense import BYTES_PER_ENTRY
-from skmvn._sampling.nested import NestedSampler, ranked_dimensions
+from skmvn._sampling.estimators.nested import NestedSampler, ranked_dimensions
+from skmvn._sampling.estimators.stopping import default_budget, log_yardstick, ratio
 from skmvn._sampling.problem import Problem, restrict
-from skmvn._sampling.stopping import default_budget, log_yardstick, ratio
 from skmvn.engines._base import Engine, integrate, require_normal, resolve_engine
 
 _MOST_ACTIVE = 300

@@ -5,8 +5,8 @@ from skmvn._core.result import Probability
 from skmvn._linalg.dense import BYTES_PER_ENTRY
 from skmvn._linalg.ordering import constraint_order
 from skmvn._linalg.vecchia import VecchiaFactor
+from skmvn._sampling.estimators.screening import NOMINAL_RTOL, Screen
 from skmvn._sampling.problem import Problem
-from skmvn._sampling.screening import NOMINAL_RTOL, Screen
 from skmvn.engines._base import Engine
 from skmvn.engines._dense import Dense
 from skmvn.engines._sampling import Plan

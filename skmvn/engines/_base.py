@@ -6,7 +6,7 @@ from typing import Any
 from sklearn.base import BaseEstimator
 
 from skmvn._core.result import Probability
-from skmvn._sampling.exact import exact_log_probability
+from skmvn._sampling.estimators.exact import exact_log_probability
 from skmvn._sampling.problem import Problem
 
 _REGISTRY: dict[str, type["Engine"]] = {}

@@ -21,9 +21,9 @@ from skmvn._linalg.hodlr import hodlr_builder
 from skmvn._linalg.low_rank import existing_factor
 from skmvn._normal.box import Box
 from skmvn._normal.conditioning import condition
-from skmvn._sampling.points import Points
+from skmvn._sampling.integrands.sweep import Sweep
+from skmvn._sampling.points.lattice import Points
 from skmvn._sampling.problem import Problem
-from skmvn._sampling.sweep import Sweep
 from skmvn.engines._base import Engine, require_normal
 
 _NARROWEST = 1e-6

@@ -5,7 +5,7 @@ import math
 from skmvn._core.checks import check_between, check_count, check_max_memory, check_memory
 from skmvn._core.result import Probability
 from skmvn._sampling.problem import Problem
-from skmvn._sampling.propagation import BYTES_PER_ENTRY, propagate
+from skmvn._sampling.proposals.propagation import BYTES_PER_ENTRY, propagate
 from skmvn.engines._base import Engine, require_normal
 
 

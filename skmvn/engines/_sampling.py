@@ -14,12 +14,18 @@ from skmvn._core.result import Probability, log_one_minus
 from skmvn._linalg.factor import Factor
 from skmvn._linalg.low_rank import Builder, ladder
 from skmvn._linalg.sources import Covariance
-from skmvn._sampling.exact import exact_log_probability
-from skmvn._sampling.points import RULES
+from skmvn._sampling.estimators.exact import exact_log_probability
+from skmvn._sampling.estimators.screening import Screen
+from skmvn._sampling.estimators.stopping import (
+    Integrand,
+    Sampler,
+    leverage,
+    ratio,
+    sample_to_tolerance,
+)
+from skmvn._sampling.points.lattice import RULES
 from skmvn._sampling.problem import Problem
-from skmvn._sampling.proposals import PROPOSALS, Candidate, ProposalChooser, refine
-from skmvn._sampling.screening import Screen
-from skmvn._sampling.stopping import Integrand, Sampler, leverage, ratio, sample_to_tolerance
+from skmvn._sampling.proposals.choice import PROPOSALS, Candidate, ProposalChooser, refine
 from skmvn.engines._base import Engine
 
 _SHARED_OPTIONS = """screen : bool, default=True

@@ -8,7 +8,7 @@ from skmvn._core.checks import check_memory
 from skmvn._core.runtime import child_seed
 from skmvn._core.typing import Array
 from skmvn._field.latent.propagation import CutGaussian
-from skmvn._sampling.truncated import TruncatedSampler
+from skmvn._sampling.truncated.sampler import TruncatedSampler
 
 
 class Draws:

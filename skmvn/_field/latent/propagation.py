@@ -18,9 +18,9 @@ from skmvn._field.latent.systems import DenseLaw, DenseSystem, LocalLaw, LocalSy
 from skmvn._linalg.sources import Covariance
 from skmvn._normal.box import Box
 from skmvn._normal.interval import LOG_ROOT_2PI
+from skmvn._sampling.integrands.sweep import Surrogates
 from skmvn._sampling.problem import Problem
-from skmvn._sampling.propagation import match_moments
-from skmvn._sampling.sweep import Surrogates
+from skmvn._sampling.proposals.propagation import match_moments
 from skmvn.engines._base import Engine, integrate
 
 #: A warm start takes a few rounds and a cold one about 20; far more means a cycle.

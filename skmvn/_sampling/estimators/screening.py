@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from skmvn._core.result import log_one_minus
+from skmvn._sampling.estimators.stopping import log_yardstick
 from skmvn._sampling.problem import Problem, restrict
-from skmvn._sampling.stopping import log_yardstick
 
 _SHARE_OF_RTOL = 0.1
 #: What stands in for ``rtol`` in choices of accuracy when the sample size is fixed.

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from skmvn._core.typing import Array
-from skmvn._sampling.points import REPLICATES
+from skmvn._sampling.points.lattice import REPLICATES
 
 # Covers the noise in a deviation from 32 values (Student's correction, 2%) and the luck of
 # stopping on a small one. benchmarks/calibration.py checks the coverage that results.

@@ -10,11 +10,8 @@ from scipy.special import logsumexp
 from skmvn._core.runtime import child_seed
 from skmvn._linalg.factor import Factor
 from skmvn._linalg.sources import Covariance
-from skmvn._sampling.problem import Problem
-from skmvn._sampling.propagation import guided_proposal
-from skmvn._sampling.radial import RadialProposal
-from skmvn._sampling.screening import NOMINAL_RTOL
-from skmvn._sampling.stopping import (
+from skmvn._sampling.estimators.screening import NOMINAL_RTOL
+from skmvn._sampling.estimators.stopping import (
     LOG_NEAR_ONE,
     Integrand,
     Sampler,
@@ -22,10 +19,13 @@ from skmvn._sampling.stopping import (
     leverage,
     log_pair,
 )
-from skmvn._sampling.sweep import Sweep
-from skmvn._sampling.tally import Tally
-from skmvn._sampling.tilting import Tilt
-from skmvn._sampling.union import Union
+from skmvn._sampling.estimators.tally import Tally
+from skmvn._sampling.integrands.sweep import Sweep
+from skmvn._sampling.integrands.union import Union
+from skmvn._sampling.points.radial import RadialProposal
+from skmvn._sampling.problem import Problem
+from skmvn._sampling.proposals.propagation import guided_proposal
+from skmvn._sampling.proposals.tilting import Tilt
 
 PROPOSALS = ("auto", "plain", "tilted", "ep")
 #: Ever more accurate factors of a covariance, all in one order. An exact factor comes alone.

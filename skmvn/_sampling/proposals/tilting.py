@@ -20,8 +20,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 from skmvn._core.typing import Array
 from skmvn._linalg.factor import Factor
 from skmvn._normal.box import Box
-from skmvn._sampling.radial import RadialProposal
-from skmvn._sampling.sweep import Surrogates
+from skmvn._sampling.integrands.sweep import Surrogates
+from skmvn._sampling.points.radial import RadialProposal
 
 _GAP = 0.01
 

@@ -7,9 +7,9 @@ import numpy as np
 from skmvn._core.typing import Array
 from skmvn._linalg.factor import Factor
 from skmvn._normal.box import Box
-from skmvn._sampling import kernel
-from skmvn._sampling.points import Batch
-from skmvn._sampling.radial import RadialProposal
+from skmvn._sampling.integrands import kernel
+from skmvn._sampling.points.lattice import Batch
+from skmvn._sampling.points.radial import RadialProposal
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from skmvn._core.runtime import Progress
 from skmvn._core.typing import Array
 from skmvn._linalg.sources import Covariance, UpdatedCovariance, row_squares
 from skmvn._normal.box import Box
-from skmvn._sampling.sweep import Surrogates
+from skmvn._sampling.integrands.sweep import Surrogates
 
 #: The matrix, the system, its factor and its inverse, with working copies.
 BYTES_PER_ENTRY = 48

@@ -18,7 +18,7 @@ from skmvn._core.typing import Array
 from skmvn._normal.fast import LOG_2, normal_cdf, radius_quantile, split_power, tail_radius
 from skmvn._normal.interval import FAR_LIMIT, NARROW_WIDTH, extreme_quantile, moments
 from skmvn._normal.single import upper_quantile, upper_tail
-from skmvn._sampling.points import fill_uniforms
+from skmvn._sampling.points.lattice import fill_uniforms
 
 MAX_LANES = 2048
 #: Beyond this many deviations, a limit needs float64.

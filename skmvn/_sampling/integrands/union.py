@@ -14,8 +14,8 @@ from skmvn._core.typing import Array
 from skmvn._linalg.factor import Factor
 from skmvn._linalg.sources import Covariance
 from skmvn._normal.box import Box
-from skmvn._sampling.points import Batch
-from skmvn._sampling.radial import RadialProposal
+from skmvn._sampling.points.lattice import Batch
+from skmvn._sampling.points.radial import RadialProposal
 
 
 def batch_rng(batch: Batch) -> np.random.Generator:

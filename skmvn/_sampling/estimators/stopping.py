@@ -10,9 +10,9 @@ from skmvn._core.parallel import Workers
 from skmvn._core.result import Probability, log_one_minus
 from skmvn._core.runtime import Progress
 from skmvn._core.typing import Array
-from skmvn._sampling.points import Batch, Points
+from skmvn._sampling.estimators.tally import Tally
+from skmvn._sampling.points.lattice import Batch, Points
 from skmvn._sampling.problem import Problem
-from skmvn._sampling.tally import Tally
 
 LOG_NEAR_ONE = math.log(0.9)
 FIRST_ROUND = 512

@@ -14,12 +14,12 @@ from skmvn._linalg.cholesky import reordered_cholesky
 from skmvn._linalg.dense import DenseFactor
 from skmvn._linalg.sources import Covariance
 from skmvn._normal.box import Box
-from skmvn._sampling.hamiltonian import CHAINS, Chains
-from skmvn._sampling.points import Points
-from skmvn._sampling.propagation import guided_proposal
-from skmvn._sampling.radial import RadialProposal
-from skmvn._sampling.sweep import Sweep
-from skmvn._sampling.tilting import Tilt, TiltSolver, tilted_surrogates
+from skmvn._sampling.integrands.sweep import Sweep
+from skmvn._sampling.points.lattice import Points
+from skmvn._sampling.points.radial import RadialProposal
+from skmvn._sampling.proposals.propagation import guided_proposal
+from skmvn._sampling.proposals.tilting import Tilt, TiltSolver, tilted_surrogates
+from skmvn._sampling.truncated.hamiltonian import CHAINS, Chains
 
 _BYTES_PER_ENTRY = 64
 _PILOT, _LOWEST_ACCEPTANCE, _MOST_STEPS = 2048, 0.01, 200

@@ -9,8 +9,8 @@ from skmvn._core.result import log_one_minus
 from skmvn._core.typing import Array
 from skmvn._normal.bivariate import log_rectangles
 from skmvn._normal.box import Box
+from skmvn._sampling.points.radial import log_expectation
 from skmvn._sampling.problem import Problem
-from skmvn._sampling.radial import log_expectation
 
 
 def _log_box(box: Box, rho: float, scales: Array) -> Array:

@@ -1,0 +1,1 @@
+"""What turns weights into an estimate, and its error."""

@@ -1,0 +1,1 @@
+"""What turns points into weights."""

@@ -1,0 +1,1 @@
+"""What steers an integrand, and which of them to use."""

@@ -1,0 +1,1 @@
+"""Draws from a law cut to a box."""
