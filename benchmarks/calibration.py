@@ -9,7 +9,7 @@ from joblib import Parallel, delayed
 from sklearn.exceptions import ConvergenceWarning
 
 from skmvn.engines import ANMC, TLR, Auto, Dense, Hierarchical, Vecchia
-from tests.problems import random_solved
+from tests.problems import FIRST_WIDER_SEED, random_solved
 
 # Small tiles, so that even these sizes are compressed.
 ENGINES = [Dense(), Hierarchical(tile_size=16), TLR(tile_size=16), Vecchia(), ANMC(), Auto()]
@@ -62,7 +62,7 @@ def summarise(group):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=800)
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--first-seed", type=int, default=FIRST_WIDER_SEED)
     arguments = parser.parse_args()
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.problems)
     table = pd.DataFrame(
@@ -72,4 +72,5 @@ if __name__ == "__main__":
     print(
         table.groupby("engine")[["converged", "off", "sign"]].apply(summarise).round(2).to_string()
     )
+    print(table.groupby("kind")[["converged", "off", "sign"]].apply(summarise).round(2).to_string())
     print(table.nlargest(12, "off").to_string(index=False))

@@ -1,14 +1,19 @@
-"""Probabilities beside SciPy and the R packages, at equal error; and at scale."""
+"""Probabilities beside SciPy and the R packages, at equal error; hard ones; and at scale.
 
+The peers take five minutes for each problem of a row. PROBLEMS in the environment sets how many.
+"""
+
+import os
 from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy.stats import multivariate_normal
+from scipy.stats import gmean, multivariate_normal
 from threadpoolctl import threadpool_limits
 
+from benchmarks.hard_problems import CLIFFS, equicorrelated
 from benchmarks.harness import alone, main, median_run, peer, save, show
-from skmvn import mvt_probability
+from skmvn import mvn_probability, mvt_probability
 from skmvn.engines import Dense
 from tests.problems import LONG_RUNS, spatial_problem
 
@@ -31,8 +36,8 @@ def label(row):
     return f"{row[0]} {row[1]:,}" + (f", t({row[2]})" if row[2] < np.inf else "")
 
 
-def ours(row, seeds=5, **options):
-    cov, upper = spatial_problem(*row[:2])
+def ours(row, seeds=5, problem=0, **options):
+    cov, upper = spatial_problem(*row[:2], seed=problem)
     return median_run(
         [
             partial(mvt_probability, cov, row[2], upper=upper, random_state=s, **options)
@@ -42,6 +47,8 @@ def ours(row, seeds=5, **options):
 
 
 def warm_up():
+    mvn_probability(equicorrelated(5, 0.5), upper=0)
+    CLIFFS["smooth 400, sign pattern"][0]().run(rtol=0.01)
     for engine in ("dense", "vecchia", "tlr", "hierarchical"):
         for rtol, n in ((0.01, 400), (0.01, 16)):
             cov, upper = spatial_problem("tail", n)
@@ -49,16 +56,19 @@ def warm_up():
             mvt_probability(cov.toarray(), np.inf, upper=upper, engine=engine, rtol=rtol)
 
 
-def line(row, method, run, log_value, error):
-    reference = LONG_RUNS.get((*row[:2], 0.1, row[2]), [np.nan])[0]
-    entries = {"problem": label(row), "method": method, "log p - reference": log_value - reference}
+def line(row, method, run, log_value, error, seed=0):
+    reference = np.nan if seed else LONG_RUNS.get((*row[:2], 0.1, row[2]), [np.nan])[0]
+    entries = {
+        "problem": label(row),
+        "seed": seed,
+        "method": method,
+        "log p - reference": log_value - reference,
+    }
     return {**entries, "error %": 100 * error, "seconds": run.seconds, "peak MiB": run.peak_mib}
 
 
-def our_line(row, run):
-    return line(
-        row, f"skmvn ({run.result.engine})", run, run.result.log_value, run.result.rel_error
-    )
+def our_line(row, run, seed=0):
+    return line(row, "skmvn", run, run.result.log_value, run.result.rel_error, seed)
 
 
 def by_scipy(row):
@@ -92,48 +102,52 @@ def plot(table):
 
 
 def peers():
-    """One core, from sites to answer. Our time is the median over five seeds."""
+    """One core, from sites to answer, on each of some problems of every row."""
     lines = []
     for row, rivals in ROWS.items():
-        cov, upper = spatial_problem(*row[:2])
-        runs = [
-            peer(name, np.c_[cov.X, upper], 0.1, row[2], *settings) for name, *settings in rivals
-        ]
-        run = ours(row, rtol=runs[0].result[1] if runs[0] else USUAL_ERRORS[row])
-        lines.append(
-            {
-                **our_line(row, run),
-                "times faster": runs[0].seconds / run.seconds if runs[0] else np.nan,
-            }
-        )
-        lines += [
-            line(row, rival[0], r, *r.result) for rival, r in zip(rivals, runs, strict=True) if r
-        ]
-        if row[:2] in (("field", 1024), ("orthant", 400)):
-            lines.append(by_scipy(row))
-        if row[:2] == ("field", 1024):
-            run = ours(row, rtol=1e-3)
-            lines.append({**our_line(row, run), "times faster": lines[-1]["seconds"] / run.seconds})
-    plot(show("Beside the peers", lines))
+        for seed in range(int(os.environ.get("PROBLEMS", 5))):
+            cov, upper = spatial_problem(*row[:2], seed=seed)
+            table = np.c_[cov.X, upper]
+            runs = [
+                peer(name, table, 0.1, row[2], *rest)
+                for name, *rest in rivals[: 1 if seed else None]
+            ]
+            run = ours(row, 3, seed, rtol=runs[0].result[1] if runs[0] else USUAL_ERRORS[row])
+            lines.append(our_line(row, run, seed))
+            lines[-1]["times faster"] = runs[0].seconds / run.seconds if runs[0] else np.nan
+            lines += [
+                line(row, rival[0], r, *r.result, seed)
+                for rival, r in zip(rivals, runs, strict=False)
+                if r
+            ]
+            print(lines[-2:], flush=True)
+    table = show("Beside the peers", lines)
+    medians = table.groupby(["problem", "method"], sort=False).median().drop(columns="seed")
+    show("Medians over the problems", medians.reset_index())
+    print(f"geometric mean: {gmean(medians['times faster'].dropna()):.0f} times faster")
+    plot(table[table.seed == 0])
 
 
-def choice():
-    """How far auto is from the best explicit engine."""
+def scipy():
+    lines = [by_scipy(row) for row in (("orthant", 400, np.inf), ("field", 1024, np.inf))]
+    run = ours(("field", 1024, np.inf), rtol=1e-3)
+    show("Beside SciPy", [*lines, our_line(("field", 1024, np.inf), run)])
+
+
+def cliffs():
+    """One core. Ordinary problems on which the papers' samplers are slow."""
     lines = []
-    for row, rtol in USUAL_ERRORS.items():
-        slow = ["tlr", "hierarchical"] if row[0] != "orthant" else []
-        seconds = {
-            e: ours(row, 1 if e in slow else 3, engine=e, rtol=rtol).seconds
-            for e in ["auto", "dense", "vecchia", *slow]
+    for name, (make, rtol) in CLIFFS.items():
+        run = median_run([partial(make().run, rtol=rtol, random_state=seed) for seed in range(3)])
+        lines.append({"problem": name, "rtol": rtol, "log p": run.result.log_value})
+        lines[-1] |= {
+            "converged": run.result.converged,
+            "seconds": run.seconds,
+            "MiB": run.peak_mib,
         }
-        lines.append(
-            {
-                "problem": label(row),
-                "auto / best": seconds["auto"] / min(list(seconds.values())[1:]),
-                **seconds,
-            }
-        )
-    show("Seconds by engine", lines)
+    small = partial(mvn_probability, equicorrelated(5, 0.5), upper=0)
+    seconds = median_run([small] * 1001).seconds
+    show("Hard problems", [*lines, {"problem": "5 variables", "rtol": 0.005, "seconds": seconds}])
 
 
 def scale():
@@ -173,4 +187,4 @@ def points():
 
 if __name__ == "__main__":
     warm_up()
-    main(__doc__, peers, choice, scale, points)
+    main(__doc__, peers, scipy, cliffs, scale, points)

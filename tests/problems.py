@@ -32,6 +32,10 @@ LONG_RUNS = {
 }
 
 
+#: From this seed on, `random_solved` also gives bridges, sign patterns and near-certain events.
+FIRST_WIDER_SEED = 800
+
+
 def spatial_problem(family, n, beta=0.1, seed=0):
     """An exponential covariance on a perturbed grid in the unit square, and upper limits."""
     side, rng = round(n**0.5), np.random.default_rng(seed)
@@ -119,6 +123,33 @@ def _walk(rng, size):
     )
 
 
+def _bridge(rng, size):
+    """A walk that ends at 0 stays positive on the way once in as many times as it has steps."""
+    steps, df = rng.permutation(size) + 1.0, rng.choice([np.inf, 4.0])
+    cov = np.minimum.outer(steps, steps) - np.outer(steps, steps) / (size + 1)
+    return Solved("bridge", cov, np.zeros(size), np.full(size, np.inf), df, -np.log(size + 1))
+
+
+def _signs(rng, size):
+    """A long-ranged chain, all positive or with the signs of one of its draws."""
+    positions, length = np.arange(3.0 * size), rng.uniform(5, 40)
+    cov = KernelCovariance(Matern(length, nu=0.5), positions[:, None])
+    draw = np.linalg.cholesky(cov.toarray()) @ rng.standard_normal(len(positions))
+    is_positive = (draw > 0) | (rng.random() < 0.4)
+    lower, upper = np.where(is_positive, 0, -np.inf), np.where(is_positive, np.inf, 0)
+    log_value = references.log_markov(positions, length, lower, upper)
+    return Solved("signs", cov, lower, upper, rng.choice([np.inf, np.inf, 5.0]), log_value)
+
+
+def _near_certain(rng, size):
+    loadings = np.full(size, rng.choice([0.3, 0.7, 0.9, 0.99]))
+    upper = np.full(size, rng.uniform(2.5, 5))
+    lower = -upper if rng.random() < 0.5 else np.full(size, -np.inf)
+    outside = references.log_one_factor(loadings, lower, upper, complement=True, points=801)
+    cov = references.one_factor_covariance(loadings)
+    return Solved("near-certain", cov, lower, upper, np.inf, np.log1p(-np.exp(outside)))
+
+
 def _join(rng, size):
     first, second = _one_factor(rng, size // 2 + 1), _markov(rng, size // 2 + 1)
     order = rng.permutation(2 * (size // 2 + 1))
@@ -131,6 +162,8 @@ def random_solved(seed, largest=300):
     """A random problem from one of the exact families."""
     rng = np.random.default_rng(seed)
     size = int(np.exp(rng.uniform(np.log(3), np.log(largest))))
+    if seed >= FIRST_WIDER_SEED and seed % 10 < 3:
+        return [_bridge, _signs, _near_certain][seed % 10](rng, size)
     kind = rng.choice(5, p=[0.3, 0.2, 0.25, 0.05, 0.2])
     if kind == 1:
         return _one_factor(rng, size, rng.choice([0.5, 1.0, 2.5, 5.0, 30.0]))

@@ -1,4 +1,4 @@
-"""Search the leading generators of the lattice sequence in ``skmvn._sampling._points``.
+"""Search the leading generators of the lattice sequence in ``skmvn._sampling.points.lattice``.
 
 Component by component, keeping the candidate whose worst P2 criterion over 2^4 to 2^15 points,
 relative to the best candidate at that size, is smallest. Weights fall as 0.5 / dimension.

@@ -18,9 +18,10 @@ from skmvn._linalg.dense import DenseFactor, dense_factor
 from skmvn._linalg.sources import MatrixCovariance, row_squares
 from skmvn._normal.box import Box
 from skmvn._sampling.integrands.sweep import Sweep
-from skmvn._sampling.integrands.union import batch_rng, union_log_weights
+from skmvn._sampling.integrands.union import union_log_weights
 from skmvn._sampling.points.lattice import Batch, Points
-from skmvn._sampling.proposals.propagation import guided_proposal, propagate
+from skmvn._sampling.proposals.guides import guided_proposal
+from skmvn._sampling.proposals.propagation import propagate
 
 _PILOT = 256
 #: A tilt serves the sites whose own lies within this squared distance, at a variance of e^2 - 1.
@@ -36,8 +37,8 @@ class _Tilted:
 
     def __init__(self, correlation: Array, box: Box, force: Array) -> None:
         self._force, self._shift = force, correlation @ force
-        box, every = box.shifted(self._shift), np.arange(len(box))
-        guide, surrogates = guided_proposal(MatrixCovariance(correlation), box, every, (1.0,))
+        box = box.shifted(self._shift)
+        guide, surrogates = guided_proposal(MatrixCovariance(correlation), box)
         self.sweep = Sweep(DenseFactor(reordered_cholesky(guide.toarray(), box)), box, surrogates)
 
     def draw(self, count: int, seed: int) -> tuple[Array, Array]:
@@ -124,7 +125,7 @@ class Failure:
         return log_weights + np.where(logsumexp(tails[is_own], axis=0) < 0, union, plain)
 
     def _one_batch(self, batch: Batch) -> Array:
-        rng, out = batch_rng(batch), np.empty(batch.lanes)
+        rng, out = batch.rng(), np.empty(batch.lanes)
         groups = rng.choice(len(self._shares), batch.lanes, p=self._shares)
         for group, count in zip(*np.unique(groups, return_counts=True), strict=True):
             out[groups == group] = self._weigh(group, count, int(rng.integers(2**62)))

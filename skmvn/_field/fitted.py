@@ -34,7 +34,8 @@ class LocalScale:
 
     half_life: float
     prior_weight: float
-    df: float
+    #: The degrees of freedom of the lower tail and of the upper.
+    dfs: tuple[float, float]
     factor: float
 
 

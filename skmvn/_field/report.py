@@ -79,7 +79,8 @@ def _notes(fitted: Fitted) -> list[str]:
             if local.prior_weight < np.inf
             else "is even"
         )
-        notes.append(f"The spread {follows}, with {local.df:.3g} degrees of freedom.")
+        tails = "{:.3g} degrees of freedom below and {:.3g} above".format(*local.dfs)
+        notes.append(f"The spread {follows}, with {tails}.")
     if fitted.members:
         notes.append(f"The intervals hold 90% of {len(fitted.members.draws)} members.")
     return notes

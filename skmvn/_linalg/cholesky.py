@@ -81,7 +81,7 @@ def _fill_column(schur: Array, panel: Array, step: int, pivot: int) -> None:
 
 
 @compiled
-def _factor_panel(
+def factor_panel(
     schur: Array,
     table: Array,
     alive: Array,
@@ -138,7 +138,7 @@ def reordered_cholesky(matrix: Array, box: Box, reorder: bool = True) -> Cholesk
         schur = flat[: count * count].reshape(count, count)
         panel, walk = np.empty((min(_PANEL, count), count)), np.empty((2, _PANEL))
         rank_of = np.full(count, -1)
-        steps = _factor_panel(schur, table, alive, panel, rank_of, walk, reorder)
+        steps = factor_panel(schur, table, alive, panel, rank_of, walk, reorder)
         if not table[_VARIANCE].min() > -INDEFINITE_TOLERANCE:
             raise NotDefiniteError(table[_VARIANCE].min())
         factor[rank : rank + steps, members] = panel[:steps]
@@ -168,7 +168,7 @@ def rough_log_probability(matrix: Array, box: Box, steps: int = 12) -> float:
     if not table[_VARIANCE].min() > 0:
         raise NotDefiniteError(table[_VARIANCE].min())
     alive, panel, walk = np.ones(size, dtype=bool), np.empty((steps, size)), np.empty((2, steps))
-    steps = _factor_panel(matrix, table, alive, panel, np.full(size, -1), walk, True)
+    steps = factor_panel(matrix, table, alive, panel, np.full(size, -1), walk, True)
     return float(walk[0, :steps].sum() + _log_independent(table, alive))
 
 

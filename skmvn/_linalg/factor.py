@@ -54,6 +54,8 @@ class Factor(ABC):
     is_exact = True
     #: Whether it serves only to measure the error of the next factor in its ladder.
     is_probe = False
+    #: Its error is at most this share of its difference from the factor before it in its ladder.
+    error_share = 0.5
 
     @property
     def size(self) -> int:

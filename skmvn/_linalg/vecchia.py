@@ -20,8 +20,11 @@ _BLOCK = 256
 
 
 @compiled
-def _substitute(starts: Array, indices: Array, values: Array, state: Array) -> None:
-    for i in range(len(state)):
+def substitute(
+    starts: Array, indices: Array, values: Array, state: Array, first: int, stop: int
+) -> None:
+    """Multiply by the inverse of I - B, in some of the rows."""
+    for i in range(first, stop):
         row = state[i]
         if len(row) == 1:
             total = row[0]
@@ -36,9 +39,12 @@ def _substitute(starts: Array, indices: Array, values: Array, state: Array) -> N
 
 
 @compiled
-def _substitute_back(starts: Array, indices: Array, values: Array, vectors: Array) -> None:
+def substitute_back(
+    starts: Array, indices: Array, values: Array, vectors: Array, first: int, stop: int
+) -> None:
+    """The same with the transpose, for vectors that are rows."""
     for vector in vectors:
-        for i in range(len(vector) - 1, -1, -1):
+        for i in range(stop - 1, first - 1, -1):
             value = vector[i]
             for k in range(starts[i], starts[i + 1]):
                 vector[indices[k]] += values[k] * value
@@ -80,12 +86,12 @@ class VecchiaFactor(Factor):
 
     def apply(self, normals: Array) -> Array:
         state = np.multiply(normals, self.rows.slope[:, None], order="C")
-        _substitute(*self._links, state)
+        substitute(*self._links, state, 0, self.rank)
         return state
 
     def apply_transpose(self, values: Array) -> Array:
         vectors = np.array(values.T, order="C", dtype=np.float64)
-        _substitute_back(*self._links, vectors)
+        substitute_back(*self._links, vectors, 0, self.rank)
         return vectors.T * self.rows.slope[:, None]
 
     def single_precision(self) -> Factor:

@@ -1,6 +1,7 @@
 """Between Student's t and the normal score of the same tail, twenty times faster than SciPy."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -70,3 +71,35 @@ def log_density(t: Array, df: float) -> Array:
         return -0.5 * (t * t + math.log(2 * math.pi))
     constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - 0.5 * math.log(df * math.pi)
     return constant - 0.5 * (df + 1) * np.log1p(t * t / df)
+
+
+class Tails(NamedTuple):
+    """Two halves of Student laws, scaled to meet at the same height at the median, 0."""
+
+    lower: float = math.inf
+    upper: float = math.inf
+
+    def capped(self, df: float) -> "Tails":
+        return Tails(min(self.lower, df), min(self.upper, df))
+
+    @property
+    def scales(self) -> tuple[float, float]:
+        lower, upper = (math.exp(log_density(np.zeros(1), df)[0]) for df in self)
+        return 2 * lower / (lower + upper), 2 * upper / (lower + upper)
+
+    def _by_side(self, x: Array, half: Callable[[Array, float, float], Array]) -> Array:
+        if self.lower == self.upper:
+            return half(x, self.lower, 1.0)
+        out, x = np.empty(np.shape(x)), np.asarray(x)
+        for side, df, scale in zip((x < 0, ~(x < 0)), self, self.scales, strict=True):
+            out[side] = half(x[side], df, scale)
+        return out
+
+    def score_of(self, t: Array) -> Array:
+        return self._by_side(t, lambda t, df, scale: score_of(t / scale, df))
+
+    def t_of(self, scores: Array) -> Array:
+        return self._by_side(scores, lambda scores, df, scale: scale * t_of(scores, df))
+
+    def log_density(self, t: Array) -> Array:
+        return self._by_side(t, lambda t, df, scale: log_density(t / scale, df) - math.log(scale))

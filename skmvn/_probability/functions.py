@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-from skmvn._core.blas import single_threaded_blas
 from skmvn._core.result import Probability
 from skmvn._core.runtime import draw_seed
 from skmvn._core.typing import RandomState
@@ -132,20 +131,8 @@ def mvt_probability(
     """
     chosen, degrees, seed = resolve_engine(engine), read_df(df), draw_seed(random_state)
     check_budget(rtol, max_samples, n_jobs)
-    with single_threaded_blas():
-        source, labels = read_covariance(cov)
-        lower, upper, mean = read_limits(source.size, labels, lower, upper, mean)
-        result = solve_quietly(
-            source,
-            lower,
-            upper,
-            mean,
-            chosen,
-            df=degrees,
-            rtol=rtol,
-            max_samples=max_samples,
-            seed=seed,
-            n_jobs=n_jobs,
-            verbose=verbose,
-        )
+    source, labels = read_covariance(cov)
+    limits = read_limits(source.size, labels, lower, upper, mean)
+    settings: Any = {"rtol": rtol, "max_samples": max_samples, "n_jobs": n_jobs, "verbose": verbose}
+    result = solve_quietly(source, *limits, chosen, df=degrees, seed=seed, **settings)
     return warn_unless_converged(result, rtol, max_samples, chosen)

@@ -1,12 +1,14 @@
 """Read a covariance and its limits from what users pass."""
 
 import math
+from contextlib import nullcontext
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
+from skmvn._core.blas import single_threaded_blas
 from skmvn._core.checks import as_floats, check_between, check_count, check_n_jobs
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
@@ -15,6 +17,8 @@ from skmvn._linalg.sources import Covariance, MatrixCovariance
 
 #: Up to this size the whole matrix is checked; above it, only the variables that are factored.
 _LARGEST_CHECKED = 2048
+#: LAPACK starts no threads for so small a matrix, and holding them back would cost more than it.
+_LARGEST_UNTHREADED = 48
 
 
 def _rounding_of(matrix: Any) -> float:
@@ -66,7 +70,8 @@ def _check_definite(matrix: Array, deviation: Array) -> None:
     correlation = matrix * inverse[:, None] * inverse
     # The margin serves this test alone; the engines see the matrix as it was given.
     np.fill_diagonal(correlation, 1 + 1e-8)
-    failed_at = dpotrf(correlation.T, lower=True, overwrite_a=True, clean=False)[1]
+    with single_threaded_blas() if len(matrix) > _LARGEST_UNTHREADED else nullcontext():
+        failed_at = dpotrf(correlation.T, lower=True, overwrite_a=True, clean=False)[1]
     if failed_at:
         raise ValueError(
             f"cov is not positive semi-definite: its leading {failed_at} rows and columns have a "
@@ -141,7 +146,9 @@ def read_vectors(size: int, labels: Any, **vectors: Any) -> list[Array]:
     return arrays
 
 
-def read_limits(size: int, labels: Any, lower: Any, upper: Any, mean: Any) -> list[Array]:
+def read_limits(
+    size: int, labels: Any, lower: Any, upper: Any, mean: Any
+) -> tuple[Array, Array, Array]:
     """The lower limits, the upper limits and the mean."""
     lower, upper, mean = read_vectors(size, labels, lower=lower, upper=upper, mean=mean)
     if (lower > upper).any():
@@ -149,7 +156,7 @@ def read_limits(size: int, labels: Any, lower: Any, upper: Any, mean: Any) -> li
         raise ValueError(
             f"lower exceeds upper at index {i} ({lower[i]:g} > {upper[i]:g}); swap or correct them."
         )
-    return [lower, upper, mean]
+    return lower, upper, mean
 
 
 def read_df(df: Any) -> float | None:

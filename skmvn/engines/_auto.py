@@ -1,12 +1,16 @@
 """The engine that picks an engine."""
 
+from typing import Any
+
 from skmvn._core.checks import DEFAULT_MAX_MEMORY
 from skmvn._core.result import Probability
 from skmvn._linalg.dense import BYTES_PER_ENTRY
 from skmvn._linalg.ordering import constraint_order
 from skmvn._linalg.vecchia import VecchiaFactor
 from skmvn._sampling.estimators.screening import NOMINAL_RTOL, Screen
+from skmvn._sampling.estimators.small import small_probability
 from skmvn._sampling.problem import Problem
+from skmvn._sampling.proposals.choice import Licence
 from skmvn.engines._base import Engine
 from skmvn.engines._dense import Dense
 from skmvn.engines._sampling import Plan
@@ -59,8 +63,17 @@ class Auto(Engine):
         self.proposal = proposal
         self.max_memory = max_memory
 
+    def _options(self) -> dict[str, Any]:
+        return {
+            name: getattr(self, name) for name in ("screen", "reorder", "proposal", "max_memory")
+        }
+
     def _check_options(self) -> None:
-        Dense(**Auto.get_params(self))._check_options()
+        Dense(**self._options())._check_options()
+
+    def _shortcut(self, problem: Problem) -> Probability | None:
+        is_free = type(self) is Auto and self.reorder and self.proposal == "auto"
+        return small_probability(problem) if is_free and not problem.verbose else None
 
     def integrate(self, problem: Problem) -> Probability:
         """Compute the probability; see :meth:`Engine.integrate`."""
@@ -74,19 +87,20 @@ class Auto(Engine):
         self, problem: Problem, screen: Screen
     ) -> tuple[Dense | Vecchia | TLR, Plan | Probability | None]:
         """An engine and its plan, which is None if the pilot took variables back."""
-        options, kept = Auto.get_params(self), screen.kept()
+        options, kept = self._options(), screen.kept()
         fits = kept.size <= _LARGEST_DENSE and BYTES_PER_ENTRY * kept.size**2 <= self.max_memory
         fallback = Dense(**options) if fits or kept.size <= 2 else TLR(**options)
         small = _DENSE_WITH_SITES if kept.cov.is_local else _DENSE_WITHOUT
         if not (fits and (kept.size <= small or _is_nearly_singular(kept))):
-            sparse = Vecchia(max_neighbors=64 if fits else 256, **options)
-            plan = sparse._plan(problem, screen)
+            sparse = Vecchia(max_neighbors=192 if fits else 256, **options)
+            # A guide is dense, so a problem that wants one has no use for a sparse factor.
+            plan = sparse._plan(problem, screen, Licence.TILT if fits else Licence.GUIDE)
             allowed = 0.5 * (problem.rtol or 10 * NOMINAL_RTOL)
             if not isinstance(plan, Plan) or plan.factor_cost <= max(allowed, plan.noise_cost):
                 return sparse, plan
             if not fits and kept.size > 100_000:
                 return sparse, plan
-        return fallback, fallback._plan(problem, screen)
+        return fallback, fallback._plan(problem, screen, fallback._licence)
 
 
 def _is_nearly_singular(problem: Problem) -> bool:

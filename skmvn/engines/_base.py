@@ -5,6 +5,7 @@ from typing import Any
 
 from sklearn.base import BaseEstimator
 
+from skmvn._core.blas import single_threaded_blas
 from skmvn._core.result import Probability
 from skmvn._sampling.estimators.exact import exact_log_probability
 from skmvn._sampling.problem import Problem
@@ -73,6 +74,10 @@ class Engine(BaseEstimator, ABC):
         Probability
             The estimate. If it has not converged, the caller warns.
         """
+
+    def _shortcut(self, problem: Problem) -> Probability | None:
+        """The answer, if there is a way to it with no set-up and no BLAS."""
+        return None
 
     def _check_options(self) -> None:
         """Validate the constructor's arguments."""
@@ -151,8 +156,11 @@ def integrate(problem: Problem, engine: Engine) -> Probability:
     """The closed form if there is one, else the engine's answer. It does not warn."""
     if problem.size <= 2:
         return Probability.from_log(exact_log_probability(problem), rel_error=0.0, engine="exact")
-    engine.check(problem)
-    result = engine.integrate(problem)
+    if (result := engine._shortcut(problem)) is not None:
+        return result
+    with single_threaded_blas():
+        engine.check(problem)
+        result = engine.integrate(problem)
     if not isinstance(result, Probability):
         raise TypeError(f"{engine!r}.integrate must return a Probability; got {result!r}.")
     return result

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import linprog
@@ -14,6 +14,7 @@ from skmvn._core.result import Probability, log_one_minus
 from skmvn._linalg.factor import Factor
 from skmvn._linalg.low_rank import Builder, ladder
 from skmvn._linalg.sources import Covariance
+from skmvn._normal.box import Box
 from skmvn._sampling.estimators.exact import exact_log_probability
 from skmvn._sampling.estimators.screening import Screen
 from skmvn._sampling.estimators.stopping import (
@@ -25,7 +26,9 @@ from skmvn._sampling.estimators.stopping import (
 )
 from skmvn._sampling.points.lattice import RULES
 from skmvn._sampling.problem import Problem
-from skmvn._sampling.proposals.choice import PROPOSALS, Candidate, ProposalChooser, refine
+from skmvn._sampling.proposals.candidates import Candidate, Candidates
+from skmvn._sampling.proposals.choice import PROPOSALS, Licence, choose
+from skmvn._sampling.proposals.refinement import refine
 from skmvn.engines._base import Engine
 
 _SHARED_OPTIONS = """screen : bool, default=True
@@ -65,6 +68,10 @@ class SamplingEngine(Engine):
     _reorderings: tuple[bool | str, ...] = (True, False)
     _advice = "With an explicit proposal, try proposal='auto'."
 
+    @property
+    def _licence(self) -> Licence:
+        return Licence.GUIDE
+
     @abstractmethod
     def _factors(self, cov: Covariance, problem: Problem) -> Iterator[Factor]:
         """Yield one exact factor of `cov`, or at least two ever finer ones in the same order."""
@@ -79,15 +86,20 @@ class SamplingEngine(Engine):
     def integrate(self, problem: Problem) -> Probability:
         """Compute the probability; see :meth:`Engine.integrate`."""
         screen = Screen(problem, self.screen)
-        while (plan := self._plan(problem, screen)) is None:
+        while (plan := self._plan(problem, screen, self._licence)) is None:
             pass
         return self._run(problem, plan)
 
-    def _candidate(self, problem: Problem) -> Candidate:
-        chooser = ProposalChooser(problem, lambda cov: self._factors(cov, problem), self.points)
-        return getattr(chooser, self.proposal)()
+    def _candidate(self, problem: Problem, licence: Licence) -> Candidate:
+        def factors(cov: Covariance, box: Box) -> Iterator[Factor]:
+            return self._factors(cov, replace(problem, _box=box))
 
-    def _plan(self, problem: Problem, screen: Screen) -> Plan | Probability | None:
+        own = Candidates(problem, factors, self.points, self.max_memory)
+        return choose(own, self.proposal, licence)
+
+    def _plan(
+        self, problem: Problem, screen: Screen, licence: Licence
+    ) -> Plan | Probability | None:
         """What to sample, or an exact answer, or None if the pilot took variables back."""
         kept = screen.kept()
         if kept.size <= 2:
@@ -96,11 +108,13 @@ class SamplingEngine(Engine):
                 return None
             error = ratio(screen.log_bound(log_value), log_value)
             return Probability.from_log(log_value, rel_error=error, engine="exact")
-        candidate = self._candidate(kept)
+        candidate = self._candidate(kept, licence)
         if candidate.pilot.log_mean == -math.inf and _misses_support(candidate.factor, kept):
             return Probability.from_log(-math.inf, rel_error=0.0, engine="exact")
         if screen.tighten(*candidate.log_pair()):
             return None
+        if candidate.wants_guide:
+            return Plan(candidate.integrand, math.inf, math.inf, 0.0, screen)
         integrand, error = refine(candidate, kept, self.points)
         gain = leverage(integrand, candidate.pilot)
         return Plan(

@@ -1,11 +1,13 @@
 """The nearest-neighbour engine."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from skmvn._core.checks import DEFAULT_MAX_MEMORY, check_count, check_memory
 from skmvn._linalg.factor import Factor
+from skmvn._linalg.grouped import GroupedFactor, Grouping
 from skmvn._linalg.ordering import constraint_order
 from skmvn._linalg.sources import Covariance
 from skmvn._linalg.vecchia import BYTES_PER_NEIGHBOUR, VecchiaFactor
@@ -14,6 +16,10 @@ from skmvn.engines._sampling import SamplingEngine, with_shared_options
 
 #: The state of one batch of samples.
 _BYTES_PER_VARIABLE = 1200
+#: Three factors of groups, of about 250 weights a variable in both precisions.
+_BYTES_IF_GROUPED = 10_000
+#: The neighbours on the first rung of each ladder.
+_FIRST_SINGLE, _FIRST_GROUPED = 16, 7
 
 
 @with_shared_options
@@ -21,15 +27,16 @@ class Vecchia(SamplingEngine):
     """The sweep over a sparse factor: each variable depends on a few earlier neighbours.
 
     Time and memory are linear in the number of variables, the tilting included. The number of
-    neighbours doubles until the factor's own error is a small share of ``rtol``, and what is left
-    is counted in ``rel_error``. It suits rough, local kernels. Supports normal and Student-t.
+    neighbours grows until the factor's own error is a small share of ``rtol``, and what is left is
+    counted in ``rel_error``. Under a Matern or RBF kernel, groups of nearby variables share their
+    neighbours. It suits rough, local kernels. Supports normal and Student-t.
 
     Parameters
     ----------
     n_neighbors : int, optional
-        A fixed number of neighbours. Its error is measured against half as many.
+        A fixed number of neighbours for each variable alone. Its error is measured against half as many.
     max_neighbors : int, default=256
-        Where the doubling stops.
+        Where the growth stops.
     reorder : bool, default=True
         Put the most constrained variables first. False keeps the order given.
     <shared options>
@@ -38,6 +45,9 @@ class Vecchia(SamplingEngine):
     ----------
     Cao, J. and Katzfuss, M. (2025). Linear-cost Vecchia approximation of multivariate normal
     probabilities. *Journal of the American Statistical Association*.
+
+    Guinness, J. (2018). Permutation and grouping methods for sharpening Gaussian process
+    approximations. *Technometrics* 60, 415-429.
 
     Examples
     --------
@@ -75,18 +85,42 @@ class Vecchia(SamplingEngine):
         check_count("n_neighbors", self.n_neighbors, 2, optional=True)
         check_count("max_neighbors", self.max_neighbors, 2)
 
-    def _factors(self, cov: Covariance, problem: Problem) -> Iterator[Factor]:
+    def _counts(self, size: int, first: int, growth: int) -> Iterator[int]:
+        """At least two numbers of neighbours, and more while the limits allow."""
+
         def needed(count: int) -> float:
-            return cov.size * (_BYTES_PER_VARIABLE + BYTES_PER_NEIGHBOUR * min(count, cov.size))
+            return size * (_BYTES_PER_VARIABLE + BYTES_PER_NEIGHBOUR * min(count, size))
 
         most = self.n_neighbors or self.max_neighbors
-        count = most // 2 if self.n_neighbors else min(most // 2, 16)
-        work = f"A Vecchia factor of {cov.size:,} variables"
-        check_memory(needed(2 * count), self.max_memory, work, "Lower n_neighbors")
+        count = most // 2 if self.n_neighbors else min(most // growth, first)
+        work = f"A Vecchia factor of {size:,} variables"
+        check_memory(needed(growth * count), self.max_memory, work, "Lower n_neighbors")
+        while count <= most and needed(count) <= self.max_memory:
+            yield count
+            count = most if growth * count + 1 == most else growth * count
+
+    def _may_group(self, cov: Covariance) -> bool:
+        is_free = (
+            self.reorder and self.n_neighbors is None and self.max_neighbors >= 3 * _FIRST_GROUPED
+        )
+        return bool(is_free and cov.is_local and cov.size * _BYTES_IF_GROUPED < self.max_memory)
+
+    def _factors(self, cov: Covariance, problem: Problem) -> Iterator[Factor]:
         order = constraint_order(problem._box) if self.reorder else np.arange(cov.size)
-        while True:
-            factor = VecchiaFactor(cov, order, count)
-            yield factor
-            if factor.is_exact or 2 * count > most or needed(2 * count) > self.max_memory:
+        if self._may_group(cov):
+            grouping = Grouping(np.asarray(cov.sites), order)
+            order = grouping.order
+            # Whole groups can be singular where single variables, which drop neighbours, are not.
+            with suppress(np.linalg.LinAlgError):
+                counts = self._counts(cov.size, _FIRST_GROUPED, 3)
+                yield from _until_exact(GroupedFactor(cov, grouping, count) for count in counts)
                 return
-            count = most if 2 * count + 1 == most else 2 * count
+        counts = self._counts(cov.size, _FIRST_SINGLE, 2)
+        yield from _until_exact(VecchiaFactor(cov, order, count) for count in counts)
+
+
+def _until_exact(factors: Iterator[Factor]) -> Iterator[Factor]:
+    for factor in factors:
+        yield factor
+        if factor.is_exact:
+            return

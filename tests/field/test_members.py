@@ -127,3 +127,17 @@ def test_no_thinned_fit_is_kept_where_the_kernel_is_right(small_samples):
     assert (
         not GaussianField(n_members=4, random_state=0).fit(X[~is_gap], y[~is_gap])._fitted().thinned
     )
+
+
+def test_under_a_warp_each_side_gets_its_own_tail():
+    X, z = gaussian_data(900, params=GAUSSIAN | {"nugget": 1e-6})
+    rng = np.random.default_rng(0)
+    sizes = np.where(
+        rng.random(900) < 0.5, -np.abs(rng.standard_t(3, 900)), np.abs(rng.normal(size=900))
+    )
+    field = GaussianField(nu=1.5, warp="log", local_scale=True, random_state=0)
+    low, middle, high = np.log(
+        field.fit(X, np.exp(z + 0.3 * sizes)).predict_quantiles(X[:9], [0.001, 0.5, 0.999])
+    ).T
+    # Those quantiles of the two laws are 10.2 and 3.1.
+    assert np.all(middle - low > 1.5 * (high - middle))

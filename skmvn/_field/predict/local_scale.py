@@ -2,12 +2,13 @@
 
 import itertools
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import log_ndtr, softmax
+from scipy.special import log_ndtr, logsumexp, softmax
 
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
@@ -16,7 +17,7 @@ from skmvn._field.model.observations import Places
 from skmvn._field.predict.posterior import Posterior
 from skmvn._linalg.neighbours import nearest_others
 from skmvn._linalg.regression import innovations, packed_diagonal
-from skmvn._normal import student
+from skmvn._normal.student import Tails
 
 _NEIGHBOURS = 64
 _HALF_LIVES = (2, 4, 8, 16, 32)
@@ -27,6 +28,10 @@ _DFS = {3: 1, 4: 1, 6: 1, 10: 1, 20: 1, 200: 3}
 _LEAST_SAY = 0.02
 #: So many rows choose the four settings well enough; fewer than the least cannot choose at all.
 _FEWEST_ROWS, _MOST_ROWS = 10, 4000
+#: Far out, where a set's guarantee is decided, the heaviest of the plausible tails dominate. So
+#: 1 / df is averaged to this power.
+_TAIL_POWER = 6.0
+EVEN = LocalScale(1.0, math.inf, (math.inf, math.inf), 1.0)
 
 
 class Roughness:
@@ -75,21 +80,23 @@ def _ratios(squares: Array, counts: Array, half_life: float, prior_weight: float
     return (prior_weight + total) / (prior_weight + weights.sum(axis=1))
 
 
-def _best_factor(errors: Array, sides: Array, ratios: Array, df: float) -> tuple[float, float]:
+def _best_factor(errors: Array, sides: Array, ratios: Array, tails: Tails) -> tuple[float, float]:
     """The log score of standardised errors at the best factor, and that factor."""
     t, is_measured = errors / np.sqrt(ratios), sides == 0
-    squares, limits = t[is_measured] ** 2, -(sides * t)[~is_measured]
-    factor = 1.0
+    (t, limits), sides = (t[is_measured], t[~is_measured]), sides[~is_measured]
+    df, squares = np.where(t < 0, *tails), (t / np.where(t < 0, *tails.scales)) ** 2
+    factor, log_masses, pulls = 1.0, limits, limits
     for _ in range(12):
         # Where the score's derivative is 0, the weighted squares and the limits' pulls add up to n.
-        scaled = limits / math.sqrt(factor)
-        log_masses = log_ndtr(student.score_of(scaled, df))
-        pulls = scaled * np.exp(student.log_density(scaled, df) - np.maximum(log_masses, -600))
-        weighed = (df + 1) * np.sum(squares / (df * factor + squares))
-        factor *= (weighed - pulls[pulls < 0].sum() + 1) / (
-            len(squares) + pulls[pulls > 0].sum() + 1
-        )
-    score = student.log_density(t[is_measured] / math.sqrt(factor), df).sum() + log_masses.sum()
+        if len(limits):
+            scaled = limits / math.sqrt(factor)
+            log_masses = log_ndtr(-sides * tails.score_of(scaled))
+            pulls = (
+                -sides * scaled * np.exp(tails.log_density(scaled) - np.maximum(log_masses, -600))
+            )
+        weighed = np.sum((df + 1) * squares / (df * factor + squares))
+        factor *= (weighed - pulls[pulls < 0].sum() + 1) / (len(t) + pulls[pulls > 0].sum() + 1)
+    score = tails.log_density(t / math.sqrt(factor)).sum() + log_masses.sum()
     return score - 0.5 * np.log(factor * ratios[is_measured]).sum(), float(factor)
 
 
@@ -97,36 +104,42 @@ def _total_weight(half_life: Any) -> Any:
     return 1 / (1 - 0.5 ** (1 / half_life))
 
 
-def _average(settings: Array, weights: Array) -> tuple[float, float, float]:
-    """Of rows (half life, prior weight, df)."""
-    half_lives, prior_weights, dfs = settings.T
+def _average_shape(score: Callable[[float, float], float]) -> tuple[float, float]:
+    """The half life and the prior weight. `score` is the log evidence for a pair."""
+    half_lives, prior_weights = np.array(list(itertools.product(_HALF_LIVES, _PRIOR_WEIGHTS))).T
+    # Beforehand, an even spread is as likely as all the others together.
+    even = score(1.0, math.inf) + math.log(len(half_lives))
+    weights = softmax([even, *map(score, half_lives, prior_weights)])[1:]
     says = weights / (1 + prior_weights / _total_weight(half_lives))
-    # Far out, where a set's guarantee is decided, the heaviest of the plausible tails dominate.
-    say, df = float(says.sum()), float(weights @ dfs**-3.0) ** (-1 / 3)
-    if say < _LEAST_SAY:
-        return 1.0, math.inf, df
+    if says.sum() < _LEAST_SAY:
+        return 1.0, math.inf
     half_life = math.exp(np.average(np.log(half_lives), weights=says))
-    return half_life, _total_weight(half_life) * (1 / say - 1), df
+    return half_life, _total_weight(half_life) * (1 / float(says.sum()) - 1)
 
 
-def choose_local_scale(posterior: Posterior, df: float | None = None) -> LocalScale:
+def _average_tails(score: Callable[[Tails], float], may_differ: bool) -> Tails:
+    pairs = list(itertools.product(_DFS, _DFS) if may_differ else zip(_DFS, _DFS, strict=True))
+    weights = softmax([score(Tails(a, b)) + math.log(_DFS[a] * _DFS[b]) for a, b in pairs])
+    return Tails(*((weights @ np.power(pairs, -_TAIL_POWER)) ** (-1 / _TAIL_POWER)).tolist())
+
+
+def choose_local_scale(posterior: Posterior, dfs: tuple[float, float] | None = None) -> LocalScale:
     """The settings, averaged by their leave-one-out scores. The best one alone would overfit."""
     data = posterior.data
     if np.count_nonzero(data.censored == 0) < _FEWEST_ROWS or not np.ptp(data.y):
-        return LocalScale(1.0, math.inf, math.inf, 1.0)
+        return EVEN
     rows = data.typical_rows(_MOST_ROWS)
-    errors, sides = posterior.held_out_errors(rows), data.censored[rows]
+    best = partial(_best_factor, posterior.held_out_errors(rows), data.censored[rows])
     terms = Roughness(posterior).terms(data.left_out(rows), _NEIGHBOURS)
-    local = list(itertools.product(_HALF_LIVES, _PRIOR_WEIGHTS))
-    settings, log_weights = [], []
-    # Beforehand, an even spread is as likely as all the others together.
-    for shape, odds in {(1, math.inf): len(local), **dict.fromkeys(local, 1)}.items():
-        ratios = _ratios(*terms, *shape)
-        for own_df, weight in ({df: 1} if df else _DFS).items():
-            settings.append((*shape, own_df))
-            # Two neighbours score each other, so the evidence counts by half.
-            score = _best_factor(errors, sides, ratios, own_df)[0] / 2
-            log_weights.append(score + math.log(odds * weight))
-    half_life, prior_weight, df = _average(np.array(settings), softmax(log_weights))
-    ratios = _ratios(*terms, half_life, prior_weight)
-    return LocalScale(half_life, prior_weight, df, _best_factor(errors, sides, ratios, df)[1])
+
+    def evidence(half_life: float, prior_weight: float) -> float:
+        # Two neighbours score each other, so the evidence counts by half.
+        ratios = _ratios(*terms, half_life, prior_weight)
+        return logsumexp([best(ratios, Tails(df, df))[0] / 2 for df in _DFS], b=list(_DFS.values()))
+
+    shape = _average_shape(evidence)
+    ratios = _ratios(*terms, *shape)
+    # A warp that makes the body symmetric often leaves one tail heavier than the other.
+    may_differ = posterior.model.warp.curve is not None
+    tails = Tails(*dfs) if dfs else _average_tails(lambda own: best(ratios, own)[0], may_differ)
+    return LocalScale(*shape, (tails.lower, tails.upper), best(ratios, tails)[1])

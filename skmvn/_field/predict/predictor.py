@@ -7,17 +7,18 @@ from functools import cached_property
 import numpy as np
 
 from skmvn._core.typing import Array
-from skmvn._field.fitted import Fitted, LocalScale
+from skmvn._field.fitted import Fitted
 from skmvn._field.model.geometry import Depths
 from skmvn._field.model.observations import Places
 from skmvn._field.predict.gaps import GapFiller
-from skmvn._field.predict.local_scale import Roughness, choose_local_scale
+from skmvn._field.predict.local_scale import EVEN, Roughness, choose_local_scale
 from skmvn._field.predict.mixture import MixtureLaw, grouped, knot_shape
 from skmvn._field.predict.posterior import Marginals, Posterior
 from skmvn._law.ensemble import Ensemble
 from skmvn._law.protocol import Law
-from skmvn._law.student import StudentLaw
+from skmvn._law.student import NORMAL, StudentLaw
 from skmvn._law.transformed import TransformedLaw
+from skmvn._normal.student import Tails
 
 #: In working units, a deviation below this is the rounding of a variance.
 _RESOLUTION = 1e-8
@@ -67,7 +68,7 @@ class Predictor:
         """For the mode, and with its tails for each thinned sample."""
         local = choose_local_scale(self.mode)
         thinned = tuple(
-            replace(each, local=choose_local_scale(filler.own[0], local.df))
+            replace(each, local=choose_local_scale(filler.own[0], local.dfs))
             for each, filler in zip(self.fitted.thinned, self._gap_fillers, strict=True)
         )
         self.fitted = replace(self.fitted, local=local, thinned=thinned)
@@ -122,7 +123,7 @@ class Predictor:
             return TransformedLaw(mixture, mode.scale)
         offsets, weights = grouped(knot_shape(each.loadings, draws), _MANY_CUTS)
         return Ensemble(
-            _components(mode, each._replace(error_variance=variance), offsets, weights, math.inf),
+            _components(mode, each._replace(error_variance=variance), offsets, weights, NORMAL),
             weights,
         )
 
@@ -131,8 +132,8 @@ class Predictor:
     ) -> Ensemble:
         """The knots' share has the mode's shape in every member, with the member's own moments."""
         members, is_noisy = self.fitted.members, noise is not None
-        local = self.fitted.local or LocalScale(1, math.inf, math.inf, 1)
-        df = min(members.df if members else math.inf, local.df)
+        local = self.fitted.local or EVEN
+        tails = Tails(*local.dfs).capped(members.df if members else math.inf)
         factors = self._roughness.factors(places, local)
         offsets, shares = np.zeros((len(places), 1)), np.ones(1)
         if shape is not None:
@@ -146,13 +147,13 @@ class Predictor:
                 known = self.known_noise(posterior, each.mean, noise)
                 each = each._replace(error_variance=each.error_variance + known)
             sign = np.sign(posterior.values.get("skew", 0) * self.mode.values.get("skew", 0))
-            laws += _components(posterior, each, sign * offsets, shares, df)
+            laws += _components(posterior, each, sign * offsets, shares, tails)
             weights.append(weight * shares)
         return Ensemble(laws, np.concatenate(weights))
 
 
 def _components(
-    posterior: Posterior, each: Marginals, offsets: Array, shares: Array, df: float
+    posterior: Posterior, each: Marginals, offsets: Array, shares: Array, tails: Tails
 ) -> list[TransformedLaw]:
     """A law for each group of the knots' share, whose standardised means are `offsets`."""
     variance = each.error_variance + each.spread
@@ -164,6 +165,6 @@ def _components(
     offsets = offsets * np.sqrt(each.spread * kept / np.maximum(between, 1e-300))[:, None]
     scale = np.sqrt(variance - kept)
     return [
-        TransformedLaw(StudentLaw(each.mean + offset, scale, df, _RESOLUTION), posterior.scale)
+        TransformedLaw(StudentLaw(each.mean + offset, scale, tails, _RESOLUTION), posterior.scale)
         for offset in offsets.T
     ]

@@ -19,6 +19,8 @@ FIRST_ROUND = 512
 LEAST_BUDGET = 2**15
 # In units of an integrand's cost, which are roughly nanoseconds.
 _DEFAULT_WORK, _TASK_WORK = 3e10, 1e8
+# A round that costs this much dwarfs its overhead; a sample that costs this has 300 variables.
+_DEAR_ROUND, _MANY_DIMENSIONS_COST = 1e7, 5e3
 
 
 class Integrand(Protocol):
@@ -91,13 +93,15 @@ def leverage(integrand: Integrand, tally: Tally) -> float:
     return ratio(tally.log_mean, log_yardstick(*log_pair(integrand, tally.log_mean)))
 
 
-def _next_size(n_samples: int, shortfall: float) -> int:
-    """A size of the form 2^k or 3 * 2^k, which are whole lattices, that should be enough."""
-    wanted = n_samples * float(
-        np.clip(min(shortfall, 10) ** 1.7, 1.2, 4 if n_samples < 4096 else 2)
-    )
+def _next_size(n_samples: int, shortfall: float, cost: float) -> int:
+    """A size that should be enough. The shortfall is noisy, so dear samples come in small steps."""
+    is_dear = cost * n_samples > _DEAR_ROUND
+    growth = min(shortfall, 10) ** (1.2 if is_dear else 1.7)
+    wanted = n_samples * min(max(growth, 1.1), 4 if n_samples < 4096 and not is_dear else 2)
     power = 2 ** math.floor(math.log2(wanted))
-    return next(size for size in (power, 3 * power // 2, 2 * power) if size >= wanted)
+    # Sizes of the form 2^k and 3 * 2^k are whole lattices, which matters in few dimensions.
+    quarters = (4, 5, 6, 7, 8) if cost > _MANY_DIMENSIONS_COST else (4, 6, 8)
+    return next(power * k // 4 for k in quarters if power * k >= 4 * wanted)
 
 
 def sample_to_tolerance(
@@ -142,4 +146,4 @@ def sample_to_tolerance(
             goal = rtol - bias if bias < 0.9 * rtol else 0.5 * min(bias, 1.0)
             if (noise <= goal and not tally.is_collapsed) or size >= budget:
                 return result(noise + bias <= rtol and not tally.is_collapsed)
-            size = _next_size(size, noise / goal)
+            size = _next_size(size, noise / goal, integrand.cost)

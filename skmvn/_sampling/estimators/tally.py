@@ -4,12 +4,15 @@ import math
 
 import numpy as np
 
+from skmvn._core.jit import compiled
 from skmvn._core.typing import Array
 from skmvn._sampling.points.lattice import REPLICATES
 
-# Covers the noise in a deviation from 32 values (Student's correction, 2%) and the luck of
+# Covers the noise in a deviation from 16 values (Student's correction, 7%) and the luck of
 # stopping on a small one. benchmarks/calibration.py checks the coverage that results.
 _INFLATION = 1.12
+#: With fewer effective samples, or a larger spread, the estimate is too skewed for a standard error.
+_FEWEST_EFFECTIVE, _WIDEST_SPREAD = 60, 0.25
 
 
 class Tally:
@@ -54,11 +57,6 @@ class Tally:
         """The number of equal weights that would be as informative."""
         return float(self._sums.sum() ** 2 / self._squares) if self._squares else 0.0
 
-    @property
-    def is_collapsed(self) -> bool:
-        """Whether so few samples carry the estimate that its spread says little."""
-        return self.effective_size < min(60, 0.3 * self.n_samples)
-
     def shares(self) -> Array:
         """Each randomisation's departure from the mean, as a share of the estimate."""
         return self._sums / self._sums.sum() - self._counts / self.n_samples
@@ -66,22 +64,33 @@ class Tally:
     @property
     def spread(self) -> float:
         """The relative standard error, from the randomisations alone."""
-        used = np.count_nonzero(self._counts)
-        if not self._squares or used < 2:
-            return math.inf
-        return math.sqrt(float(np.sum(self.shares() ** 2)) * used / (used - 1))
+        return judge(self._sums, self._counts, self._squares)[0]
 
     @property
     def rel_error(self) -> float:
-        """The relative standard error to report.
+        """The relative standard error to report."""
+        return judge(self._sums, self._counts, self._squares)[1]
 
-        The spread cannot see a region that no sample has hit, and such a region can hold about as
-        much as the heaviest sample does, so that sample's share is added.
-        """
-        if not self._squares:
-            return math.inf
-        error = math.hypot(_INFLATION * self.spread, 1 / self._sums.sum())
-        if self.is_collapsed:
-            alive = self._sums > 0
-            error = max(error, float(np.log(self._sums[alive] / self._counts[alive]).std()))
-        return error
+    @property
+    def is_collapsed(self) -> bool:
+        """Whether so few samples carry the estimate that its spread says little."""
+        return judge(self._sums, self._counts, self._squares)[2]
+
+
+@compiled
+def judge(sums: Array, counts: Array, squares: float) -> tuple[float, float, bool]:
+    """The spread, the error and whether the weights collapsed, for weights of at most about 1.
+
+    The spread cannot see a region that no sample has hit, and such a region can hold about as much
+    as the heaviest sample does, so that sample's share is added.
+    """
+    total, n_samples, used = sums.sum(), counts.sum(), np.count_nonzero(counts)
+    if not squares > 0 or used < 2:
+        return math.inf, math.inf, True
+    spread = math.sqrt(np.sum((sums / total - counts / n_samples) ** 2) * used / (used - 1))
+    error = math.hypot(_INFLATION * spread, 1 / total)
+    is_uneven = n_samples > _FEWEST_EFFECTIVE and spread > _WIDEST_SPREAD
+    if not (is_uneven or total**2 / squares < min(_FEWEST_EFFECTIVE, 0.3 * n_samples)):
+        return spread, error, False
+    is_alive = sums > 0
+    return spread, max(error, np.log(sums[is_alive] / counts[is_alive]).std()), True

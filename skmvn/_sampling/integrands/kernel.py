@@ -199,3 +199,9 @@ def log_curvatures(table: Array, columns: Array) -> Array:
     """For each z, the log precision that is left once its surrogates are divided out."""
     own: Array = np.cumsum(columns >= 0) - (columns >= 0)
     return np.log1p(-np.bincount(own, weights=table[:, PRECISION] * table[:, SLOPE] ** 2))
+
+
+@inlined
+def log_weights(work: Array, lanes: int) -> Array:
+    """Of the samples so far."""
+    return work[LOG_WEIGHT : LOG_WEIGHT + lanes] + np.log(work[MANTISSA : MANTISSA + lanes])

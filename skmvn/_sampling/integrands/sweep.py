@@ -1,5 +1,6 @@
 """The separation-of-variables integrand, over any factor and any proposal."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,8 +64,13 @@ class Sweep:
         """Whether working in float32 moves log p by far less than `rtol`."""
         size, smallest = len(box), np.abs(self._table[:, kernel.SLOPE]).min()
         depth = 1 + np.abs(self._energy).sum() + min(box.violation(), 1e9) ** 2
-        # The float32 tail is off by a share of each limit's own log mass.
-        rounding = 1e-7 * (depth + size**0.5) - 1e-6 * box.moments()[0].sum()
+        # The float32 tail is off by a share of each limit's own log mass, and those errors add up
+        # as far as the variables are independent of the earlier ones.
+        lower, upper, width, centre, slope = self._table[
+            :, [kernel.LOWER, kernel.UPPER, kernel.WIDTH, kernel.CENTRE, kernel.SLOPE]
+        ].T
+        log_masses = Box(lower, upper, width).shifted(centre).moments()[0]
+        rounding = 1e-7 * (depth + size**0.5) - 1e-6 * np.maximum(log_masses, -1e100) @ slope**2
         return bool(size >= 96 and smallest > 0.01 and rounding < 0.05 * rtol)
 
     def allocate(self, lanes: int) -> Array:
@@ -85,27 +91,32 @@ class Sweep:
         work[kernel.MANTISSA :][:lanes] = 1.0
         return work
 
-    def _walk(self, batch: Batch, state: Array) -> tuple[Array, Array]:
+    def walk(
+        self, batch: Batch, state: Array, between: Callable[[Array, Array], None] | None = None
+    ) -> tuple[Array, Array]:
+        """The log weights and the work. `between` blocks, it may change the state so far and that."""
         factor, rows, work, lanes = self.factor, self.factor.rows, self._start(batch), batch.lanes
         layout = self._table, rows.starts, rows.indices, rows.values, rows.column
         points = batch.generators, batch.phases, batch.seed
         edges = factor.edges.tolist()
         for block, first in enumerate(edges[:-1]):
+            if between and block:
+                between(state[:first], work)
             totals = factor.far_effect(block, state)
             if totals is None:
                 totals = np.zeros((edges[block + 1] - first, lanes), dtype=state.dtype)
             kernel.walk_block(first, totals, *layout, factor.holds_variables, *points, state, work)
-        return work[kernel.LOG_WEIGHT :][:lanes] + np.log(work[kernel.MANTISSA :][:lanes]), work
+        return kernel.log_weights(work, lanes), work
 
     def log_weights(self, batches: list[Batch]) -> list[Array]:
         """One log weight for each lane of each batch."""
         states = {lanes: self.allocate(lanes) for lanes in {batch.lanes for batch in batches}}
-        return [self._walk(batch, states[batch.lanes])[0] for batch in batches]
+        return [self.walk(batch, states[batch.lanes])[0] for batch in batches]
 
     def draws(self, batch: Batch) -> tuple[Array, Array, Array]:
         """The log weights, the normal vectors in the factor's order, and the radial scales."""
         state = self.allocate(batch.lanes)
-        log_weights, work = self._walk(batch, state)
+        log_weights, work = self.walk(batch, state)
         values = state[: self.factor.rank]
         if not self.factor.holds_variables:
             values = self.factor.apply(values)

@@ -9,18 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
-from skmvn._core.runtime import child_seed
 from skmvn._core.typing import Array
 from skmvn._linalg.factor import Factor
 from skmvn._linalg.sources import Covariance
 from skmvn._normal.box import Box
 from skmvn._sampling.points.lattice import Batch
 from skmvn._sampling.points.radial import RadialProposal
-
-
-def batch_rng(batch: Batch) -> np.random.Generator:
-    """A generator that depends on the batch alone."""
-    return np.random.default_rng(child_seed(batch.seed, int(batch.phases[0] * 2**26)))
 
 
 def union_log_weights(
@@ -72,9 +66,7 @@ class Union:
         scale, log_weight = np.ones(1), np.zeros(1)
         if self._radial is not None:
             scale, log_weight = self._radial.draw(batch.uniforms(0))
-        values = self.factor.apply(
-            batch_rng(batch).standard_normal((self.factor.rank, batch.lanes))
-        )
+        values = self.factor.apply(batch.rng().standard_normal((self.factor.rank, batch.lanes)))
         lower, upper = np.outer(self._box.lower, scale), np.outer(self._box.upper, scale)
         tails, levels = log_ndtr(np.r_[lower, -upper]), (batch.uniforms(1), batch.uniforms(2))
         return log_weight + union_log_weights(self._cov, values, (lower, upper), tails, levels)

@@ -14,18 +14,20 @@ from skmvn._core.jit import compiled
 from skmvn._core.runtime import child_seed
 from skmvn._core.typing import Array
 
-REPLICATES = 32
+REPLICATES = 16
+#: Random points come in multiples of this.
+_RANDOM_PADDING = 32
 RULES = ("lattice", "richtmyer")
 _BITS = 26
 # From benchmarks/constants/search_lattice.py. They fix the low 15 bits; the rest are random.
 # fmt: off
-_LEADING_GENERATORS = (
+LEADING_GENERATORS = np.array([
     1, 11821, 15695, 4199, 11401, 5537, 635, 6993, 13125, 6111, 6903, 2455, 8131, 2925, 6381,
     11891, 14693, 4377, 10337, 4585, 12361, 2315, 1899, 9291, 1607, 2947, 14961, 8921, 13371,
     3477, 4181, 13819, 3287, 11723, 7975, 761, 12469, 5279, 8669, 13077, 2347, 12099, 8521, 1133,
     5801, 11433, 13663, 15613, 1789, 3443, 12501, 13067, 11983, 10633, 10423, 2829, 1777, 12639,
     14579, 5035, 6455, 3865, 15787, 5429,
-)
+], dtype=float)
 # fmt: on
 
 
@@ -43,6 +45,10 @@ class Batch:
         """The number of samples, padded to whole periods."""
         return len(self.phases) * self.period
 
+    def rng(self) -> np.random.Generator:
+        """A generator that depends on the batch alone."""
+        return np.random.default_rng(child_seed(self.seed, int(self.phases[0] * 2**_BITS)))
+
     def uniforms(self, dimension: int) -> Array:
         """One coordinate of every sample."""
         out, shifts = np.empty(self.lanes), np.empty(self.period)
@@ -59,7 +65,7 @@ class Points:
             self._generators = np.sqrt(_primes(n_dimensions)) % 1
             return
         generators = np.random.default_rng(seed).integers(2**_BITS, size=n_dimensions) | 1
-        leading = np.array(_LEADING_GENERATORS[:n_dimensions])
+        leading = LEADING_GENERATORS[:n_dimensions].astype(int)
         generators[: len(leading)] = generators[: len(leading)] >> 15 << 15 | leading
         self._generators = generators.astype(np.float64)
 
@@ -68,12 +74,29 @@ class Points:
         index = np.arange(samples.start // REPLICATES, -(-samples.stop // REPLICATES))
         if self.rule == "random":
             seed = child_seed(self.seed, samples.start)
-            return Batch(self._generators, np.zeros(1), len(index) * REPLICATES, seed)
+            return Batch(
+                self._generators,
+                np.zeros(1),
+                -(-(samples.stop - samples.start) // _RANDOM_PADDING) * _RANDOM_PADDING,
+                seed,
+            )
         if self.rule == "richtmyer":
             return Batch(self._generators, index + 1.0, REPLICATES, self.seed)
-        bits = np.arange(_BITS)
-        radical_inverse = (index[:, None] >> bits & 1) @ 0.5 ** (bits + 1)
-        return Batch(self._generators, radical_inverse, REPLICATES, self.seed)
+        return Batch(
+            self._generators, radical_inverses(index[0], index[-1] + 1), REPLICATES, self.seed
+        )
+
+
+@compiled
+def radical_inverses(start: int, stop: int) -> Array:
+    """Each number's binary digits, mirrored about the point."""
+    out = np.zeros(stop - start)
+    for k in range(start, stop):
+        digit, rest = 0.5, k
+        while rest:
+            out[k - start] += digit * (rest & 1)
+            digit, rest = digit / 2, rest >> 1
+    return out
 
 
 def _primes(count: int) -> Array:

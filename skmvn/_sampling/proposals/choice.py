@@ -1,250 +1,163 @@
-"""Choose a proposal by short pilots, and refine a compressed factor until its error is small."""
+"""Choose the proposal that will reach the tolerance soonest, of those that the pilots trust.
+
+Work is in rough nanoseconds. It is counted and never timed, so that a seed repeats. A dearer
+proposal is set up only if the work that is left is several times its price.
+"""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 from scipy.special import logsumexp
 
-from skmvn._core.runtime import child_seed
-from skmvn._linalg.factor import Factor
-from skmvn._linalg.sources import Covariance
-from skmvn._sampling.estimators.screening import NOMINAL_RTOL
-from skmvn._sampling.estimators.stopping import (
-    LOG_NEAR_ONE,
-    Integrand,
-    Sampler,
-    default_budget,
-    leverage,
-    log_pair,
-)
-from skmvn._sampling.estimators.tally import Tally
-from skmvn._sampling.integrands.sweep import Sweep
-from skmvn._sampling.integrands.union import Union
-from skmvn._sampling.points.radial import RadialProposal
-from skmvn._sampling.problem import Problem
-from skmvn._sampling.proposals.propagation import guided_proposal
-from skmvn._sampling.proposals.tilting import Tilt
+from skmvn._sampling.estimators.stopping import LOG_NEAR_ONE
+from skmvn._sampling.proposals.candidates import MOST_SURROGATES, Candidate, Candidates
+from skmvn._sampling.proposals.propagation import BYTES_PER_ENTRY
 
 PROPOSALS = ("auto", "plain", "tilted", "ep")
-#: Ever more accurate factors of a covariance, all in one order. An exact factor comes alone.
-Ladder = Callable[[Covariance], Iterator[Factor]]
-_MOST_SURROGATES = 2048
-_PILOT = 256
-FACTOR_SHARE_OF_RTOL = 0.25
+#: A set-up is tried when the work left is this many times its price.
+_WORTH = 2.0
+#: Below this chance of leaving the box, a plain pilot sees too little of the complement.
+_RARE = 0.01
+#: A plain pilot is trusted if it is this even, and within this much, in the log, of its bound.
+_SAFE_EVENNESS, _SAFE_DEPTH = 0.25, 4.0
+#: Weights this even leave a tilt nothing to gain, and a guide no heavy tail to fear.
+_EVEN = 0.9
+#: With fewer effective samples, a pilot's spread understates its error many times.
+_LOST = 25
+#: Below this evenness a particle filter may gain; its pilot takes so many samples to tell.
+_UNEVEN, _FILTER_PILOT = 0.35, 2048
+#: A pilot grows this many times to show how fast a lattice converges.
+_GROWTH = 8
+#: A guide divides by conditional deviations, and so needs them to be at least this.
+_LEAST_DEVIATION = 1e-3
 
 
-@dataclass
-class Candidate:
-    """A proposal on a factor, with what is needed to move it to a finer one."""
+class Licence(IntEnum):
+    """How far a choice may go. A particle filter takes a dense factor in an order of its own."""
 
-    build: Callable[[Factor], Integrand]
-    factor: Factor
-    finer: Iterator[Factor]
-    integrand: Integrand
-    pilot: Tally
-
-    def log_pair(self) -> tuple[float, float]:
-        """The pilot's log probability and log complement."""
-        return log_pair(self.integrand, self.pilot.log_mean)
-
-    def samples_needed(self, problem: Problem) -> float:
-        """What the pilot predicts, were the budget endless."""
-        error = self.pilot.spread * leverage(self.integrand, self.pilot)
-        rtol = problem.rtol or NOMINAL_RTOL
-        # A tally's error is never below one sample's share.
-        fewest = 2 * min(leverage(self.integrand, self.pilot), 1e100) / rtol
-        return fewest + self.pilot.n_samples * min(error / rtol, 1e100) ** 2
-
-    def samples_expected(self, problem: Problem) -> float:
-        """What will probably be spent."""
-        budget = problem.max_samples or default_budget(self.integrand.cost)
-        return budget if problem.rtol is None else min(self.samples_needed(problem), budget)
-
-    def noise_at_end(self, problem: Problem) -> float:
-        """The relative sampling error that will probably be left."""
-        share = self.pilot.n_samples / max(self.samples_expected(problem), self.pilot.n_samples)
-        return min(self.pilot.spread * math.sqrt(share), 1.0)
+    #: Stop where a guide would be worth its price, and set `wants_guide`.
+    TILT, GUIDE, RESAMPLE = range(3)
 
 
-class ProposalChooser:
-    """Builds the candidates for one problem."""
+def choose(candidates: Candidates, proposal: str, licence: Licence) -> Candidate:
+    """The named proposal, or the best."""
+    guide = candidates.problem._guide
+    if guide is not None and proposal in ("auto", "ep"):
+        return candidates.guided(guide)
+    choice = _Choice(candidates, licence)
+    named = {"plain": candidates.plain, "tilted": candidates.tilted, "ep": choice.by_ep}
+    return named.get(proposal, choice.best)()
 
-    def __init__(self, problem: Problem, ladder: Ladder, rule: str) -> None:
-        self._problem, self._box, self._ladder, self._rule = problem, problem._box, ladder, rule
-        self._finer = ladder(problem.cov)
-        self._coarsest: Factor | None = None
-        self._rtol = problem.rtol or NOMINAL_RTOL
-        self._tilt: Tilt | None = None
 
-    @property
-    def _factor(self) -> Factor:
-        self._coarsest = self._coarsest or next(self._finer)
-        return self._coarsest
-
-    def _piloted(
-        self, build: Callable[[Factor], Integrand], finer: Iterator[Factor] | None = None
-    ) -> Candidate:
-        factor = self._factor if finer is None else next(finer)
-        integrand = build(factor)
-        size = _PILOT * int(np.clip(1e4 // integrand.cost, 1, 8))
-        pilot = Sampler(integrand, self._rule, pilot_seed(self._problem)).extend(size)
-        return Candidate(build, factor, finer or self._finer, integrand, pilot)
-
-    def _solved_tilt(self) -> Tilt:
-        self._tilt = self._tilt or Tilt(self._factor, self._box, self._problem.df)
-        return self._tilt
-
-    def plain(self) -> Candidate:
-        """The papers' sweep."""
-        radial = None if self._problem.df is None else RadialProposal(self._problem.df)
-        return self._piloted(lambda factor: Sweep(factor, self._box, None, radial, self._rtol))
-
-    def tilted(self) -> Candidate:
-        """Minimax tilting, whose weights are bounded."""
-        tilts = [self._solved_tilt()]
-
-        def build(factor: Factor) -> Sweep:
-            if not tilts[-1].suits(factor):
-                tilts.append(Tilt(factor, self._box, self._problem.df))
-            return Sweep(
-                factor, self._box, tilts[-1].surrogates(factor), tilts[-1].radial, self._rtol
-            )
-
-        return self._piloted(build)
-
-    def ep(self) -> Candidate:
-        """The sweep over EP's Gaussian."""
-        radial = None
-        scales: tuple[float, ...] = (1.0,)
-        if self._problem.df is not None:
-            radial, scales = self._solved_tilt().radial, self._solved_tilt().anchors
-        active = np.argsort(-self._box.log_outside(), kind="stable")[:_MOST_SURROGATES]
-        cov, surrogates = self._problem._guide or guided_proposal(
-            self._problem.cov, self._box, active, scales
-        )
-        return self._piloted(
-            lambda factor: Sweep(factor, self._box, surrogates, radial, self._rtol),
-            self._ladder(cov),
-        )
-
-    def union(self) -> Candidate:
-        """The sampler of the complement."""
-        problem = self._problem
-        return self._piloted(lambda factor: Union(factor, problem.cov, self._box, problem.df))
-
-    def auto(self) -> Candidate:
-        """The cheapest candidate that the pilots trust; tilting when in doubt."""
-        if self._problem._guide is not None:
-            return self.ep()
-        log_outside = self._box.log_outside(self._problem.df)
-        if logsumexp(log_outside) < math.log(0.01):
-            return self.union()
-        # No plain weight exceeds this, so near it no mass can hide from the pilot.
-        log_ceiling = math.log(max(-math.expm1(log_outside.max()), 1e-300))
-        if self._problem.df is not None:
-            log_ceiling = 0.0
-        plain = self.plain()
-        if plain.pilot.log_mean > LOG_NEAR_ONE - 0.02:
-            union = self.union()
-            is_rare = union.pilot.log_mean < math.log(0.01)
-            return union if is_rare else min(plain, union, key=self._work)
-        is_safe = plain.pilot.log_mean > log_ceiling - 4
-        is_safe &= plain.pilot.effective_size > 0.25 * plain.pilot.n_samples
-        if is_safe and self._work(plain) < 3 * self._tilting_work():
-            return plain
-        if is_safe and plain.pilot.effective_size > 0.95 * plain.pilot.n_samples:
-            # The weights are too even for a tilt to gain anything.
-            return self._guided_if_better(plain)
-        best = self.tilted()
-        if is_safe:
-            best = min(plain, best, key=self._work)
-        elif _clearly_better(plain.pilot, best.pilot):
-            best = plain
-        return self._guided_if_better(best)
+class _Choice:
+    def __init__(self, candidates: Candidates, licence: Licence) -> None:
+        self._candidates, self._problem = candidates, candidates.problem
+        self._licence = licence
+        cube = self._problem.size * min(self._problem.size, MOST_SURROGATES) ** 2
+        self._guide_price = 3e6 + 2e4 * self._problem.size + 0.1 * cube
+        self._ep_price = self._guide_price + (0.17 if self._problem.df is None else 0.34) * cube
 
     def _work(self, candidate: Candidate) -> float:
         return candidate.samples_needed(self._problem) * candidate.integrand.cost
 
-    def _tilting_work(self) -> float:
-        one_solve = 4e6 + 3e3 * self._factor.size + 30 * self._factor.flops
-        return one_solve * (1 if self._problem.df is None else 6)
+    def _is_worth(self, price: float, best: Candidate) -> bool:
+        problem = self._problem
+        # A lost pilot cannot say how much is left, so that is taken to be the whole budget.
+        left = best.samples_expected(problem) * (4 if _is_lost(best) else 1)
+        return min(left, problem.max_samples or math.inf) * best.integrand.cost > _WORTH * price
+
+    def _better(self, best: Candidate, rival: Candidate, margin: float = 1.0) -> Candidate:
+        """A lost pilot is too low, and is judged by that and by its effective size."""
+        if _is_lost(best) or _is_lost(rival):
+            lead = math.log((rival.evenness + 1e-9) / (best.evenness + 1e-9))
+            lead += float(np.nan_to_num(rival.pilot.log_mean - best.pilot.log_mean))
+            return rival if lead > math.log(margin) else best
+        return rival if margin * self._work(rival) < self._work(best) else best
+
+    def best(self) -> Candidate:
+        problem, candidates = self._problem, self._candidates
+        log_outside = problem._box.log_outside(problem.df)
+        if logsumexp(log_outside) < math.log(_RARE):
+            return self._near_one(candidates.union(), None)
+        plain = candidates.plain()
+        if plain.pilot.log_mean > LOG_NEAR_ONE - 0.02:
+            return self._near_one(candidates.union(), plain)
+        # No plain weight exceeds this, so near it no mass can hide from the pilot.
+        ceiling = 1.0 if problem.df is not None else max(-math.expm1(log_outside.max()), 1e-300)
+        is_safe = plain.pilot.log_mean > math.log(ceiling) - _SAFE_DEPTH
+        if not (is_safe and plain.evenness > _SAFE_EVENNESS):
+            # Tilted weights are bounded, so in doubt they win.
+            best = self._better(candidates.tilted(), plain, margin=3.0)
+        elif plain.evenness < _EVEN and self._is_worth(self._tilt_price(), plain):
+            best = self._better(plain, candidates.tilted())
+        else:
+            best = plain
+        return self._guided_if_better(best)
+
+    def _tilt_price(self) -> float:
+        factor = self._candidates.factor
+        return (2e6 + 3e3 * factor.size + 30 * factor.flops) * (
+            1 if self._problem.df is None else 6
+        )
+
+    def _near_one(self, union: Candidate, plain: Candidate | None) -> Candidate:
+        """The union converges as the root of its samples, and a lattice may do far better."""
+        problem = self._problem
+        fewest = 1.5 / max(math.exp(union.pilot.log_mean), 1e-300) / (problem.rtol or math.inf)
+        if plain is None and fewest > union.samples_expected(problem):
+            return union
+        plain = plain or self._candidates.plain()
+        if self._is_worth(_GROWTH * plain.pilot.n_samples * plain.integrand.cost, union):
+            plain.measure_rate(_GROWTH)
+        is_seen = plain.pilot.n_samples * math.exp(union.pilot.log_mean) > 10
+        return min(plain, union, key=self._work) if is_seen else union
 
     def _guided_if_better(self, best: Candidate) -> Candidate:
-        size, problem = self._problem.size, self._problem
-        is_regular = np.abs(self._factor.rows.slope).min() > 1e-3 and self._factor.rank == size
-        work = best.samples_expected(problem) * best.integrand.cost
-        if not is_regular or size > _MOST_SURROGATES or work < 4 * (1e7 + 0.5 * size**3):
+        """From the tilt's surrogates, then from EP's, and then as a particle filter."""
+        candidates, size = self._candidates, self._problem.size
+        factor = candidates.factor
+        is_regular = factor.rank == size and np.abs(factor.rows.slope).min() > _LEAST_DEVIATION
+        fits = size <= MOST_SURROGATES and BYTES_PER_ENTRY * size**2 <= candidates.max_memory
+        if not (is_regular and fits and self._is_worth(self._guide_price, best)):
             return best
-        guided = self.ep()
+        if self._licence == Licence.TILT:
+            best.wants_guide = True
+            return best
+        is_rough = best.evenness < _EVEN
+        if self._is_worth(6 * self._ep_price, best) and not _is_lost(best):
+            proposal = candidates.eps_guide.proposal(is_rough)
+        else:
+            proposal = candidates.tilts_guide.proposal(is_rough)
+        guided = candidates.guided(proposal)
+        if "eps_guide" not in vars(candidates) and self._is_worth(self._ep_price, guided):
+            proposal = candidates.eps_guide.proposal(is_rough)
+            guided = candidates.guided(proposal)
+        if is_rough and guided.evenness > _EVEN and self._is_worth(self._guide_price, guided):
+            guided = self._better(guided, candidates.guided(candidates.eps_guide.proposal(False)))
         # Its weights have no bound, so unless they are nearly equal it must win by a margin.
-        evenness = guided.pilot.effective_size / guided.pilot.n_samples
-        margin = 0.5 if evenness > 0.98 else 2.0
-        return guided if evenness > 0.4 and margin * self._work(guided) < self._work(best) else best
+        margin = 0.5 if guided.evenness > _EVEN or _is_lost(best) else 1.5
+        if self._better(best, guided, margin) is best:
+            return best
+        price = self._guide_price / 2 + 2 * _FILTER_PILOT * guided.integrand.cost
+        if (
+            self._licence == Licence.RESAMPLE
+            and guided.evenness < _UNEVEN
+            and self._is_worth(price, guided)
+        ):
+            guided.sampler.extend(max(_FILTER_PILOT, guided.pilot.n_samples))
+            # A short pilot flatters heavy tails, and the filter's are the lighter.
+            return self._better(guided, candidates.resampled(proposal, _FILTER_PILOT), margin=0.7)
+        return guided
+
+    def by_ep(self) -> Candidate:
+        """Tempered, unless the weights are even enough to do without."""
+        candidates = self._candidates
+        guided = candidates.guided(candidates.eps_guide.proposal(is_tempered=True))
+        if guided.evenness > _EVEN and self._is_worth(self._guide_price, guided):
+            return self._better(guided, candidates.guided(candidates.eps_guide.proposal(False)))
+        return guided
 
 
-def _clearly_better(pilot: Tally, other: Tally) -> bool:
-    is_higher = pilot.log_mean > other.log_mean - 0.5
-    return is_higher and pilot.effective_size > max(3 * other.effective_size, 10)
-
-
-def pilot_seed(problem: Problem) -> int:
-    """Pilots have their own samples, so that choosing on them cannot bias the estimate."""
-    return child_seed(problem.seed, 1)
-
-
-def _difference(coarse: Tally, fine: Tally) -> tuple[float, float]:
-    """The change in log estimate on common random numbers, and its standard error."""
-    if -math.inf in (coarse.log_mean, fine.log_mean):
-        return math.inf, 0.0
-    noise = math.sqrt(np.sum((fine.shares() - coarse.shares()) ** 2))
-    return abs(fine.log_mean - coarse.log_mean), noise
-
-
-def refine(candidate: Candidate, problem: Problem, rule: str) -> tuple[Integrand, float]:
-    """Climb the ladder; return the last integrand and its relative error from the factor.
-
-    Each rung cuts the error to a third or less, so what is left is at most half the last change.
-    """
-    expected = candidate.samples_expected(problem)
-    # With a fixed or a spent budget, there is no use in going far below the sampling error.
-    wanted = (problem.rtol or 0.0) / max(leverage(candidate.integrand, candidate.pilot), 1e-300)
-    goal = FACTOR_SHARE_OF_RTOL * max(wanted, candidate.noise_at_end(problem), 1e-7)
-    budget = problem.max_samples or default_budget(candidate.integrand.cost)
-    seed, error = pilot_seed(problem), 0.0
-    coarse = Sampler(candidate.integrand, rule, seed, problem.n_jobs)
-    coarse.tally = candidate.pilot
-    for factor in candidate.finer:
-        fine = Sampler(candidate.build(factor), rule, seed, problem.n_jobs)
-        if factor.is_exact:
-            return fine.integrand, 0.0
-        if factor.is_probe:
-            coarse = fine
-            continue
-        error, is_enough = _compare(
-            coarse, fine, goal, expected / 6, min(16 * expected, budget / 4)
-        )
-        coarse = fine
-        if is_enough:
-            break
-    return coarse.integrand, error
-
-
-def _compare(
-    coarse: Sampler, fine: Sampler, goal: float, cheap: float, most: float
-) -> tuple[float, bool]:
-    """The finer factor's error, and whether a finer one still would be of no use.
-
-    Where only noise stands between the two, more samples are the remedy: up to `cheap` to meet
-    the goal, and up to `most` to meet twice the goal.
-    """
-    size = max(coarse.tally.n_samples, _PILOT)
-    while True:
-        change, noise = _difference(coarse.extend(size), fine.extend(size))
-        error, is_real = 0.5 * (change + noise), change > goal + 2 * noise
-        if error <= goal or (size > cheap and error <= 2 * goal and not is_real):
-            return error, True
-        if is_real or size > max(cheap, most):
-            return error, False
-        size *= 2
+def _is_lost(candidate: Candidate) -> bool:
+    return candidate.pilot.effective_size < _LOST

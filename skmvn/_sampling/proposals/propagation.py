@@ -7,14 +7,13 @@ updated at once (Cunningham, Hennig and Lacoste-Julien 2011).
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import cholesky
 from scipy.linalg.lapack import dtrtri
 
 from skmvn._core.runtime import Progress
 from skmvn._core.typing import Array
-from skmvn._linalg.sources import Covariance, UpdatedCovariance, row_squares
+from skmvn._linalg.sources import row_squares
 from skmvn._normal.box import Box
-from skmvn._sampling.integrands.sweep import Surrogates
 
 #: The matrix, the system, its factor and its inverse, with working copies.
 BYTES_PER_ENTRY = 48
@@ -40,7 +39,7 @@ def match_moments(box: Box, mean: Array, variance: Array) -> tuple[Array, Array,
     return log_mass, precision, np.where(precision > 0, shift, 0.0)
 
 
-def _system_factor(matrix: Array, root: Array) -> Array:
+def system_factor(matrix: Array, root: Array) -> Array:
     system = matrix * root[:, None] * root
     system[np.diag_indices_from(system)] += 1.0
     try:
@@ -57,7 +56,7 @@ def _cavities(matrix: Array, precision: Array, shift: Array) -> tuple[Array, Arr
     """Each variable's moments without its surrogate, the forces, and the Gaussian terms."""
     root = np.sqrt(precision)
     target = np.divide(shift, root, out=np.zeros_like(root), where=root > 0)
-    factor = _system_factor(matrix, root)
+    factor = system_factor(matrix, root)
     log_terms = -np.log(factor.diagonal()).sum()
     inverse = dtrtri(factor, lower=True, overwrite_c=True)[0]
     whitened, share = inverse @ target, row_squares(inverse.T)
@@ -76,11 +75,22 @@ def _cavities(matrix: Array, precision: Array, shift: Array) -> tuple[Array, Arr
 
 
 def propagate(
-    matrix: Array, box: Box, tolerance: float, max_iter: int, verbose: bool = False
+    matrix: Array,
+    box: Box,
+    tolerance: float,
+    max_iter: int,
+    verbose: bool = False,
+    start: tuple[Array, Array] | None = None,
 ) -> Approximation:
-    """Iterate until no marginal would move by more than `tolerance` of its deviation."""
+    """Iterate until no marginal would move by more than `tolerance` of its deviation.
+
+    `start` is precisions and forces.
+    """
     precision, shift = np.zeros(len(box)), np.zeros(len(box))
     mean, variance, force, log_terms = shift, matrix.diagonal(), shift, 0.0
+    if start is not None:
+        precision, shift = start[0], start[0] * (matrix @ start[1]) + start[1]
+        mean, variance, force, log_terms = _cavities(matrix, precision, shift)
     damping, last_change = 0.7, np.inf
     with Progress(verbose, "ep", "rounds") as progress:
         for iteration in range(max_iter + 1):
@@ -99,26 +109,3 @@ def propagate(
             mean, variance, force, log_terms = _cavities(matrix, precision, shift)
     log_probability = float(log_terms + log_mass.sum())
     return Approximation(precision, force, variance, log_probability, bool(change < tolerance))
-
-
-def guided_proposal(
-    cov: Covariance, box: Box, active: Array, scales: tuple[float, ...]
-) -> tuple[Covariance, Surrogates]:
-    """EP's Gaussian, as a covariance to factor, and the surrogates that the sweep divides out.
-
-    Only the `active` variables get one. The sweep is unbiased for any surrogates, so rough ones do.
-    """
-    cross = cov.block(np.arange(cov.size), active)
-    matrix = cross[active]
-    fits = [propagate(matrix, box.take(active).scaled(scale), 0.05, 25) for scale in scales]
-    # Dividing out a much sharper surrogate than its cavity would cancel to rounding.
-    sharpness = np.mean([np.minimum(f.precision, 100 / f.cavity_variance) for f in fits], axis=0)
-    root = np.sqrt(np.minimum(sharpness, 1e6))
-    factor = _system_factor(matrix, root)
-    removed = solve_triangular(factor, (cross * root).T, lower=True, check_finite=False).T
-    precision, force = np.zeros(cov.size), np.zeros((cov.size, 2))
-    precision[active], force[active] = root * root, np.column_stack([fits[0].force, fits[-1].force])
-    log_determinant = 2 * float(np.log(factor.diagonal()).sum())
-    anchors = (scales[0], scales[1]) if len(scales) > 1 else (1.0, 2.0)
-    surrogates = Surrogates(precision, force, cross @ force[active], log_determinant, anchors)
-    return UpdatedCovariance(cov, np.ascontiguousarray(removed)), surrogates

@@ -158,7 +158,7 @@ class Tilt:
     """The forces, and for Student-t the radial proposal, that suit one problem."""
 
     def __init__(self, factor: Factor, box: Box, df: float | None) -> None:
-        self._solver, self._order = TiltSolver(factor, box), factor.order
+        self._solver, self.order = TiltSolver(factor, box), factor.order
         self.radial: RadialProposal | None = None
         if df is None:
             self.saddles = [self._solver.solve()] * 2

@@ -17,7 +17,7 @@ from skmvn._normal.box import Box
 from skmvn._sampling.integrands.sweep import Sweep
 from skmvn._sampling.points.lattice import Points
 from skmvn._sampling.points.radial import RadialProposal
-from skmvn._sampling.proposals.propagation import guided_proposal
+from skmvn._sampling.proposals.guides import guided_proposal
 from skmvn._sampling.proposals.tilting import Tilt, TiltSolver, tilted_surrogates
 from skmvn._sampling.truncated.hamiltonian import CHAINS, Chains
 
@@ -48,7 +48,7 @@ class TruncatedSampler:
             return
         exact_sweep, self.method = self._sweep, "metropolis"
         if df is None and factor.rank == factor.size and np.abs(factor.rows.slope).min() > 1e-3:
-            guide, surrogates = guided_proposal(cov, box, np.arange(cov.size), (1.0,))
+            guide, surrogates = guided_proposal(cov, box)
             self._sweep = Sweep(
                 DenseFactor(reordered_cholesky(guide.toarray(), box)), box, surrogates
             )
