@@ -57,7 +57,7 @@ class Grouping:
 
 
 class GroupedFactor(Factor):
-    """L = (I - B)^-1 D. A group's rows of B are a dense matrix on its neighbours, and a triangle."""
+    """L = (I - B)^-1 D. A group's rows of B are a matrix on its neighbours, and a triangle."""
 
     holds_variables = True
     # A rung triples the neighbours, which cuts the error about six times.

@@ -34,7 +34,7 @@ class Vecchia(SamplingEngine):
     Parameters
     ----------
     n_neighbors : int, optional
-        A fixed number of neighbours for each variable alone. Its error is measured against half as many.
+        A fixed number of neighbours, with no groups. Its error is measured against half as many.
     max_neighbors : int, default=256
         Where the growth stops.
     reorder : bool, default=True

@@ -41,6 +41,7 @@ class Objective:
     tolerance: float = 2e-3
     _best: float = -math.inf
     _solutions: dict[bytes, Array] = field(default_factory=dict, init=False)
+    _slopes: dict[bytes, tuple[float, Array]] = field(default_factory=dict, init=False)
 
     @property
     def size(self) -> int:
@@ -79,6 +80,8 @@ class Objective:
         )
 
     def __call__(self, point: Array, needs_slope: bool) -> tuple[float, Array]:
+        if (known := self._slopes.get(point.tobytes())) is not None:
+            return known
         value, slope = -math.inf, np.zeros(len(point))
         try:
             found = self.evaluate(point)
@@ -91,6 +94,9 @@ class Objective:
         except np.linalg.LinAlgError:
             pass  # Such a point is one that the search must leave; a final one is reported.
         self._record(value)
+        if needs_slope:
+            # One stage of a search starts where another ended.
+            self._slopes[point.tobytes()] = value, slope
         return value, slope
 
     def by_engine(self, engine: Engine, **settings: Any) -> optimize.Function:
@@ -131,6 +137,11 @@ class Candidate:
     def values(self) -> Values:
         source = self.objective if self.value > -math.inf else self.objective.space
         return source.values(self.best.point)
+
+    def prospect(self) -> tuple[float, float]:
+        """The value here, and what Newton's step would add."""
+        value, slope = self.objective(self.best.point, True)
+        return value, 0.5 * float(np.sum((slope @ self.basis) ** 2))
 
     def curvature_basis(self) -> Array:
         space = self.objective.space

@@ -24,7 +24,12 @@ from skmvn._field.solvers.algebra import Algebra
 from skmvn.engines._base import Engine
 
 #: Sizes of stand-ins: for hundreds of evaluations, for tens, and for a first stop on huge data.
-_SMALL, _MEDIUM, _LARGE = 200, 700, 20_000
+_SMALL, _MEDIUM, _LARGE = 200, 450, 20_000
+#: Up to this many sites, a Gaussian search needs no stand-in. Beyond, it starts on a sketch: up to
+#: so many sites, with so few of Vecchia's neighbours.
+_WHOLE, _SKETCH_SITES, _SKETCH_NEIGHBOURS = 875, 2000, 10
+#: On a sketch, a smoothness that is further behind than this, and this much a site, cannot win.
+_FAR_BEHIND, _FAR_BEHIND_A_SITE = 10.0, 0.01
 #: A stand-in is not worth making for data that are less than this much larger.
 _NEARLY_ALL = 1.25
 #: The global search's budget grows as the square of the coordinates, up to this many.
@@ -35,6 +40,8 @@ _TRIAL_EVALS, _POLISH_EVALS = 7, 200
 _CLOSE = 1.0
 #: A share of y's variance that may be on its way to 0, and a gain beyond a polish's tolerance.
 _SLIGHT, _WORTH_A_JUMP = 0.05, 0.02
+#: The curvature comes from a stand-in, and may be this many times too large.
+_OPTIMISM = 3.0
 _VALUE = attrgetter("value")
 
 
@@ -51,7 +58,7 @@ class Search:
     @property
     def is_small(self) -> bool:
         """Whether the data need no stand-in, so that every mode is found on all of them."""
-        return len(self.data) <= _NEARLY_ALL * _MEDIUM
+        return len(self.data) <= _WHOLE
 
     def run(self) -> tuple[list[Candidate], Ending]:
         """The modes, the best first, and the worst ending among the finalists."""
@@ -75,14 +82,29 @@ class Search:
         points = [middle.start()]
         if self.settings.optimizer == "crs":
             points.append(self._explore(middle, middle.start()))
-        likelihood = self._stand_in(_MEDIUM, points[-1])
+        likelihood = (
+            self._likelihood(self.data, points[-1])
+            if self.is_small
+            else self._sketch(_SKETCH_SITES, points[-1])
+        )
         candidates = []
         for space in spaces:
             found = [self._best_of(likelihood, space, points)]
             if others := starts.short_range_starts(found[0].values, self.data):
                 found.append(self._best_of(likelihood, space, others))
             candidates.append(max(found, key=_VALUE))
-        return self._race(candidates)
+        if not self.is_small:
+            return self._race(self._on_larger_sketches(candidates), [len(self.data)])
+        return self._race(candidates, [])
+
+    def _on_larger_sketches(self, candidates: list[Candidate]) -> list[Candidate]:
+        """Follow those that may still win to all the sites, which leaves few dear steps to take."""
+        while (size := candidates[0].objective.size) < len(self.data) / 2:
+            size = len(self.data) if 20 * size > len(self.data) else 10 * size
+            larger = self._sketch(size, max(candidates, key=_VALUE).values)
+            candidates = [self._trial(_moved(candidate, larger)) for candidate in candidates]
+            candidates = list(map(self._finish, _within_reach(candidates)))
+        return _within_reach(candidates) if size == len(self.data) else candidates
 
     def _fit_skewed(self, gaussian: Values, knots: Knots) -> list[Candidate]:
         space = self.space(gaussian["nu"])
@@ -96,7 +118,9 @@ class Search:
             modes.setdefault(starts.skew_mode(values, knots), []).append(values)
         likelihood = self._stand_in(_MEDIUM, gaussian)
         candidates = [self._best_of(likelihood, space, mode) for mode in modes.values()]
-        return self._race(starts.distinct_skews(candidates))
+        total = len(self.data)
+        sizes = [_LARGE] * (total > 2 * _LARGE) + [total] * (total > len(likelihood.data))
+        return self._race(starts.distinct_skews(candidates), sizes)
 
     def space(self, nu: float, may_solve_variance: bool = True) -> Space:
         """With as much solved for in closed form as the model and the user's bounds allow."""
@@ -121,6 +145,11 @@ class Search:
             return self._likelihood(self.data, near)
         data, dense = self._subset(size), replace(self.algebra, approximation="dense")
         return likelihood_of(with_few_knots(self.model, data, size // 2), data, dense, near, 1)
+
+    def _sketch(self, size: int, near: Values) -> Likelihood:
+        count = min(self.algebra.n_neighbors, _SKETCH_NEIGHBOURS)
+        sparse = replace(self.algebra, approximation="vecchia", n_neighbors=count)
+        return likelihood_of(self.model, self._subset(size), sparse, near, self.settings.n_jobs)
 
     def _trial(self, candidate: Candidate) -> Candidate:
         return candidate.polished(min(self.settings.max_evals or _TRIAL_EVALS, _TRIAL_EVALS))
@@ -148,16 +177,13 @@ class Search:
             candidates = [Candidate.at(objective, leader.best.point)]
         return self._finish(candidates[0])
 
-    def _race(self, candidates: list[Candidate]) -> list[Candidate]:
+    def _race(self, candidates: list[Candidate], sizes: list[int]) -> list[Candidate]:
         """Give each candidate a few steps on more and more sites, and finish only the leaders."""
-        total = len(self.data)
-        for size in [_LARGE, total] if total > 2 * _LARGE else [total]:
-            if candidates[0].objective.size == size:
-                break
+        for size in sizes:
             more = self._likelihood(self._subset(size), max(candidates, key=_VALUE).values)
             candidates = [_moved(candidate, more) for candidate in candidates]
             if len(candidates) > 1:
-                candidates = list(map(self._trial, candidates))
+                candidates = list(map(self._trial, _hopeful(candidates)))
                 least = max(map(_VALUE, candidates)) - _CLOSE * math.sqrt(1 + size / 1000)
                 candidates = [candidate for candidate in candidates if candidate.value >= least]
             candidates = [max(map(self._finish, candidates), key=_VALUE)]
@@ -224,6 +250,19 @@ class Search:
             self.settings.max_evals or _POLISH_EVALS,
         )
         return replace(candidate, best=best)
+
+
+def _hopeful(candidates: list[Candidate]) -> list[Candidate]:
+    """Those that might pass the leader, were they to gain several times what a step promises."""
+    values, gains = np.array([candidate.prospect() for candidate in candidates]).T
+    is_hopeless = values + _OPTIMISM * gains + _FAR_BEHIND < values.max()
+    return [each for each, is_out in zip(candidates, is_hopeless, strict=True) if not is_out]
+
+
+def _within_reach(candidates: list[Candidate]) -> list[Candidate]:
+    margin = _FAR_BEHIND + _FAR_BEHIND_A_SITE * candidates[0].objective.size
+    least = max(map(_VALUE, candidates)) - margin
+    return [candidate for candidate in candidates if candidate.value >= least]
 
 
 def _moved(candidate: Candidate, likelihood: Likelihood) -> Candidate:

@@ -16,8 +16,8 @@ from skmvn._linalg.ordering import scattered_order, site_tiles
 from skmvn._linalg.regression import regress, regress_adjoint
 from skmvn._linalg.sparse_rows import combine_rows, row_products, scatter_rows
 
-#: The sites of a block, and those of them whose small matrices fit the cache together.
-BLOCK_SITES, _BATCH = 1024, 128
+#: The sites of a block; and the entries of their small matrices that fit the cache together.
+BLOCK_SITES, _BATCH_ENTRIES = 1024, 2**17
 
 
 @dataclass(frozen=True)
@@ -68,8 +68,11 @@ class _VecchiaBlock:
     def __init__(self, tile: _Tile, entries: Entries) -> None:
         self.rows, self._groups, self._counts = tile.rows, tile.groups, tile.counts
         self._entries = entries
+        self._batches = chunks(
+            len(tile.groups), max(_BATCH_ENTRIES // tile.groups.shape[1] ** 2 // 8, 1) * 8
+        )
         self._whitener: Array = np.ones(tile.groups.shape)
-        for part in chunks(len(tile.groups), _BATCH):
+        for part in self._batches:
             cov = entries(self.rows[tile.groups[part]])[0]
             weights, variances = regress(cov, tile.counts[part], tile.groups.shape[1] - 1)
             check_regular(variances, cov[:, -1])
@@ -87,7 +90,7 @@ class _VecchiaBlock:
         # By W it is diag(1 / W's diagonal) - weighed @ columns', on W's own pattern.
         by_whitener = -row_products(weighed, self._groups, columns)
         by_whitener[:, -1] += 1 / self._whitener[:, -1]
-        for part in chunks(len(white), _BATCH):
+        for part in self._batches:
             cov, hand_on = self._entries(self.rows[self._groups[part]])
             rows = self._whitener[part]
             handed_on.append(

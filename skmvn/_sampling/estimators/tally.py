@@ -11,7 +11,7 @@ from skmvn._sampling.points.lattice import REPLICATES
 # Covers the noise in a deviation from 16 values (Student's correction, 7%) and the luck of
 # stopping on a small one. benchmarks/calibration.py checks the coverage that results.
 _INFLATION = 1.12
-#: With fewer effective samples, or a larger spread, the estimate is too skewed for a standard error.
+#: With fewer effective samples, or a larger spread, an estimate is too skewed for its error.
 _FEWEST_EFFECTIVE, _WIDEST_SPREAD = 60, 0.25
 
 

@@ -94,7 +94,7 @@ class Sweep:
     def walk(
         self, batch: Batch, state: Array, between: Callable[[Array, Array], None] | None = None
     ) -> tuple[Array, Array]:
-        """The log weights and the work. `between` blocks, it may change the state so far and that."""
+        """The log weights, and the work. `between` blocks may change that, and the state."""
         factor, rows, work, lanes = self.factor, self.factor.rows, self._start(batch), batch.lanes
         layout = self._table, rows.starts, rows.indices, rows.values, rows.column
         points = batch.generators, batch.phases, batch.seed
