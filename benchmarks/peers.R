@@ -48,6 +48,9 @@ peers <- list(
       reorder = 3, NLevel2 = settings[3]
     ), 1)
   },
+  "GpGp-fit" = function() {
+    GpGp::fit_model(table[, 3], sites, matrix(1, n), "exponential_isotropic", silent = TRUE)$loglik
+  },
   # Here the table is (longitude, latitude, y, whether the row is for training).
   "GpGp-predict" = function() {
     train <- table[, 4] == 1

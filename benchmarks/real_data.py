@@ -15,7 +15,7 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 from sklearn.model_selection import KFold
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import alone, main, peer, show
+from benchmarks.harness import alone, main, median_run, peer, show
 from skmvn import AutoField, GaussianField, SkewNormalField
 from skmvn.datasets import load_wind
 
@@ -157,10 +157,56 @@ def satellite(folder):
     show("The satellite benchmark: a fit, and means with deviations", lines)
 
 
+def gaussian_by_gpboost(X, y):
+    from gpboost import GPModel
+
+    sparse = {"gp_approx": "vecchia", "num_neighbors": 30} if len(y) > 1200 else {}
+    model = GPModel(gp_coords=X, cov_function="exponential", num_parallel_threads=1, **sparse)
+    model.fit(y=y, X=np.ones((len(y), 1)))
+    return [-model.get_current_neg_log_likelihood()]
+
+
+def satellite_sample(folder, size):
+    table = pd.read_csv(folder / "satellite.csv.gz").query("split == 'train'")
+    table = table.sample(frac=1, random_state=0)[:size]
+    return table[["lon", "lat"]].to_numpy(), table.temperature.to_numpy()
+
+
+def gaussian_fits(folder):
+    lines = []
+    for size in (200, 1000, 3000, 20_000):
+        X, y = satellite_sample(folder, size)
+        field = GaussianField(nu=0.5, random_state=0)
+        runs = {"skmvn": median_run([lambda f=field, X=X, y=y: [f.fit(X, y).log_likelihood_]] * 3)}
+        if importlib.util.find_spec("gpboost"):
+            runs["GPBoost"] = alone(partial(gaussian_by_gpboost, X, y))
+        runs["GpGp"] = peer("GpGp-fit", np.c_[X, y])
+        for name, run in runs.items():
+            if run:
+                lines.append(
+                    {"sites": size, "by": name, "seconds": run.seconds, "MiB": run.peak_mib}
+                )
+                lines[-1]["log likelihood"] = f"{run.result[0]:.1f}"
+    show("An exponential Gaussian field on satellite sites", lines)
+
+
+def skewed_fits(folder):
+    lines = []
+    for size in (1000, 3000, 105_569):
+        field = SkewNormalField(metric="geographic", random_state=0)
+        run = alone(partial(field.fit, *satellite_sample(folder, size)))
+        lines.append({"sites": size, "seconds": run.seconds, "MiB": run.peak_mib})
+        lines[-1]["log likelihood"] = f"{run.result.log_likelihood_:.1f}"
+    show("SkewNormalField on satellite sites", lines)
+
+
 if __name__ == "__main__":
     AutoField(approximation="vecchia").fit(*load_wind("stations", return_X_y=True)).predict(
         [[0, 0]]
     )
+    SkewNormalField(approximation="vecchia").fit(
+        *(part[:60] for part in load_wind(return_X_y=True))
+    )
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
-        main(__doc__, classic, satellite)
+        main(__doc__, classic, satellite, gaussian_fits, skewed_fits)

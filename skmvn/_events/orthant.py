@@ -44,7 +44,7 @@ class GPOrthantProbability(EventEstimator):
     --------
     >>> import numpy as np
     >>> from skmvn import GPOrthantProbability
-    >>> X = np.linspace(0, 1, 8)[:, None]
+    >>> X = np.linspace(0, 1, 12)[:, None]
     >>> model = GPOrthantProbability(threshold=0.5, random_state=0).fit(X, np.sin(5 * X[:, 0]))
     >>> sites = np.linspace(0.2, 0.4, 30)[:, None]
     >>> model.probability(sites).value > 0.99

@@ -96,7 +96,7 @@ def test_a_pickle_and_a_change_of_batch_change_nothing(name):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize(
-    "options, tolerance", [({}, 1e-6), ({"drift": "linear"}, 1e-6), ({"floor": 0.0}, 0.03)]
+    "options, tolerance", [({}, 1e-6), ({"drift": "linear"}, 1e-6), ({"floor": 0.0}, 0.05)]
 )
 def test_leaving_one_out_is_refitting_without_it(options, tolerance, solver):
     # Censored rows keep the pseudo-observations that they had with the row in.

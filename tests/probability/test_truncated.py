@@ -6,7 +6,8 @@ from sklearn.exceptions import ConvergenceWarning
 from skmvn import sample_truncated
 from skmvn._linalg.sources import MatrixCovariance
 from skmvn._normal.box import Box
-from skmvn._sampling.truncated import hamiltonian, truncated
+from skmvn._sampling.truncated import hamiltonian
+from skmvn._sampling.truncated import sampler as truncated
 from tests.references import log_one_factor, one_factor_covariance
 
 LOADINGS = np.array([0.8, -0.6, 0.7, 0.5, 0.9, 0.4])

@@ -20,6 +20,10 @@ def test_deep_tails_where_a_coarse_factor_misleads(seed):
     assert all(row["converged"] and row["off"] < 4 for row in one_problem(seed))
 
 
+def test_two_factors_of_a_guide_that_agree_by_chance():
+    assert all(row["off"] < 4 for row in one_problem(1234))
+
+
 def test_stopping_early_does_not_bias():
     results = [
         mvn_probability(0.5 + 0.5 * np.eye(19), upper=0, rtol=0.006, random_state=s)

@@ -8,9 +8,9 @@ from skmvn._core.jit import compiled
 from skmvn._core.typing import Array
 from skmvn._sampling.points.lattice import REPLICATES
 
-# Covers the noise in a deviation from 16 values (Student's correction, 7%) and the luck of
-# stopping on a small one. benchmarks/calibration.py checks the coverage that results.
-_INFLATION = 1.12
+# For the noise in a deviation from 16 values, and the luck of stopping on a small one; and for what
+# no sample has seen. benchmarks/calibration.py checks the coverage that results.
+_INFLATION, _UNSEEN = 1.04, 0.75
 #: With fewer effective samples, or a larger spread, an estimate is too skewed for its error.
 _FEWEST_EFFECTIVE, _WIDEST_SPREAD = 60, 0.25
 
@@ -82,13 +82,13 @@ def judge(sums: Array, counts: Array, squares: float) -> tuple[float, float, boo
     """The spread, the error and whether the weights collapsed, for weights of at most about 1.
 
     The spread cannot see a region that no sample has hit, and such a region can hold about as much
-    as the heaviest sample does, so that sample's share is added.
+    as the heaviest sample does, so most of that sample's share is added.
     """
     total, n_samples, used = sums.sum(), counts.sum(), np.count_nonzero(counts)
     if not squares > 0 or used < 2:
         return math.inf, math.inf, True
     spread = math.sqrt(np.sum((sums / total - counts / n_samples) ** 2) * used / (used - 1))
-    error = math.hypot(_INFLATION * spread, 1 / total)
+    error = math.hypot(_INFLATION * spread, _UNSEEN / total)
     is_uneven = n_samples > _FEWEST_EFFECTIVE and spread > _WIDEST_SPREAD
     if not (is_uneven or total**2 / squares < min(_FEWEST_EFFECTIVE, 0.3 * n_samples)):
         return spread, error, False

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -57,6 +57,7 @@ class Candidate:
     #: The error falls as this power of the samples: from a half, to 1 for a lattice at its best.
     rate: float = 0.5
     wants_guide: bool = False
+    is_guided: bool = False
 
     @property
     def integrand(self) -> Integrand:
@@ -87,7 +88,7 @@ class Candidate:
         gain, rtol = min(leverage(self.integrand, self.pilot), 1e100), problem.rtol or NOMINAL_RTOL
         shortfall = min(self.pilot.spread * gain / rtol, 1e100)
         # A tally's error is never below one sample's share.
-        return 1.5 * gain / rtol + self.pilot.n_samples * shortfall ** (1 / self.rate)
+        return gain / rtol + self.pilot.n_samples * shortfall ** (1 / self.rate)
 
     def samples_expected(self, problem: Problem) -> float:
         """What will probably be spent."""
@@ -172,7 +173,10 @@ class Candidates:
         """The sweep over a guide's Gaussian."""
         cov, surrogates = proposal
         box = self._box if self.problem._guide else self._centred(surrogates)
-        return self._piloted(lambda factor: self._sweep(factor, surrogates), self._ladder(cov, box))
+        found = self._piloted(
+            lambda factor: self._sweep(factor, surrogates), self._ladder(cov, box)
+        )
+        return replace(found, is_guided=True)
 
     def resampled(self, proposal: Proposal, size: int) -> Candidate:
         """The same as a particle filter on a dense factor, with a pilot of that size."""

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from skmvn._sampling.estimators.stopping import LOG_NEAR_ONE
-from skmvn._sampling.proposals.candidates import MOST_SURROGATES, Candidate, Candidates
+from skmvn._sampling.proposals.candidates import MOST_SURROGATES, Candidate, Candidates, Proposal
 from skmvn._sampling.proposals.propagation import BYTES_PER_ENTRY
 
 PROPOSALS = ("auto", "plain", "tilted", "ep")
@@ -29,6 +29,9 @@ _LOST = 25
 _UNEVEN, _FILTER_PILOT = 0.35, 2048
 #: A pilot grows this many times to show how fast a lattice converges.
 _GROWTH = 8
+#: Were its variables independent, a box this unlikely, in the log, would leave a plain pilot no
+#: hope. It gets none, unless some conditional deviation is so small that a tilt might fail.
+_DEEP, _SMOOTH_DEVIATION = -15.0, 0.03
 #: A guide divides by conditional deviations, and so needs them to be at least this.
 _LEAST_DEVIATION = 1e-3
 
@@ -80,6 +83,9 @@ class _Choice:
         log_outside = problem._box.log_outside(problem.df)
         if logsumexp(log_outside) < math.log(_RARE):
             return self._near_one(candidates.union(), None)
+        is_smooth = np.abs(candidates.factor.rows.slope).min() > _SMOOTH_DEVIATION
+        if is_smooth and problem.df is None and problem._box.moments()[0].sum() < _DEEP:
+            return self._guided_if_better(candidates.tilted())
         plain = candidates.plain()
         if plain.pilot.log_mean > LOG_NEAR_ONE - 0.02:
             return self._near_one(candidates.union(), plain)
@@ -98,13 +104,13 @@ class _Choice:
     def _tilt_price(self) -> float:
         factor = self._candidates.factor
         return (2e6 + 3e3 * factor.size + 30 * factor.flops) * (
-            1 if self._problem.df is None else 6
+            1 if self._problem.df is None else 10
         )
 
     def _near_one(self, union: Candidate, plain: Candidate | None) -> Candidate:
         """The union converges as the root of its samples, and a lattice may do far better."""
         problem = self._problem
-        fewest = 1.5 / max(math.exp(union.pilot.log_mean), 1e-300) / (problem.rtol or math.inf)
+        fewest = 1 / max(math.exp(union.pilot.log_mean), 1e-300) / (problem.rtol or math.inf)
         if plain is None and fewest > union.samples_expected(problem):
             return union
         plain = plain or self._candidates.plain()
@@ -124,17 +130,7 @@ class _Choice:
         if self._licence == Licence.TILT:
             best.wants_guide = True
             return best
-        is_rough = best.evenness < _EVEN
-        if self._is_worth(6 * self._ep_price, best) and not _is_lost(best):
-            proposal = candidates.eps_guide.proposal(is_rough)
-        else:
-            proposal = candidates.tilts_guide.proposal(is_rough)
-        guided = candidates.guided(proposal)
-        if "eps_guide" not in vars(candidates) and self._is_worth(self._ep_price, guided):
-            proposal = candidates.eps_guide.proposal(is_rough)
-            guided = candidates.guided(proposal)
-        if is_rough and guided.evenness > _EVEN and self._is_worth(self._guide_price, guided):
-            guided = self._better(guided, candidates.guided(candidates.eps_guide.proposal(False)))
+        proposal, guided = self._guided(is_tempered=best.evenness < _EVEN, after=best)
         # Its weights have no bound, so unless they are nearly equal it must win by a margin.
         margin = 0.5 if guided.evenness > _EVEN or _is_lost(best) else 1.5
         if self._better(best, guided, margin) is best:
@@ -150,13 +146,22 @@ class _Choice:
             return self._better(guided, candidates.resampled(proposal, _FILTER_PILOT), margin=0.7)
         return guided
 
-    def by_ep(self) -> Candidate:
-        """Tempered, unless the weights are even enough to do without."""
+    def _guided(self, is_tempered: bool, after: Candidate | None) -> tuple[Proposal, Candidate]:
+        """By EP's surrogates, unless it is to follow a candidate and the tilt's own may do."""
         candidates = self._candidates
-        guided = candidates.guided(candidates.eps_guide.proposal(is_tempered=True))
-        if guided.evenness > _EVEN and self._is_worth(self._guide_price, guided):
-            return self._better(guided, candidates.guided(candidates.eps_guide.proposal(False)))
-        return guided
+        if after is not None and is_tempered and self._ep_price > 1.5 * self._guide_price:
+            proposal = candidates.tilts_guide.proposal(is_tempered)
+            guided = candidates.guided(proposal)
+            if not self._is_worth(self._ep_price, guided):
+                return proposal, guided
+        proposal = candidates.eps_guide.proposal(is_tempered)
+        guided = candidates.guided(proposal)
+        if is_tempered and guided.evenness > _EVEN and self._is_worth(self._guide_price, guided):
+            guided = self._better(guided, candidates.guided(candidates.eps_guide.proposal(False)))
+        return proposal, guided
+
+    def by_ep(self) -> Candidate:
+        return self._guided(is_tempered=True, after=None)[1]
 
 
 def _is_lost(candidate: Candidate) -> bool:

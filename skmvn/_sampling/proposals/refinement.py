@@ -34,6 +34,8 @@ def refine(candidate: Candidate, problem: Problem, rule: str) -> tuple[Integrand
     seed, error = pilot_seed(problem), 0.0
     coarse = Sampler(candidate.integrand, rule, seed, problem.n_jobs)
     coarse.tally = candidate.pilot
+    # A guide's errors have either sign, so two of its factors can agree by chance. It takes three.
+    needs_another = candidate.is_guided and problem._guide is None
     for factor in candidate.finer:
         fine = Sampler(candidate.build(factor), rule, seed, problem.n_jobs)
         if factor.is_exact:
@@ -45,8 +47,9 @@ def refine(candidate: Candidate, problem: Problem, rule: str) -> tuple[Integrand
             coarse, fine, factor.error_share, goal, expected / 6, min(16 * expected, budget / 4)
         )
         coarse = fine
-        if is_enough:
+        if is_enough and not needs_another:
             break
+        needs_another = False
     return coarse.integrand, error
 
 
