@@ -66,7 +66,7 @@ def inner_loop():
                 *layout,
                 *points,
                 state,
-                sweep._start(batch),
+                sweep.start(batch),
             )
             seconds.append(timed(lambda arguments=arguments: fresh(*arguments)).seconds)
         vector = len(re.findall(r"p[sd]\s.*[yz]mm", fresh.inspect_asm(fresh.signatures[-1])))

@@ -28,6 +28,7 @@ from skmvn._sampling.points.lattice import RULES
 from skmvn._sampling.problem import Problem
 from skmvn._sampling.proposals.candidates import Candidate, Candidates
 from skmvn._sampling.proposals.choice import PROPOSALS, Licence, choose
+from skmvn._sampling.proposals.levels import levelled_if_better
 from skmvn._sampling.proposals.refinement import refine
 from skmvn.engines._base import Engine
 
@@ -116,6 +117,8 @@ class SamplingEngine(Engine):
         if candidate.wants_guide:
             return Plan(candidate.integrand, math.inf, math.inf, 0.0, screen)
         integrand, error = refine(candidate, kept, self.points)
+        if self.proposal == "auto" and self.points == "lattice" and self.reorder:
+            integrand = levelled_if_better(integrand, candidate, kept)
         gain = leverage(integrand, candidate.pilot)
         return Plan(
             integrand, error, error and error * gain, candidate.noise_at_end(kept) * gain, screen

@@ -10,6 +10,7 @@ they do not overlap. Each short pass is its own loop, so that its iterations run
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -205,3 +206,7 @@ def log_curvatures(table: Array, columns: Array) -> Array:
 def log_weights(work: Array, lanes: int) -> Array:
     """Of the samples so far."""
     return work[LOG_WEIGHT : LOG_WEIGHT + lanes] + np.log(work[MANTISSA : MANTISSA + lanes])
+
+
+def set_log_weights(work: Array, lanes: int, values: Any) -> None:
+    work[LOG_WEIGHT : LOG_WEIGHT + lanes], work[MANTISSA : MANTISSA + lanes] = values, 1.0

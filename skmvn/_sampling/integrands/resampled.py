@@ -6,7 +6,6 @@ randomisations stay independent, and the error comes from them as usual.
 """
 
 import math
-from functools import partial
 
 import numpy as np
 
@@ -20,9 +19,8 @@ _LEAST_EVENNESS = 0.7
 _POPULATION = 256
 
 
-def _resample(rng: np.random.Generator, state: Array, work: Array) -> None:
-    lanes = state.shape[1]
-    log_weights = kernel.log_weights(work, lanes)
+def _resample(log_weights: Array, state: Array, work: Array, rng: np.random.Generator) -> None:
+    lanes = len(log_weights)
     if not math.isfinite(top := log_weights.max()):
         return
     weights = np.exp(log_weights - top)
@@ -34,8 +32,7 @@ def _resample(rng: np.random.Generator, state: Array, work: Array) -> None:
     state[:] = state.take(parents, axis=1)
     for start in (kernel.SCALE, kernel.BLEND):
         work[start : start + lanes] = work[start + parents]
-    work[kernel.LOG_WEIGHT :][:lanes] = top + math.log(weights.mean())
-    work[kernel.MANTISSA :][:lanes] = 1.0
+    kernel.set_log_weights(work, lanes, top + math.log(weights.mean()))
 
 
 class Resampled:
@@ -52,7 +49,11 @@ class Resampled:
         state, out = self._sweep.allocate(size), np.empty((size, REPLICATES))
         for k in range(REPLICATES):
             own = Batch(batch.generators, np.zeros(1), size, int(rng.integers(2**62)))
-            out[:, k] = self._sweep.walk(own, state, partial(_resample, rng))[0]
+            work, edges = self._sweep.start(own), self._sweep.factor.edges
+            for block in range(len(edges) - 1):
+                if block:
+                    _resample(out[:, k], state[: edges[block]], work, rng)
+                out[:, k] = self._sweep.advance(own, state, work, slice(block, block + 1))
         return out.ravel()
 
     def log_weights(self, batches: list[Batch]) -> list[Array]:

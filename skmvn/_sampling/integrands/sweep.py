@@ -1,6 +1,5 @@
 """The separation-of-variables integrand, over any factor and any proposal."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -78,7 +77,8 @@ class Sweep:
         rows = self.factor.rank + self.factor.scratch_rows
         return np.empty((rows, lanes), dtype=self.factor.rows.values.dtype)
 
-    def _start(self, batch: Batch) -> Array:
+    def start(self, batch: Batch) -> Array:
+        """The work of a batch, before its first block."""
         work, lanes = np.zeros(kernel.WORK_SIZE), batch.lanes
         scale, blend, log_weight = np.ones(1), np.zeros(1), np.zeros(1)
         if self._radial is not None:
@@ -87,36 +87,40 @@ class Sweep:
         energy = self._energy[0, 0] + blend * (2 * self._energy[0, 1] + blend * self._energy[1, 1])
         work[kernel.SCALE :][:lanes] = scale
         work[kernel.BLEND :][:lanes] = blend
-        work[kernel.LOG_WEIGHT :][:lanes] = log_weight + self._constant - 0.5 * energy
-        work[kernel.MANTISSA :][:lanes] = 1.0
+        kernel.set_log_weights(work, lanes, log_weight + self._constant - 0.5 * energy)
         return work
 
-    def walk(
-        self, batch: Batch, state: Array, between: Callable[[Array, Array], None] | None = None
-    ) -> tuple[Array, Array]:
-        """The log weights, and the work. `between` blocks may change that, and the state."""
-        factor, rows, work, lanes = self.factor, self.factor.rows, self._start(batch), batch.lanes
+    def advance(
+        self, batch: Batch, state: Array, work: Array, blocks: slice = slice(None)
+    ) -> Array:
+        """Draw the next `blocks`, and give the log weights up to there."""
+        factor, rows, lanes = self.factor, self.factor.rows, batch.lanes
         layout = self._table, rows.starts, rows.indices, rows.values, rows.column
         points = batch.generators, batch.phases, batch.seed
         edges = factor.edges.tolist()
-        for block, first in enumerate(edges[:-1]):
-            if between and block:
-                between(state[:first], work)
-            totals = factor.far_effect(block, state)
+        for block in range(len(edges) - 1)[blocks]:
+            first, totals = edges[block], factor.far_effect(block, state)
             if totals is None:
                 totals = np.zeros((edges[block + 1] - first, lanes), dtype=state.dtype)
             kernel.walk_block(first, totals, *layout, factor.holds_variables, *points, state, work)
-        return kernel.log_weights(work, lanes), work
+        return kernel.log_weights(work, lanes)
+
+    def cost_shares(self) -> Array:
+        """For each number of leading blocks, their share of the cost."""
+        shares = self.factor.edges / self.factor.size
+        products = 0.0 if self.factor.holds_variables else self.factor.flops / 50 / self.cost
+        return (1 - products) * shares + products * shares**2
 
     def log_weights(self, batches: list[Batch]) -> list[Array]:
         """One log weight for each lane of each batch."""
         states = {lanes: self.allocate(lanes) for lanes in {batch.lanes for batch in batches}}
-        return [self.walk(batch, states[batch.lanes])[0] for batch in batches]
+        return [self.advance(batch, states[batch.lanes], self.start(batch)) for batch in batches]
 
     def draws(self, batch: Batch) -> tuple[Array, Array, Array]:
         """The log weights, the normal vectors in the factor's order, and the radial scales."""
         state = self.allocate(batch.lanes)
-        log_weights, work = self.walk(batch, state)
+        work = self.start(batch)
+        log_weights = self.advance(batch, state, work)
         values = state[: self.factor.rank]
         if not self.factor.holds_variables:
             values = self.factor.apply(values)
