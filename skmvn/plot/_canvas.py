@@ -129,6 +129,10 @@ class Sites:
                 *self.points[mask].T, color=color, s=self._dot_size(), linewidths=0, label=label
             )
             return
+        if not linestyle:
+            # What is left of the shading shows such a set.
+            ax.fill([], [], color=color, label=label)
+            return
         if mask.any() and is_filled:
             ax.contourf(*grid, levels=[0.5, 1.5], colors=[color], alpha=0.55)
         if mask.any() and not mask.all():

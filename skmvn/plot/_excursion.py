@@ -100,7 +100,7 @@ class ExcursionSetDisplay:
         percent = f"{100 * self.confidence:g}%"
         if self.sign is not None:
             return [
-                Layer(self.sign == 0, "0.6", "undecided", ":", is_filled=False),
+                Layer(self.sign == 0, "0.6", "undecided", "", is_filled=False),
                 Layer(self.sign < 0, BLUE, f"below, {percent} jointly", "-", is_filled=True),
                 Layer(self.sign > 0, ORANGE, f"above, {percent} jointly", "-", is_filled=True),
             ]

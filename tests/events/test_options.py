@@ -172,3 +172,15 @@ def test_bad_options_are_named():
         simultaneous_band(GaussianField(), X)
     with pytest.raises(ValueError, match="confidence"):
         simultaneous_band(fitted("warp"), X, confidence=95)
+
+
+def test_sites_on_opposite_sides_that_move_as_one_fail_apart():
+    field = fitted("members")
+    # One place, with the covariate set a little to each side.
+    domain = np.array([[1.2, 0.5, -2.0], [1.2, 0.5, 2.0]])
+    draws = field.sample_y(domain, COUNT, 1, include_noise=False).T
+    threshold = float(np.median(draws))
+    options = {"threshold": threshold, "side": "either", "domain": domain, "confidence": 0.3}
+    model = event(ConservativeExcursionSet, "members", **options)
+    assert sorted(model.sign_) == [-1, 1]
+    assert_matches_share(model.probability_, np.all(model.sign_ * (draws - threshold) >= 0, axis=1))

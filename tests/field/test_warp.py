@@ -67,3 +67,12 @@ def test_the_mean_stays_near_the_data_under_a_negative_power():
     field = GaussianField(nu=1.5, warp="boxcox", params=params, optimizer=None).fit(X, Y)
     mean, std = field.predict([[9.0, 9.0]], return_std=True)
     assert 0 < mean[0] < 2 * Y.max() and std[0] < 5 * Y.max()
+
+
+def test_only_measured_rows_carry_a_jacobian():
+    is_low, middle = Y[:60] < np.median(Y), gmean(Y[:60])
+    shared = {"nu": 1.5, "params": GAUSSIAN, "optimizer": None}
+    plain = GaussianField(**shared).fit(X[:60], np.log(Y[:60] / middle), censored=is_low)
+    field = GaussianField(warp="log", **shared).fit(X[:60], Y[:60], censored=is_low)
+    expected = plain.log_likelihood_ - np.log(Y[:60][~is_low]).sum()
+    assert field.log_likelihood_ == pytest.approx(expected, abs=1e-3)

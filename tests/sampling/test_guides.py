@@ -46,3 +46,12 @@ def test_a_rare_complement_takes_the_union():
     assert result.n_samples < 2**12 and result.complement == pytest.approx(
         np.exp(expected), rel=0.02
     )
+
+
+def test_the_particle_filter_is_right_where_the_plain_sweep_is_lost(monkeypatch):
+    monkeypatch.setattr(
+        "skmvn.engines._sampling.refine", lambda found, *rest: (Resampled(found.integrand), 0.0)
+    )
+    case = Case(chain(600, 100), 1, np.inf)
+    result = case.run(engine=Dense(proposal="plain", reorder=False), rtol=0.03, random_state=0)
+    assert_agrees(result, exact(case, 100))
