@@ -179,6 +179,8 @@ def gaussian_fits(folder):
         field = GaussianField(nu=0.5, random_state=0)
         runs = {"skmvn": median_run([lambda f=field, X=X, y=y: [f.fit(X, y).log_likelihood_]] * 3)}
         if importlib.util.find_spec("gpboost"):
+            # Its import and first call are no part of a fit.
+            gaussian_by_gpboost(X[:50], y[:50])
             runs["GPBoost"] = alone(partial(gaussian_by_gpboost, X, y))
         runs["GpGp"] = peer("GpGp-fit", np.c_[X, y])
         for name, run in runs.items():

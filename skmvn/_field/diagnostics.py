@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.stats import skew
 
 from skmvn._core.runtime import warn
 from skmvn._core.typing import Array
@@ -106,9 +105,12 @@ def _skewed_errors(posterior: Posterior) -> str | None:
     if model.knots is None or model.warp.curve or data.censored.any():
         return None
     errors = posterior.held_out_errors(data.typical_rows(1000))
-    skewness = float(skew(errors))
-    # A normal sample's skewness has a variance of 6 / n.
-    if abs(skewness) < max(_STRONG_SKEWNESS, 4.5 * np.sqrt(6 / len(errors))):
+    z = (errors - errors.mean()) / (errors.std() or 1.0)
+    skewness = float(np.mean(z**3))
+    # Its standard error is the root of 6 / n for normal errors, and far more for heavy tails.
+    chance = max(4.5 * np.sqrt(6), 1.5 * np.std(z**3 - 3 * z)) / np.sqrt(len(z))
+    # A warp can only undo a skewness of y's own sign.
+    if skewness * data.lean < max(_STRONG_SKEWNESS, chance):
         return None
     return (
         f"The leave-one-out errors have a skewness of {skewness:.1f}, which the skew part does not "

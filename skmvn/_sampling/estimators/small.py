@@ -1,7 +1,8 @@
 """A small normal box from start to finish in compiled code, where Python would take all the time.
 
 The steps are the dense engine's: a reordered factor, the minimax tilt, the sweep and the tally.
-Whatever is not plain sailing is left to that engine.
+Whatever is not plain sailing is left to that engine. Loops stand for array expressions, which would
+double the time to compile.
 """
 
 import math
@@ -25,7 +26,7 @@ _MOST_WORK = 2.5e5
 #: Smaller conditional deviations make barriers that Newton's method must approach by stages.
 _LEAST_DEVIATION = 0.03
 #: The tilt is near enough when its bound on the log weights can fall by no more than this.
-_GAP, _MOST_STEPS = 0.01, 25
+_GAP, _MOST_STEPS = 0.01, 40
 
 
 @reducing
@@ -68,85 +69,104 @@ def _bound(cov: Array, table: Array, eta: Array, variance: Array) -> float:
 
 
 @compiled
+def _newton_step(cov: Array, table: Array, eta: Array, variance: Array, step: Array) -> float:
+    """Fill in the step, and give what it would gain."""
+    size = len(cov)
+    residual, root, change = np.empty(size), np.empty(size), np.empty(size)
+    system = np.empty((size, size))
+    for i in range(size):
+        slope = table[i, kernel.SLOPE]
+        residual[i] = slope * (eta[i] + slope * table[i, kernel.FORCE]) - table[i, kernel.CENTRE]
+        root[i] = math.sqrt(max(1 - variance[i], 0.0)) / slope
+        change[i] = -root[i] * residual[i]
+        for j in range(i + 1):
+            system[i, j] = root[i] * cov[i, j] * root[j] + (i == j) * variance[i]
+    _solve(system, change)
+    for i in range(size):
+        change[i] *= root[i]
+    for i in range(size):
+        slope = table[i, kernel.SLOPE]
+        if variance[i] > 0.99:
+            step[i] = -(residual[i] + _dot(cov[i], change, size)) / (slope * variance[i])
+        else:
+            step[i] = change[i] * slope / (1 - variance[i])
+    return abs(_dot(change, residual, size))
+
+
+@compiled
 def _tilt(cov: Array, table: Array) -> bool:
     """Newton's method, as in `tilting`; whether it converged."""
-    size, slope = len(cov), table[:, kernel.SLOPE]
-    eta, variance, system = np.zeros(size), np.empty(size), np.empty((size, size))
-    bound = _bound(cov, table, eta, variance)
+    size = len(cov)
+    eta, trial, step, variance = np.zeros(size), np.zeros(size), np.zeros(size), np.empty(size)
+    bound, length = math.inf, 1.0
     for _ in range(_MOST_STEPS):
-        residual = slope * (eta + slope * table[:, kernel.FORCE]) - table[:, kernel.CENTRE]
-        root = np.sqrt(np.maximum(1 - variance, 0.0)) / slope
         for i in range(size):
-            for j in range(i + 1):
-                system[i, j] = root[i] * cov[i, j] * root[j] + (i == j) * variance[i]
-        change = -root * residual
-        _solve(system, change)
-        change *= root
-        if abs(_dot(change, residual, size)) < _GAP:
+            trial[i] = eta[i] + length * step[i]
+        found = _bound(cov, table, trial, variance)
+        if not found <= bound:
+            length *= 0.4
+            continue
+        eta, trial, bound, length = trial, eta, found, 1.0
+        if _newton_step(cov, table, eta, variance, step) < _GAP:
             return True
-        step = change * slope / np.maximum(1 - variance, 0.01)
-        for i in range(size):
-            if variance[i] > 0.99:
-                step[i] = -(residual[i] + _dot(cov[i], change, size)) / (slope[i] * variance[i])
-        for attempt in range(_MOST_STEPS + 1):
-            trial = _bound(cov, table, eta + step, variance)
-            if trial <= bound:
-                break
-            if attempt == _MOST_STEPS:
-                return False
-            step *= 0.4
-        eta, bound = eta + step, trial
     return False
 
 
 @compiled
-def _reordered(cov: Array, limits: Array) -> tuple[Array, Array, Array]:
-    """The covariance, the sweep's table and the factor below its diagonal; or no table."""
+def _reorder(cov: Array, limits: Array, ordered: Array, table: Array, values: Array) -> bool:
+    """Fill in the covariance, the sweep's table and the factor's rows; whether it is regular."""
     size = len(cov)
-    columns = np.ones((5, size))
-    columns[:3] = limits
-    panel, ranks = np.empty((size, size)), np.full(size, -1)
-    alive, walk = np.ones(size, np.bool_), np.empty((2, size))
-    steps = factor_panel(cov, columns, alive, panel, ranks, walk, True)
-    order, ordered = np.empty(size, np.int64), np.empty((size, size))
-    table, values = np.zeros((size, kernel.SLOPE + 1)), np.empty(size * (size - 1) // 2)
-    if steps < size:
-        return ordered, table[:0], values
+    columns, panel, walk = np.empty((5, size)), np.empty((size, size)), np.empty((2, size))
+    alive, ranks, order = (
+        np.empty(size, np.bool_),
+        np.empty(size, np.int64),
+        np.empty(size, np.int64),
+    )
+    for i in range(size):
+        alive[i], columns[3, i] = True, 1.0
+        for k in range(3):
+            columns[k, i] = limits[k, i]
+    if factor_panel(cov, columns, alive, panel, ranks, walk, size > 0) < size:
+        return False
     for i in range(size):
         order[ranks[i] // 2] = i
-    for i, own in enumerate(order):
-        table[i, :3], table[i, kernel.SLOPE] = limits[:, own], panel[i, own]
+    is_regular = True
+    for i in range(size):
+        own = order[i]
+        for k in range(kernel.SLOPE):
+            table[i, k] = limits[k, own] if k < 3 else 0.0
+        table[i, kernel.SLOPE] = panel[i, own]
+        is_regular &= panel[i, own] > _LEAST_DEVIATION
         for j in range(size):
             ordered[i, j] = cov[max(own, order[j]), min(own, order[j])]
         for j in range(i):
             values[i * (i - 1) // 2 + j] = panel[j, own]
-    return ordered, table if table[:, kernel.SLOPE].min() > _LEAST_DEVIATION else table[:0], values
+    return is_regular
 
 
 @compiled
-def _log_weights(
-    table: Array, values: Array, first: int, lanes: int, seed: int, work: Array
-) -> Array:
-    """Of the samples from `first` on."""
-    size = len(table)
-    starts, indices = np.zeros(size + 1, np.int64), np.empty(len(values), np.int32)
-    energy = 0.0
+def _walk(table: Array, values: Array, first: int, lanes: int, seed: int, work: Array) -> None:
+    """Sweep the samples from `first` on. Their weights are left in `work`."""
+    size, energy = len(table), 0.0
+    starts, columns = np.empty(size + 1, np.int64), np.empty(size, np.int64)
+    indices, generators = np.empty(len(values), np.int32), np.empty(size + 1)
+    state = np.empty((size, lanes))
+    for i in range(size + 1):
+        starts[i], generators[i] = i * (i - 1) // 2, LEADING_GENERATORS[i]
     for i in range(size):
-        starts[i + 1], energy = (
-            starts[i] + i,
-            energy + table[i, kernel.FORCE] * table[i, kernel.CENTRE],
-        )
+        columns[i], energy = i, energy + table[i, kernel.FORCE] * table[i, kernel.CENTRE]
         for j in range(i):
             indices[starts[i] + j] = j
+        for s in range(lanes):
+            state[i, s] = 0.0
     for s in range(lanes):
         work[kernel.SCALE + s], work[kernel.BLEND + s] = 1.0, 0.0
         work[kernel.LOG_WEIGHT + s], work[kernel.MANTISSA + s] = -0.5 * energy, 1.0
     phases = radical_inverses(first // REPLICATES, (first + lanes) // REPLICATES)
-    state, generators = np.zeros((size, lanes)), LEADING_GENERATORS.copy()
-    # Each row of the state is the total of its variable until that is drawn.
-    layout = table, starts, indices, values, np.arange(size)
-    kernel.walk_block(0, state, *layout, False, generators, phases, seed, state, work)
-    return kernel.log_weights(work, lanes)
+    # Each row of the state is its variable's total until that is drawn. The first row and the flag
+    # are no literals, for which Numba would compile the kernel again.
+    layout = table, starts, indices, values, columns, size < 0
+    kernel.walk_block(starts[0], state, *layout, generators, phases, seed, state, work)
 
 
 @compiled
@@ -157,23 +177,26 @@ def small_box(
 
     `cov` has unit variances, and `limits` has the rows lower, upper and width.
     """
-    ordered, table, values = _reordered(cov, limits)
-    if not (len(table) and _tilt(ordered, table)):
+    n = len(cov)
+    ordered, table = np.empty((n, n)), np.empty((n, kernel.SLOPE + 1))
+    values, sums, counts = np.empty(n * (n - 1) // 2), np.zeros(REPLICATES), np.zeros(REPLICATES)
+    if not (_reorder(cov, limits, ordered, table, values) and _tilt(ordered, table)):
         return 0.0, 0.0, 0
-    sums, squares, top, done, size = np.zeros(REPLICATES), 0.0, 0.0, 0, FIRST_ROUND
+    total, squares, top, done, size = 0.0, 0.0, -math.inf, 0, FIRST_ROUND
     while size <= most:
         for first in range(done, size, FIRST_ROUND):
-            log_weights = _log_weights(
-                table, values, first, min(size - first, FIRST_ROUND), seed, work
-            )
+            lanes = min(size - first, FIRST_ROUND)
+            _walk(table, values, first, lanes, seed, work)
             # Tilted weights are bounded near their mean, so the first ones give the scale.
-            top = top if first else log_weights.max()
-            for s, log_weight in enumerate(log_weights):
-                weight = math.exp(log_weight - top)
+            for s in range(0 if first else lanes):
+                top = max(top, work[kernel.LOG_WEIGHT + s] + math.log(work[kernel.MANTISSA + s]))
+            for s in range(lanes):
+                weight = math.exp(work[kernel.LOG_WEIGHT + s] - top) * work[kernel.MANTISSA + s]
                 sums[s % REPLICATES] += weight
-                squares += weight * weight
-        _, error, is_collapsed = judge(sums, np.full(REPLICATES, size / REPLICATES), squares)
-        log_value = top + math.log(sums.sum() / size)
+                counts[s % REPLICATES] += 1
+                total, squares = total + weight, squares + weight * weight
+        _, error, is_collapsed = judge(sums, counts, squares)
+        log_value = top + math.log(total / size)
         gain = 1 / math.expm1(-log_value) if log_value > LOG_NEAR_ONE else 1.0
         shortfall = error * gain / rtol
         if is_collapsed or not 0 < shortfall * size <= most:

@@ -84,13 +84,19 @@ def judge(sums: Array, counts: Array, squares: float) -> tuple[float, float, boo
     The spread cannot see a region that no sample has hit, and such a region can hold about as much
     as the heaviest sample does, so most of that sample's share is added.
     """
-    total, n_samples, used = sums.sum(), counts.sum(), np.count_nonzero(counts)
+    total = n_samples = used = departures = logs = log_squares = alive = 0.0
+    for k in range(len(sums)):
+        total, n_samples, used = total + sums[k], n_samples + counts[k], used + (counts[k] > 0)
     if not squares > 0 or used < 2:
         return math.inf, math.inf, True
-    spread = math.sqrt(np.sum((sums / total - counts / n_samples) ** 2) * used / (used - 1))
+    for k in range(len(sums)):
+        departures += (sums[k] / total - counts[k] / n_samples) ** 2
+        if sums[k] > 0:
+            log_mean = math.log(sums[k] / counts[k])
+            logs, log_squares, alive = logs + log_mean, log_squares + log_mean**2, alive + 1
+    spread = math.sqrt(departures * used / (used - 1))
     error = math.hypot(_INFLATION * spread, _UNSEEN / total)
     is_uneven = n_samples > _FEWEST_EFFECTIVE and spread > _WIDEST_SPREAD
     if not (is_uneven or total**2 / squares < min(_FEWEST_EFFECTIVE, 0.3 * n_samples)):
         return spread, error, False
-    is_alive = sums > 0
-    return spread, max(error, np.log(sums[is_alive] / counts[is_alive]).std()), True
+    return spread, max(error, math.sqrt(abs(log_squares / alive - (logs / alive) ** 2))), True

@@ -202,7 +202,6 @@ def log_curvatures(table: Array, columns: Array) -> Array:
     return np.log1p(-np.bincount(own, weights=table[:, PRECISION] * table[:, SLOPE] ** 2))
 
 
-@inlined
 def log_weights(work: Array, lanes: int) -> Array:
     """Of the samples so far."""
     return work[LOG_WEIGHT : LOG_WEIGHT + lanes] + np.log(work[MANTISSA : MANTISSA + lanes])
