@@ -134,6 +134,11 @@ class Candidate:
         return self.best.value
 
     @property
+    def tolerance(self) -> float:
+        """Far below a difference that matters, and above EP's noise, which grows with the data."""
+        return 1e-3 + 2e-6 * self.objective.size
+
+    @property
     def values(self) -> Values:
         source = self.objective if self.value > -math.inf else self.objective.space
         return source.values(self.best.point)
@@ -151,10 +156,8 @@ class Candidate:
         objective, space = self.objective, self.objective.space
         if not space.is_free.any():
             return Optimum(start, objective(start, False)[0])
-        # Far below a difference that matters, and above the noise of EP, which grows with the data.
-        tolerance = 1e-3 + 2e-6 * objective.size
         bounds = space.lower, space.upper
-        return optimize.polish(objective, start, bounds, self.basis, tolerance, max_evals)
+        return optimize.polish(objective, start, bounds, self.basis, self.tolerance, max_evals)
 
     def polished(self, max_evals: int) -> "Candidate":
         """After that many more evaluations at most, unless it has converged already."""

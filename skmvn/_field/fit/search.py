@@ -42,6 +42,8 @@ _CLOSE = 1.0
 _SLIGHT, _WORTH_A_JUMP = 0.05, 0.02
 #: The curvature comes from a stand-in, and may be this many times too large.
 _OPTIMISM = 3.0
+#: A jump that gains fewer of a polish's tolerances than this leaves the other parameters be.
+_SLIGHT_JUMP = 5
 _VALUE = attrgetter("value")
 
 
@@ -230,6 +232,9 @@ class Search:
         gain, is_held = objective(bottom, False)[0] - candidate.value, space.on_bounds(start)[0]
         if gain < _WORTH_A_JUMP and set(names).isdisjoint(is_held):
             return candidate
+        if 0 < gain < _SLIGHT_JUMP * candidate.tolerance:
+            best = candidate.best._replace(point=bottom, value=candidate.value + gain)
+            return replace(candidate, objective=objective, best=best)
         lower = self._finish(Candidate.at(objective, bottom if gain > 0 else start))
         # Down there the search ends in the likelihood's rounding, which is no failure.
         return replace(lower, best=lower.best._replace(ending=candidate.best.ending))
