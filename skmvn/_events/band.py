@@ -29,7 +29,7 @@ class _Band:
         self._law, self._request = law, request
         # With every site at the same distance from a limit, none goes first in a factor.
         margins = replace(law.joint(0.0, 1.0), base=np.zeros(law.size))
-        self._simulator = simulator_for(margins, request, 1e-3 * (1 - request.confidence))
+        self._simulator = simulator_for(margins, request)
 
     def _side(self, near: float, sign: float) -> Array:
         """For the lower limits (1) or the upper: a value v needs min(a - b * sign * v, c)."""
@@ -66,9 +66,9 @@ class _Band:
 
     def score(self, least: float, most: float) -> float:
         """It lies between one site's own and Bonferroni's."""
-        count = self._request.n_draws
-        pilot = self._search(least, (least + most) / 2, most, count // 16, 0.0)
-        return self._search(least, pilot, most, count, CAUTION)
+        request = self._request
+        pilot = self._search(least, (least + most) / 2, most, request.n_pilot_draws, 0.0)
+        return self._search(least, pilot, most, request.n_draws, CAUTION)
 
 
 def simultaneous_band(

@@ -55,18 +55,27 @@ class Request:
         return round(min(max(2000 / (1 - self.confidence), 2**15), 2**21))
 
     @property
+    def n_pilot_draws(self) -> int:
+        return self.n_draws // 16
+
+    @property
+    def risk(self) -> float:
+        """The chance that a low-rank factor may misread a draw."""
+        return 1e-3 * (1 - self.confidence)
+
+    @property
     def can_sample(self) -> bool:
         """Whether the draws would show enough failures to improve on Bonferroni's bound."""
         return (1 - self.confidence) * self.n_draws >= 20
 
 
-def simulator_for(margins: Margins, request: Request, risk: float) -> Simulator:
+def simulator_for(margins: Margins, request: Request) -> Simulator:
     engine, max_memory = request.engine, getattr(request.engine, "max_memory", DEFAULT_MAX_MEMORY)
     if isinstance(engine, Auto) and len(margins) > _ALWAYS_LOW_RANK and is_rough(margins):
         engine = Vecchia(max_neighbors=64, max_memory=max_memory)
     if isinstance(engine, SamplingEngine) and not isinstance(engine, Dense):
         return LadderSimulator(margins, request.seed, engine, request.verbose)
-    return LowRankSimulator(margins, request.seed, risk, max_memory)
+    return LowRankSimulator(margins, request.seed, request.risk, max_memory)
 
 
 def _survivors(simulator: Simulator, workers: Workers, draws: range, progress: Progress) -> Array:
@@ -95,23 +104,24 @@ def _lower_bounds(survivors: Array, total: int) -> Array:
 
 def _pilot(simulator: Simulator, request: Request, progress: Progress) -> tuple[Array, int]:
     """The shares of a few draws that survive, and how many sites the set may reach."""
-    total, whole = request.n_draws // 16, simulator.leading(simulator.size)
+    total, whole = request.n_pilot_draws, simulator.leading(simulator.size)
     draws = range(2**40, 2**40 + total)
     shares = _survivors(whole, Workers(whole, request.n_jobs), draws, progress) / total
     least = request.confidence - 5 * math.sqrt((1 - request.confidence) / total)
     return shares, int(np.sum(shares[0] >= least))
 
 
-def _piloted(margins: Margins, request: Request, risk: float, progress: Progress) -> Simulator:
+def _piloted(margins: Margins, request: Request, progress: Progress) -> Simulator:
     """Leave out the sites that the set cannot reach, and refine the factor as needed."""
     # A set can be far smaller than its candidates, and then needs no factor of them all.
     size = _ALWAYS_LOW_RANK // 3
     while size < len(margins):
-        reach = _pilot(
-            simulator_for(margins.take(np.arange(size)), request, risk), request, progress
-        )[1]
-        margins, size = margins.take(np.arange(reach)) if reach <= size else margins, 3 * size
-    simulator = simulator_for(margins, request, risk)
+        _, reach = _pilot(simulator_for(margins.take(np.arange(size)), request), request, progress)
+        if reach <= size:
+            margins = margins.take(np.arange(reach))
+            break
+        size *= 3
+    simulator = simulator_for(margins, request)
     while True:
         shares, reach = _pilot(simulator, request, progress)
         plain, cautious = shares[:, np.sum(shares[0] >= request.confidence) - 1]
@@ -121,9 +131,8 @@ def _piloted(margins: Margins, request: Request, risk: float, progress: Progress
 
 def one_pass(margins: Margins, request: Request, n_assured: int) -> Curve:
     """Count where each draw first fails. The set has `n_assured` sites besides these."""
-    risk = 1e-3 * (1 - request.confidence)
     with Progress(request.verbose, "excursion set", "draws") as progress:
-        simulator = _piloted(margins, request, risk, progress)
+        simulator = _piloted(margins, request, progress)
         workers, total = Workers(simulator, request.n_jobs), 0
         survivors = np.zeros((2, simulator.size + 1), dtype=np.int64)
         for rounds in (1, 2, 4, 8):
@@ -131,7 +140,7 @@ def one_pass(margins: Margins, request: Request, n_assured: int) -> Curve:
                 simulator, workers, range(total, rounds * request.n_draws), progress
             )
             total = rounds * request.n_draws
-            bounds = _lower_bounds(survivors[1], total) - risk
+            bounds = _lower_bounds(survivors[1], total) - request.risk
             # More draws cannot win back what the factor's own error costs.
             safe, likely = (
                 int(np.sum(v >= request.confidence)) for v in (bounds, survivors[1] / total)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from sklearn.compose import TransformedTargetRegressor
@@ -20,15 +20,8 @@ from skmvn._law.regressors import AnyRegressor, KernelRegressor, target_scale
 from skmvn._law.targets import TargetTransform
 
 
-class _Layers(NamedTuple):
-    final: Any
-    #: X as the final estimator sees it.
-    X: Any
-    #: The fitted transformers of y, from the innermost out.
-    transformers: list[Any]
-
-
-def _layers(estimator: Any, X: Any) -> _Layers:
+def _layers(estimator: Any, X: Any) -> tuple[Any, Any, list[Any]]:
+    """The final estimator, X as it sees it, and the transformers of y from the innermost out."""
     transformers: list[Any] = []
     while True:
         if isinstance(estimator, Pipeline):
@@ -50,7 +43,7 @@ def _layers(estimator: Any, X: Any) -> _Layers:
         elif hasattr(estimator, "best_estimator_"):
             estimator = estimator.best_estimator_
         else:
-            return _Layers(estimator, X, transformers)
+            return estimator, X, transformers
 
 
 def unwrap(estimator: Any, X: Any = None) -> tuple[Any, Any]:

@@ -25,9 +25,10 @@ def fit_thinned(search: Search, mode: Values) -> tuple[Thinned, ...]:
     size, start = len(search.data) // _THINNING, Depths(stretch, search.data.sites).typical()
     while size >= _FEWEST_ROWS:
         data = search.data.take(search.data.typical_rows(size))
-        best = replace(plain, data=data).run()[0][0]
+        own = replace(plain, data=data)
+        best = own.run()[0][0]
         end = Depths(stretch, data.sites).typical()
-        if end > start and best.value > _value_of(nearer, best.objective, plain) + _LUCK:
+        if end > start and best.value > _value_of(nearer, best.objective, own) + _LUCK:
             nearer = best.values
             found.append(Thinned(mode | {"skew": 0.0} | nearer, size, start, end))
         size, start = size // _THINNING, end
@@ -47,5 +48,5 @@ def _plain(search: Search, mode: Values) -> Search:
 
 
 def _value_of(values: Values, objective: Objective, search: Search) -> float:
-    space = replace(search, data=objective.likelihood.data).space(values["nu"])
+    space = search.space(values["nu"])
     return replace(objective, space=space)(space.point(values), False)[0]

@@ -72,7 +72,6 @@ class Depths:
 
     def at(self, sites: Array, are_known: bool) -> Array:
         """Sites that `are_known` are among the tree's, and do not count for themselves."""
-
         return self._tree.query(stretched(self._values, sites), [4 + are_known])[0][:, 0]
 
     def typical(self) -> float:

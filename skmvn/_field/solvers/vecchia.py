@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from skmvn._core.lanes import LANES
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
 from skmvn._field.solvers.local_kriging import LocalKriging
@@ -68,9 +69,8 @@ class _VecchiaBlock:
     def __init__(self, tile: _Tile, entries: Entries) -> None:
         self.rows, self._groups, self._counts = tile.rows, tile.groups, tile.counts
         self._entries = entries
-        self._batches = chunks(
-            len(tile.groups), max(_BATCH_ENTRIES // tile.groups.shape[1] ** 2 // 8, 1) * 8
-        )
+        n_vectors = max(_BATCH_ENTRIES // tile.groups.shape[1] ** 2 // LANES, 1)
+        self._batches = chunks(len(tile.groups), n_vectors * LANES)
         self._whitener: Array = np.ones(tile.groups.shape)
         for part in self._batches:
             cov = entries(self.rows[tile.groups[part]])[0]

@@ -66,7 +66,7 @@ class _Choice:
 
     def _is_worth(self, price: float, best: Candidate) -> bool:
         problem = self._problem
-        # A lost pilot cannot say how much is left, so that is taken to be the whole budget.
+        # A lost pilot understates what is left, so that counts four times.
         left = best.samples_expected(problem) * (4 if _is_lost(best) else 1)
         return min(left, problem.max_samples or math.inf) * best.integrand.cost > _WORTH * price
 
@@ -130,7 +130,7 @@ class _Choice:
         if self._licence == Licence.TILT:
             best.wants_guide = True
             return best
-        proposal, guided = self._guided(is_tempered=best.evenness < _EVEN, after=best)
+        proposal, guided = self._guided(is_tempered=best.evenness < _EVEN, may_skip_ep=True)
         # Its weights have no bound, so unless they are nearly equal it must win by a margin.
         margin = 0.5 if guided.evenness > _EVEN or _is_lost(best) else 1.5
         if self._better(best, guided, margin) is best:
@@ -146,10 +146,10 @@ class _Choice:
             return self._better(guided, candidates.resampled(proposal, _FILTER_PILOT), margin=0.7)
         return guided
 
-    def _guided(self, is_tempered: bool, after: Candidate | None) -> tuple[Proposal, Candidate]:
-        """By EP's surrogates, unless it is to follow a candidate and the tilt's own may do."""
+    def _guided(self, is_tempered: bool, may_skip_ep: bool) -> tuple[Proposal, Candidate]:
+        """By EP's surrogates, unless the tilt's own may be tried first, and will do."""
         candidates = self._candidates
-        if after is not None and is_tempered and self._ep_price > 1.5 * self._guide_price:
+        if may_skip_ep and is_tempered and self._ep_price > 1.5 * self._guide_price:
             proposal = candidates.tilts_guide.proposal(is_tempered)
             guided = candidates.guided(proposal)
             if not self._is_worth(self._ep_price, guided):
@@ -161,7 +161,7 @@ class _Choice:
         return proposal, guided
 
     def by_ep(self) -> Candidate:
-        return self._guided(is_tempered=True, after=None)[1]
+        return self._guided(is_tempered=True, may_skip_ep=False)[1]
 
 
 def _is_lost(candidate: Candidate) -> bool:
