@@ -8,7 +8,7 @@ from skmvn._linalg.dense import BYTES_PER_ENTRY
 from skmvn._linalg.ordering import constraint_order
 from skmvn._linalg.vecchia import VecchiaFactor
 from skmvn._sampling.estimators.screening import NOMINAL_RTOL, Screen
-from skmvn._sampling.estimators.small import small_probability
+from skmvn._sampling.small.box import small_probability
 from skmvn._sampling.problem import Problem
 from skmvn._sampling.proposals.choice import Licence
 from skmvn.engines._base import Engine
@@ -73,7 +73,7 @@ class Auto(Engine):
 
     def _shortcut(self, problem: Problem) -> Probability | None:
         is_free = type(self) is Auto and self.reorder and self.proposal == "auto"
-        return small_probability(problem) if is_free and not problem.verbose else None
+        return small_probability(problem) if is_free else None
 
     def integrate(self, problem: Problem) -> Probability:
         """Compute the probability; see :meth:`Engine.integrate`."""

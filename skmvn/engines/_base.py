@@ -7,6 +7,7 @@ from sklearn.base import BaseEstimator
 
 from skmvn._core.blas import single_threaded_blas
 from skmvn._core.result import Probability
+from skmvn._core.runtime import Progress
 from skmvn._sampling.estimators.exact import exact_log_probability
 from skmvn._sampling.problem import Problem
 
@@ -157,6 +158,8 @@ def integrate(problem: Problem, engine: Engine) -> Probability:
     if problem.size <= 2:
         return Probability.from_log(exact_log_probability(problem), rel_error=0.0, engine="exact")
     if (result := engine._shortcut(problem)) is not None:
+        with Progress(problem.verbose, result.engine, "samples") as progress:
+            progress.advance(result.n_samples, repr(result) if problem.verbose else None)
         return result
     with single_threaded_blas():
         engine.check(problem)
