@@ -33,7 +33,7 @@ def equicorrelated(size, rho):
 
 def sign_pattern(cov):
     """The orthant in which one draw lies."""
-    matrix = cov.kernel(cov.X) if isinstance(cov, KernelCovariance) else cov
+    matrix = cov.toarray() if isinstance(cov, KernelCovariance) else cov
     draw = np.linalg.cholesky(matrix) @ np.random.default_rng(0).standard_normal(len(matrix))
     return Case(cov, np.where(draw > 0, 0, -np.inf), np.where(draw > 0, np.inf, 0))
 

@@ -8,9 +8,9 @@ from skmvn._linalg.dense import BYTES_PER_ENTRY
 from skmvn._linalg.ordering import constraint_order
 from skmvn._linalg.vecchia import VecchiaFactor
 from skmvn._sampling.estimators.screening import NOMINAL_RTOL, Screen
-from skmvn._sampling.small.box import small_probability
 from skmvn._sampling.problem import Problem
 from skmvn._sampling.proposals.choice import Licence
+from skmvn._sampling.small.box import small_probability
 from skmvn.engines._base import Engine
 from skmvn.engines._dense import Dense
 from skmvn.engines._sampling import Plan

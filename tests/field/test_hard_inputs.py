@@ -1,6 +1,9 @@
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from skmvn import GaussianField, SkewNormalField
@@ -138,3 +141,16 @@ def test_data_more_skewed_than_the_family_end_on_a_bound():
     with pytest.warns(ConvergenceWarning, match="ended on a bound"):
         field = SkewNormalField(knots="sites", random_state=0).fit(X, y)
     assert np.isfinite(list(field.params_.values())).all()
+
+
+def test_a_fit_with_many_knots_never_holds_all_their_loadings():
+    rng = np.random.default_rng(0)
+    sites, values = rng.random((30_000, 2)), rng.standard_normal(30_000)
+    params = {"scale": 1, "length_scale": 0.1, "skew": 0.1, "skew_length_scale": 0.05, "nugget": 1}
+    model = SkewNormalField(nu=0.5, knots=600, params=params, optimizer=None)
+    clone(model).fit(sites[:1500], values[:1500])
+    tracemalloc.start()
+    model.fit(sites, values)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * len(sites) * len(model.knots_)

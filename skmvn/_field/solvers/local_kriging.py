@@ -14,6 +14,8 @@ from skmvn._linalg.neighbours import nearest_others
 from skmvn._linalg.regression import packed_diagonal, regress
 from skmvn._linalg.sources import Covariance
 
+_MEMBERS_AT_ONCE = 1024
+
 
 class LocalKriging:
     """A plan is the weights, as a sparse matrix, and the error variances."""
@@ -40,10 +42,17 @@ class LocalKriging:
         return sparse.csr_array(layout, shape=(len(sites), len(self._sites))), variances
 
     def leave_out(self, rows: Array) -> tuple[Callable[[Rows], Array], Array]:
-        plan = self.plan(self._sites[rows], rows)
-        return lambda values: values(rows) - self.interpolator(values)(plan), plan[1] + self._noise[
-            rows
-        ]
+        weights, variances = self.plan(self._sites[rows], rows)
+        members, weights = _used_columns(weights)
+
+        def errors_of(values: Rows) -> Array:
+            # Scattered rows share no neighbours, whose values may have a column for every knot.
+            errors, by_member = values(rows).copy(), weights.tocsc()
+            for part in chunks(len(members), _MEMBERS_AT_ONCE):
+                errors -= by_member[:, part] @ values(members[part])
+            return errors
+
+        return errors_of, variances + self._noise[rows]
 
     def interpolator(self, values: Rows) -> Callable[[Any], Array]:
         def interpolate(plan: Any) -> Array:

@@ -137,7 +137,10 @@ def most_samples(size: int, df: float | None, rtol: float | None, max_samples: i
 
 def small_probability(problem: Problem) -> Probability | None:
     """The answer, or None if the problem needs the engine proper."""
-    box, most = problem._box, most_samples(problem.size, problem.df, problem.rtol, problem.max_samples)
+    box, most = (
+        problem._box,
+        most_samples(problem.size, problem.df, problem.rtol, problem.max_samples),
+    )
     if not most or problem._guide:
         return None
     index = np.arange(problem.size)

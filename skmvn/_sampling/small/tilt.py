@@ -5,8 +5,6 @@ It needs a regular covariance, and has neither that module's stages nor its conj
 
 import math
 
-import numpy as np
-
 from skmvn._core.jit import compiled, reducing
 from skmvn._core.typing import Array
 from skmvn._normal.interval import moments
