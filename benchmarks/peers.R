@@ -3,7 +3,8 @@
 arguments <- commandArgs(trailingOnly = TRUE)
 name <- arguments[1]
 package <- sub("-.*", "", name)
-if (!requireNamespace(package, quietly = TRUE)) {
+is_old <- function() grepl("lpmvnorm", name) && packageVersion(package) < "1.2"
+if (!requireNamespace(package, quietly = TRUE) || is_old()) {
   cat("missing\n")
   quit()
 }
@@ -19,6 +20,20 @@ lower <- rep(-Inf, n)
 covariance <- function() exp(-as.matrix(dist(sites)) / settings[1])
 # Each package reports a different multiple of the standard error.
 summary_of <- function(p, multiple) c(log(p[1]), attr(p, "error") / multiple / p[1])
+
+# The table is one factor's loadings over a row of upper limits for each box. The points are a
+# randomised Sobol' sequence, of the length in the settings.
+many_boxes <- function(method) {
+  loadings <- table[1, ]
+  size <- length(loadings)
+  factor <- t(chol(outer(loadings, loadings) + diag(1 - loadings^2)))
+  method(
+    lower = matrix(-Inf, size, n - 1), upper = t(table[-1, ]),
+    chol = mvtnorm::ltMatrices(factor[lower.tri(factor, diag = TRUE)], diag = TRUE),
+    w = t(qrng::sobol(settings[1], size - 1, randomize = "digital.shift")),
+    logLik = identical(method, mvtnorm::slpmvnorm), tol = 1e-300
+  )
+}
 
 peers <- list(
   "mvtnorm" = function() summary_of(mvtnorm::pmvnorm(lower, upper, sigma = covariance()), 3.5),
@@ -47,6 +62,12 @@ peers <- list(
       locs = sites, covName = "matern_isotropic", covParms = c(1, settings[1], 0.5, 0),
       reorder = 3, NLevel2 = settings[3]
     ), 1)
+  },
+  "mvtnorm-lpmvnorm" = function() head(many_boxes(mvtnorm::lpmvnorm), 200),
+  "mvtnorm-slpmvnorm" = function() head(many_boxes(mvtnorm::slpmvnorm)$logLik, 200),
+  # Here the table is a correlation matrix, and the settings are (df, runs).
+  "mvtnorm-qmvt" = function() {
+    replicate(settings[2], mvtnorm::qmvt(0.95, tail = "both", df = settings[1], corr = table)$quantile)
   },
   "GpGp-fit" = function() {
     GpGp::fit_model(table[, 3], sites, matrix(1, n), "exponential_isotropic", silent = TRUE)$loglik

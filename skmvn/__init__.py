@@ -13,7 +13,11 @@ from skmvn._events.orthant import GPOrthantProbability
 from skmvn._events.sets import ExcursionSet, conservative_set
 from skmvn._field.estimators import AutoField, GaussianField, SkewNormalField
 from skmvn._linalg.kernels import KernelCovariance
+from skmvn._probability.batch import ProbabilityBatch, batch_probability
 from skmvn._probability.functions import mvn_probability, mvt_probability
+from skmvn._probability.gradient import ProbabilityGradient, log_probability_gradient
+from skmvn._probability.moments import TruncatedMoments, truncated_moments
+from skmvn._probability.quantile import Quantile, equicoordinate_quantile
 from skmvn._probability.truncated import sample_truncated
 
 __version__ = "0.1.0"
@@ -26,13 +30,21 @@ __all__ = [
     "KernelCovariance",
     "MemoryLimitError",
     "Probability",
+    "ProbabilityBatch",
+    "ProbabilityGradient",
+    "Quantile",
     "SkewNormalField",
+    "TruncatedMoments",
+    "batch_probability",
     "conservative_set",
     "engines",
+    "equicoordinate_quantile",
+    "log_probability_gradient",
     "mvn_probability",
     "mvt_probability",
     "sample_truncated",
     "simultaneous_band",
+    "truncated_moments",
 ]
 _publish(globals())
 

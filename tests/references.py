@@ -1,6 +1,7 @@
 """Exact probabilities in any dimension, by means that share no code with the package."""
 
 import numpy as np
+from scipy.optimize import newton
 from scipy.special import gammaln, log_ndtr, logsumexp
 from scipy.stats import norm
 
@@ -49,17 +50,21 @@ def one_factor_covariance(loadings):
     return np.outer(loadings, loadings) + np.diag(1 - loadings**2)
 
 
-def log_one_factor(loadings, lower, upper, df=np.inf, complement=False, points=161):
+def log_one_factor(
+    loadings, lower, upper, df=np.inf, complement=False, points=161, noncentrality=0.0
+):
     """For the covariance of `one_factor_covariance`: one integral over the common factor."""
     kinds, counts = np.unique(
-        np.column_stack(np.broadcast_arrays(loadings, lower, upper)), axis=0, return_counts=True
+        np.column_stack(np.broadcast_arrays(loadings, lower, upper, noncentrality)),
+        axis=0,
+        return_counts=True,
     )
-    loadings, lower, upper = kinds.T
+    loadings, lower, upper, shift = kinds.T
     rest = np.sqrt(1 - loadings**2)
 
     def normal(scale):
         def integrand(factor):
-            mean = np.outer(factor, loadings)
+            mean = np.outer(factor, loadings) + shift
             inside = (
                 log_interval((lower * scale - mean) / rest, (upper * scale - mean) / rest) @ counts
             )
@@ -68,11 +73,38 @@ def log_one_factor(loadings, lower, upper, df=np.inf, complement=False, points=1
 
         limits = np.abs(np.r_[lower, upper])
         reach = 12 + (0 if complement else 12 * scale * limits[np.isfinite(limits)].max(initial=0))
+        reach += 12 * np.abs(shift).max()
         return log_integral(integrand, -min(reach, 1e6), min(reach, 1e6), points) - 0.5 * np.log(
             2 * np.pi
         )
 
     return over_radial_scale(normal, df, points)
+
+
+def one_factor_quantile(loadings, q, tail, df, mean, deviation, start):
+    """The equicoordinate quantile, by secants from a point near it."""
+
+    def excess(c):
+        lower, upper = {"lower": (-np.inf, c), "upper": (c, np.inf), "both": (-c, c)}[tail]
+        limits = (lower - mean) / deviation, (upper - mean) / deviation
+        return log_one_factor(loadings, *limits, df, q > 0.5, 241) - np.log(min(q, 1 - q))
+
+    return newton(excess, start, tol=1e-7)
+
+
+def one_factor_moments(loadings, lower, upper):
+    """The mean and the covariance in the box. Given the factor, the variables are independent."""
+    factor, rest = np.linspace(-40, 40, 8001)[:, None], np.sqrt(1 - loadings**2)
+    low, high = (lower - factor * loadings) / rest, (upper - factor * loadings) / rest
+    log_masses = log_interval(low, high)
+    log_weights = log_masses.sum(axis=1) - 0.5 * factor[:, 0] ** 2
+    weights = np.exp(log_weights - logsumexp(log_weights))
+    at_low, at_high = (np.exp(norm.logpdf(end) - log_masses) for end in (low, high))
+    first = at_low - at_high
+    variances = 1 + np.nan_to_num(low) * at_low - np.nan_to_num(high) * at_high - first**2
+    means = factor * loadings + rest * first
+    centred = means - weights @ means
+    return weights @ means, centred.T * weights @ centred + np.diag(weights @ variances * rest**2)
 
 
 def log_markov(positions, length, lower, upper, nodes=140):

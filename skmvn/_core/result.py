@@ -2,6 +2,10 @@
 
 import math
 from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from skmvn._core.number import ActsAsFloat
 
 
 def log_one_minus(log_value: float) -> float:
@@ -13,9 +17,12 @@ def log_one_minus(log_value: float) -> float:
     return math.log1p(-math.exp(log_value))
 
 
-@dataclass(frozen=True, repr=False)
-class Probability:
+@dataclass(frozen=True, eq=False, repr=False)
+class Probability(ActsAsFloat):
     """A probability, with its error and the engine that computed it.
+
+    It acts as its float in arithmetic, comparisons, format strings and NumPy, and ``1 - p`` is its
+    `complement`. Two results are equal only if all their fields are.
 
     Attributes
     ----------
@@ -82,8 +89,8 @@ class Probability:
             value, log_value, complement, float(rel_error), engine, int(n_samples), bool(converged)
         )
 
-    def __float__(self) -> float:
-        return self.value
+    def __rsub__(self, other: Any) -> Any:
+        return self.complement if isinstance(other, Real) and other == 1 else other - self.value
 
     def __repr__(self) -> str:
         if 0 < self.complement < 1e-4:

@@ -14,7 +14,7 @@ from skmvn._core.typing import Array, RandomState
 from skmvn._events.base import EventEstimator, is_on_side, with_event_docs
 from skmvn._events.joint import joint_probability
 from skmvn._law.margins import Margins
-from skmvn._probability.inputs import check_budget
+from skmvn._probability.inputs import read_budget
 from skmvn._probability.solve import complement_of, warn_unless_converged
 from skmvn.engines._base import Engine, resolve_engine
 
@@ -153,7 +153,7 @@ class GPOrthantProbability(EventEstimator):
         """
         check_is_fitted(self, "estimator_")
         check_choice("event", event, ("all", "any"))
-        check_budget(self.rtol, max_samples, self.n_jobs)
+        read_budget(self.rtol, max_samples, self.n_jobs)
         threshold, sign = self._event()
         with single_threaded_blas():
             margins = self._law(self._read_sites(X), self.include_noise).joint(threshold, sign)

@@ -77,7 +77,8 @@ def _log_box(cov: Array, limits: Array) -> float:
     if size < 2:
         return moments(box[0, 0], box[1, 0], box[2, 0])[0] if size else 0.0
     if size == 2:
-        return log_rectangle(box[:, 0].copy(), box[:, 1].copy(), factor[1, 0])
+        first, second = (box[0, 0], box[1, 0], box[2, 0]), (box[0, 1], box[1, 1], box[2, 1])
+        return log_rectangle(first, second, factor[1, 0])
     return _log_lattice(factor, box)
 
 

@@ -6,7 +6,9 @@ from typing import Any
 from skmvn._core.result import Probability
 from skmvn._core.runtime import draw_seed
 from skmvn._core.typing import RandomState
-from skmvn._probability.inputs import check_budget, read_covariance, read_df, read_limits
+from skmvn._probability.constraints import combined
+from skmvn._probability.inputs import read_budget, read_df, read_question, read_vectors
+from skmvn._probability.noncentral import noncentral_probability
 from skmvn._probability.solve import solve_quietly, warn_unless_converged
 from skmvn.engines._base import Engine, resolve_engine
 
@@ -17,6 +19,7 @@ def mvn_probability(
     lower: Any = -math.inf,
     upper: Any = math.inf,
     mean: Any = 0.0,
+    constraints: Any = None,
     engine: str | Engine = "auto",
     rtol: float | None = 0.005,
     max_samples: int | None = None,
@@ -29,11 +32,14 @@ def mvn_probability(
     Parameters
     ----------
     cov : array-like of shape (n, n), DataFrame or KernelCovariance
-        The covariance. It may be singular.
+        The covariance. It may be singular, sparse, a :class:`scipy.stats.Covariance`, or a vector
+        of variances. One that is indefinite only through rounding is repaired.
     lower, upper : float or array-like of shape (n,), default=-inf and inf
-        The limits. A Series is aligned with the labels of `cov`.
+        The limits; None is no limit. A Series is aligned with the labels of `cov`.
     mean : float or array-like of shape (n,), default=0.0
         The mean.
+    constraints : array-like of shape (k, n), optional
+        A matrix A, tall or wide. The limits then have length k, and apply to ``A @ x``.
     engine : str or Engine, default="auto"
         One of :func:`~skmvn.engines.available_engines`, or an engine object.
     rtol : float or None, default=0.005
@@ -58,10 +64,13 @@ def mvn_probability(
     -----
     ConvergenceWarning
         If `rtol` was not met, or the weights collapsed. ``converged`` is then False.
+    UserWarning
+        If `cov` was repaired by more than machine precision.
 
     See Also
     --------
     mvt_probability : The same for a Student-t vector.
+    batch_probability : Many boxes at once.
 
     Examples
     --------
@@ -77,6 +86,7 @@ def mvn_probability(
         lower=lower,
         upper=upper,
         mean=mean,
+        constraints=constraints,
         engine=engine,
         rtol=rtol,
         max_samples=max_samples,
@@ -93,6 +103,8 @@ def mvt_probability(
     lower: Any = -math.inf,
     upper: Any = math.inf,
     mean: Any = 0.0,
+    noncentrality: Any = 0.0,
+    constraints: Any = None,
     engine: str | Engine = "auto",
     rtol: float | None = 0.005,
     max_samples: int | None = None,
@@ -102,8 +114,8 @@ def mvt_probability(
 ) -> Probability:
     """Compute the probability that a Student-t vector lies in a box.
 
-    The vector is ``mean + X / sqrt(W / df)``, with X normal of covariance `cov` and W
-    chi-squared with `df` degrees of freedom.
+    The vector is ``mean + (X + noncentrality) / sqrt(W / df)``, with X normal of covariance `cov`
+    and W chi-squared with `df` degrees of freedom.
 
     Parameters
     ----------
@@ -115,7 +127,10 @@ def mvt_probability(
         The limits.
     mean : float or array-like of shape (n,), default=0.0
         The location.
-    engine, rtol, max_samples, random_state, n_jobs, verbose
+    noncentrality : float or array-like of shape (n,), default=0.0
+        As in the power of a t test. The result is then a sum of some dozens of normal
+        probabilities, and `max_samples` is the budget of each.
+    constraints, engine, rtol, max_samples, random_state, n_jobs, verbose
         As in :func:`mvn_probability`.
 
     Returns
@@ -130,9 +145,15 @@ def mvt_probability(
     0.75
     """
     chosen, degrees, seed = resolve_engine(engine), read_df(df), draw_seed(random_state)
-    check_budget(rtol, max_samples, n_jobs)
-    source, labels = read_covariance(cov)
-    limits = read_limits(source.size, labels, lower, upper, mean)
-    settings: Any = {"rtol": rtol, "max_samples": max_samples, "n_jobs": n_jobs, "verbose": verbose}
-    result = solve_quietly(source, *limits, chosen, df=degrees, seed=seed, **settings)
-    return warn_unless_converged(result, rtol, max_samples, chosen)
+    budget = read_budget(rtol, max_samples, n_jobs)
+    question = read_question(cov, lower, upper, mean, constraints)
+    (shift,) = read_vectors(question.cov.size, question.labels, noncentrality=noncentrality)
+    if degrees is None or not shift.any():
+        source, centre = combined(question._replace(mean=question.mean + shift))
+        settings = {**budget, "df": degrees, "seed": seed, "_is_seeded": random_state is not None}
+        result = solve_quietly(
+            source, question.lower, question.upper, centre, chosen, verbose=verbose, **settings
+        )
+    else:
+        result = noncentral_probability(question, shift, degrees, chosen, budget, seed, verbose)
+    return warn_unless_converged(result, budget["rtol"], budget["max_samples"], chosen)

@@ -1,30 +1,33 @@
 """Read a covariance and its limits from what users pass."""
 
 import math
-from contextlib import nullcontext
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf
+from scipy.sparse import issparse
+from scipy.stats import Covariance as SciPyCovariance
 
-from skmvn._core.blas import single_threaded_blas
-from skmvn._core.checks import as_floats, check_between, check_count, check_n_jobs
-from skmvn._core.parallel import chunks
+from skmvn._core.checks import (
+    DEFAULT_MAX_MEMORY,
+    MemoryLimitError,
+    as_floats,
+    check_between,
+    check_count,
+    check_n_jobs,
+)
 from skmvn._core.typing import Array
 from skmvn._linalg.kernels import KernelCovariance, kernel_source
 from skmvn._linalg.sources import Covariance, MatrixCovariance
+from skmvn._probability.rounding import checked, warn_of_repair
 
-#: Up to this size the whole matrix is checked; above it, only the variables that are factored.
-_LARGEST_CHECKED = 2048
-#: LAPACK starts no threads for so small a matrix, and holding them back would cost more than it.
-_LARGEST_UNTHREADED = 48
+#: What None stands for.
+_DEFAULTS = {"lower": -math.inf, "upper": math.inf}
+_MANY_BOXES = "For many boxes at once, use batch_probability."
 
 
-def _rounding_of(matrix: Any) -> float:
-    """The relative departure from symmetry or definiteness that rounding can explain."""
-    dtypes = np.ravel(getattr(matrix, "dtypes", getattr(matrix, "dtype", float)))
-    return 1e-6 if any(dtype == np.float32 for dtype in dtypes) else 1e-9
+def _is_unlabelled(index: Any) -> bool:
+    return list(index) == list(range(len(index)))
 
 
 def _aligned_frame(frame: Any) -> Any:
@@ -40,55 +43,32 @@ def _aligned_frame(frame: Any) -> Any:
     )
 
 
-def _is_unlabelled(index: Any) -> bool:
-    return list(index) == list(range(len(index)))
-
-
-def _check_symmetric(matrix: Array, deviation: Array, rounding: float) -> None:
-    for part in chunks(len(matrix), 128):
-        rows, columns = matrix[part, : part.stop], matrix[: part.stop, part].T
-        excess = (
-            np.abs(rows - columns) - (rounding * deviation[part, None]) * deviation[: part.stop]
-        )
-        if excess.max() > 0:
-            i, j = np.add(np.unravel_index(np.argmax(excess), excess.shape), (part.start, 0))
-            raise ValueError(
-                f"cov is not symmetric: cov[{i}, {j}] is {matrix[i, j]:g} and cov[{j}, {i}] is "
-                f"{matrix[j, i]:g}. If that is rounding, pass (cov + cov.T) / 2."
-            )
-        excess = np.abs(rows) - (1 + rounding) * deviation[part, None] * deviation[: part.stop]
-        if excess.max() > 0:
-            i, j = np.add(np.unravel_index(np.argmax(excess), excess.shape), (part.start, 0))
-            raise ValueError(
-                f"cov is not positive semi-definite: cov[{i}, {j}] is {matrix[i, j]:g}, a "
-                "correlation beyond 1. Check how cov was built."
-            )
-
-
-def _check_definite(matrix: Array, deviation: Array) -> None:
-    inverse = 1 / np.where(deviation > 0, deviation, 1.0)
-    correlation = matrix * inverse[:, None] * inverse
-    # The margin serves this test alone; the engines see the matrix as it was given.
-    np.fill_diagonal(correlation, 1 + 1e-8)
-    with single_threaded_blas() if len(matrix) > _LARGEST_UNTHREADED else nullcontext():
-        failed_at = dpotrf(correlation.T, lower=True, overwrite_a=True, clean=False)[1]
-    if failed_at:
-        raise ValueError(
-            f"cov is not positive semi-definite: its leading {failed_at} rows and columns have a "
-            "negative eigenvalue. Check how cov was built, and build it in float64."
+def _check_formable(size: int) -> None:
+    if 8 * size**2 > DEFAULT_MAX_MEMORY:
+        raise MemoryLimitError(
+            f"cov has {size:,} variables, too many to form as a matrix; give a KernelCovariance."
         )
 
 
 def read_matrix(cov: Any) -> tuple[Array, Any]:
-    """A square float matrix, and its labels or None."""
+    """A square float matrix, and its labels or None. A vector holds variances."""
     labels = None
-    if hasattr(cov, "columns") and hasattr(cov, "loc"):
-        cov = _aligned_frame(cov)
-        labels = cov.columns if _is_unlabelled(cov.index) else cov.index
-    matrix = np.atleast_2d(as_floats("cov", cov))
+    if isinstance(cov, SciPyCovariance):
+        cov = cov.covariance
+    elif issparse(cov):
+        _check_formable(max(cov.shape))
+        cov = cov.toarray()
+    elif hasattr(cov, "loc"):
+        cov = _aligned_frame(cov) if cov.ndim == 2 else cov
+        labels = cov.axes[-1] if _is_unlabelled(cov.index) else cov.index
+    matrix = as_floats("cov", cov)
+    if matrix.ndim < 2:
+        _check_formable(matrix.size)
+        matrix = np.diag(matrix.ravel())
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(
-            f"cov must be a square matrix or a KernelCovariance; got shape {np.shape(cov)}."
+            "cov must be a square matrix, a vector of variances or a KernelCovariance; got shape "
+            f"{np.shape(cov)}. {_MANY_BOXES * (matrix.ndim == 3)}".strip()
         )
     return matrix, labels
 
@@ -99,78 +79,129 @@ def read_covariance(cov: Any) -> tuple[Covariance, Any]:
         labels = cov.X.index if hasattr(cov.X, "loc") else None
         return kernel_source(cov.kernel, as_floats("X", cov.X)), labels
     matrix, labels = read_matrix(cov)
-    if matrix.diagonal().min() < 0:
-        i = int(np.argmin(matrix.diagonal()))
-        raise ValueError(
-            f"cov is not positive semi-definite: the variance at index {i} is {matrix[i, i]:g}. "
-            "Variances must be at least 0."
-        )
-    deviation = np.sqrt(matrix.diagonal())
-    _check_symmetric(matrix, deviation, _rounding_of(cov))
-    if len(matrix) <= _LARGEST_CHECKED:
-        _check_definite(matrix, deviation)
+    matrix, change = checked(matrix)
+    warn_of_repair(change)
     return MatrixCovariance(matrix), labels
 
 
-def _aligned_series(name: str, series: Any, labels: Any) -> Any:
-    if labels is None or series.index.equals(labels) or len(series) != len(labels):
-        return series
-    if labels.is_unique and set(series.index) == set(labels):
-        return series.loc[labels]
+def aligned(name: str, table: Any, labels: Any) -> Any:
+    """A Series, or the columns of a DataFrame, in the order of `labels`."""
+    own = table.axes[-1]
+    if labels is None or own.equals(labels) or len(own) != len(labels):
+        return table
+    if labels.is_unique and set(own) == set(labels):
+        return table.loc[labels] if table.ndim == 1 else table.loc[:, labels]
     raise ValueError(
-        f"{name} has labels {list(series.index[:5])} that do not match {list(labels[:5])}; "
+        f"{name} has labels {list(own[:5])} that do not match {list(labels[:5])}; "
         f"give the same labels, or pass {name}.to_numpy() to go by position."
     )
 
 
-def read_vectors(size: int, labels: Any, **vectors: Any) -> list[Array]:
-    """Broadcast scalars and align Series. Only limits may be infinite."""
-    series = [value for value in vectors.values() if hasattr(value, "loc") and value.ndim == 1]
-    if labels is None and any(not value.index.equals(series[0].index) for value in series):
+def read_arrays(size: int, labels: Any, **values: Any) -> list[Array]:
+    """Floats with their labels aligned along the last axis. Only limits may be infinite."""
+    axes = [value.axes[-1] for value in values.values() if hasattr(value, "loc")]
+    axes = [axis for axis in axes if len(axis) == size > 1]
+    if labels is None and any(not axis.equals(axes[0]) for axis in axes):
         raise ValueError(
-            f"{', '.join(vectors)} are Series with different labels, and cov has none to align "
-            "them with; pass cov as a DataFrame, or put them in one order."
+            f"{', '.join(values)} have different labels, and cov has none to align them with; "
+            "pass cov as a DataFrame, or put them in one order."
         )
     arrays = []
-    for name, value in vectors.items():
-        if any(value is other for other in series):
-            value = _aligned_series(name, value, labels)
-        array = as_floats(name, value, allow_infinite=name in ("lower", "upper"))
-        if array.shape not in ((), (size,)):
-            found = f"length {len(array)}" if array.ndim == 1 else f"shape {array.shape}"
-            raise ValueError(
-                f"{name} has {found} but cov has size {size}; give one number, or one for each "
-                "variable."
-            )
-        arrays.append(np.broadcast_to(array, size))
+    for name, value in values.items():
+        value = aligned(name, value, labels) if hasattr(value, "loc") else value
+        value = _DEFAULTS.get(name, 0.0) if value is None else value
+        arrays.append(as_floats(name, value, allow_infinite=name in _DEFAULTS))
     return arrays
 
 
-def read_limits(
-    size: int, labels: Any, lower: Any, upper: Any, mean: Any
-) -> tuple[Array, Array, Array]:
-    """The lower limits, the upper limits and the mean."""
-    lower, upper, mean = read_vectors(size, labels, lower=lower, upper=upper, mean=mean)
-    if (lower > upper).any():
-        i = int(np.argmax(lower > upper))
+def read_vectors(size: int, labels: Any, of: str = "cov has size", **vectors: Any) -> list[Array]:
+    """One number for each variable, from a scalar, a row or a column."""
+    for name, value in vectors.items():
+        if hasattr(value, "columns") and 1 in value.shape:
+            vectors[name] = value.iloc[:, 0] if value.shape[1] == 1 else value.iloc[0]
+    arrays = []
+    for name, array in zip(vectors, read_arrays(size, labels, **vectors), strict=True):
+        if array.shape not in ((), (size,), (1, size), (size, 1)):
+            found = f"length {len(array)}" if array.ndim == 1 else f"shape {array.shape}"
+            raise ValueError(
+                f"{name} has {found} but {of} {size}; give one number, or one for each "
+                f"variable. {_MANY_BOXES * (array.ndim > 1 or size == 1)}".strip()
+            )
+        arrays.append(array.reshape(size) if array.ndim else np.full(size, array))
+    return arrays
+
+
+def check_order(lower: Array, upper: Array, first_box: int = 0) -> None:
+    """Of one box, or of one a row."""
+    if (is_swapped := lower > upper).any():
+        where = np.unravel_index(np.argmax(is_swapped), lower.shape)
+        box = f" of box {first_box + where[0]}" if lower.ndim == 2 else ""
         raise ValueError(
-            f"lower exceeds upper at index {i} ({lower[i]:g} > {upper[i]:g}); swap or correct them."
+            f"lower exceeds upper at index {where[-1]}{box} ({lower[where]:g} > "
+            f"{upper[where]:g}); swap or correct them."
         )
-    return lower, upper, mean
+
+
+class Question(NamedTuple):
+    """A law, and limits on its variables or on ``constraints @ variables``."""
+
+    cov: Covariance
+    labels: Any
+    mean: Array
+    lower: Array
+    upper: Array
+    constraints: Array | None
+
+
+def read_question(cov: Any, lower: Any, upper: Any, mean: Any, constraints: Any) -> Question:
+    """Validate and align them all."""
+    source, labels = read_covariance(cov)
+    if constraints is None:
+        lower, upper, mean = read_vectors(source.size, labels, lower=lower, upper=upper, mean=mean)
+    else:
+        row_labels = constraints.index if hasattr(constraints, "columns") else None
+        (mean,) = read_vectors(source.size, labels, mean=mean)
+        given = constraints.toarray() if issparse(constraints) else constraints
+        constraints = np.atleast_2d(*read_arrays(source.size, labels, constraints=given))
+        if constraints.shape[1:] != (source.size,) or not len(constraints):
+            raise ValueError(
+                f"constraints has shape {constraints.shape} but cov has size {source.size}; give "
+                "a row for each constraint and a column for each variable."
+            )
+        lower, upper = read_vectors(
+            len(constraints), row_labels, "constraints has length", lower=lower, upper=upper
+        )
+    check_order(lower, upper)
+    return Question(source, labels, mean, lower, upper, constraints)
+
+
+def _scalar(value: Any) -> Any:
+    return value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
 
 
 def read_df(df: Any) -> float | None:
     """The degrees of freedom, or None where the law is normal to the last bit."""
+    df = math.inf if df is None else _scalar(df)
     if isinstance(df, bool) or not isinstance(df, Real) or not float(df) > 0:
         raise ValueError(f"df must be positive, or inf for the normal law; got {df!r}.")
     return None if float(df) > 1e100 else float(df)
 
 
-def check_budget(rtol: Any, max_samples: Any, n_jobs: Any) -> None:
-    """Validate the arguments that say how hard to work."""
-    check_count("max_samples", max_samples, 2, optional=True)
+def read_count(name: str, count: Any, minimum: int = 1, *, optional: bool = False) -> Any:
+    """An integer, which may be written as 1e6."""
+    count = _scalar(count)
+    if isinstance(count, float | np.floating) and float(count).is_integer():
+        count = int(count)
+    check_count(name, count, minimum, optional=optional)
+    return count
+
+
+def read_budget(rtol: Any, max_samples: Any, n_jobs: Any) -> dict[str, Any]:
+    """The arguments that say how hard to work, as fields of `Problem`."""
+    rtol, max_samples = _scalar(rtol), read_count("max_samples", max_samples, 2, optional=True)
     check_n_jobs(n_jobs)
     if rtol is not None:
         check_between("rtol", rtol, 0, math.inf)
     elif max_samples is None:
         raise ValueError("rtol=None spends exactly max_samples, which is None; give a count.")
+    return {"rtol": rtol, "max_samples": max_samples, "n_jobs": n_jobs}

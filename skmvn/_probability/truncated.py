@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from skmvn._core.blas import single_threaded_blas
-from skmvn._core.checks import DEFAULT_MAX_MEMORY, check_count, check_max_memory, check_memory
+from skmvn._core.checks import DEFAULT_MAX_MEMORY, check_max_memory, check_memory
 from skmvn._core.runtime import child_seed, draw_seed
-from skmvn._core.typing import Array, RandomState
-from skmvn._normal.box import Box
-from skmvn._probability.inputs import read_covariance, read_df, read_limits
+from skmvn._core.typing import RandomState
+from skmvn._probability.constraints import cut_law
+from skmvn._probability.inputs import read_count, read_df, read_question
 from skmvn._sampling.truncated.sampler import TruncatedSampler
 
 
@@ -22,9 +22,11 @@ def sample_truncated(
     upper: Any = math.inf,
     mean: Any = 0.0,
     df: float | None = None,
+    constraints: Any = None,
+    as_frame: bool = False,
     random_state: RandomState = None,
     max_memory: float = DEFAULT_MAX_MEMORY,
-) -> Array:
+) -> Any:
     """Draw from a normal or Student-t law cut to a box.
 
     The draws are exact and independent when accept-reject on the minimax-tilted proposal accepts
@@ -38,11 +40,16 @@ def sample_truncated(
     n_samples : int
         The number of draws.
     lower, upper : float or array-like of shape (n,), default=-inf and inf
-        The limits.
+        The limits. Where the two are equal, the law is conditioned on that value.
     mean : float or array-like of shape (n,), default=0.0
         The mean, or with `df` the location, before the cut.
     df : float, optional
         The degrees of freedom of a Student-t law.
+    constraints : array-like of shape (k, n), optional
+        A matrix A, tall or wide. The limits then have length k, and apply to ``A @ x``. The draws
+        are of x.
+    as_frame : bool, default=False
+        Give a DataFrame, with the labels of `cov` as its columns.
     random_state : int, Generator or RandomState, optional
         The seed.
     max_memory : float, default=8 GiB
@@ -50,7 +57,7 @@ def sample_truncated(
 
     Returns
     -------
-    ndarray of shape (n_samples, n)
+    ndarray or DataFrame of shape (n_samples, n)
         One draw a row.
 
     Warns
@@ -65,28 +72,22 @@ def sample_truncated(
     >>> draws.shape, bool(draws.min() >= 6)
     ((1000, 2), True)
     """
-    check_count("n_samples", n_samples)
+    count, degrees, seed = read_count("n_samples", n_samples), read_df(df), draw_seed(random_state)
     check_max_memory(max_memory)
-    degrees, seed = None if df is None else read_df(df), draw_seed(random_state)
     with single_threaded_blas():
-        source, labels = read_covariance(cov)
-        lower, upper, mean = read_limits(source.size, labels, lower, upper, mean)
-        needed = 24.0 * n_samples * source.size
-        check_memory(needed, max_memory, f"n_samples={n_samples:,}", "Draw fewer at a time")
-        deviation = np.sqrt(source.diagonal())
-        is_empty = np.where(deviation > 0, lower == upper, (mean < lower) | (mean > upper))
-        if is_empty.any():
-            i = int(np.argmax(is_empty))
-            raise ValueError(
-                f"lower={lower[i]:g} and upper={upper[i]:g} leave the variable at index {i} no "
-                "probability; widen them."
-            )
-        out, free = np.tile(mean, (n_samples, 1)), np.flatnonzero(deviation > 0)
-        if len(free):
-            inverse = 1 / deviation[free]
-            box = Box.between(lower[free], upper[free]).shifted(mean[free]).scaled(inverse)
-            correlation = source.take(free).rescaled(inverse)
-            sampler = TruncatedSampler(correlation, box, degrees, seed, max_memory)
-            out[:, free] += sampler.draw(n_samples, child_seed(seed, 0)).T * deviation[free]
-    # Undoing the standardisation can round a draw across its limit.
-    return np.clip(out, lower, upper, out=out)
+        question = read_question(cov, lower, upper, mean, constraints)
+        needed = 32.0 * count * max(question.cov.size, len(question.lower))
+        check_memory(needed, max_memory, f"n_samples={count:,}", "Draw fewer at a time")
+        law, limited = cut_law(question, degrees, max_memory), np.empty((0, count))
+        if len(law.box):
+            sampler = TruncatedSampler(law.cov, law.box, law.df, seed, max_memory)
+            limited = sampler.draw(count, child_seed(seed, 0))
+        draws = law.lift(limited, np.random.default_rng(child_seed(seed, 1))).T.copy()
+    if constraints is None:
+        # Undoing the standardisation can round a draw across its limit.
+        np.clip(draws, question.lower, question.upper, out=draws)
+    if as_frame:
+        import pandas as pd
+
+        return pd.DataFrame(draws, columns=question.labels)
+    return draws

@@ -7,7 +7,9 @@ from skmvn._core.result import Probability
 from skmvn._linalg.dense import BYTES_PER_ENTRY
 from skmvn._linalg.ordering import constraint_order
 from skmvn._linalg.vecchia import VecchiaFactor
+from skmvn._sampling.estimators.exact import LARGEST_EXACT, exact_probability
 from skmvn._sampling.estimators.screening import NOMINAL_RTOL, Screen
+from skmvn._sampling.estimators.stopping import LEAST_BUDGET
 from skmvn._sampling.problem import Problem
 from skmvn._sampling.proposals.choice import Licence
 from skmvn._sampling.small.box import small_probability
@@ -21,6 +23,7 @@ from skmvn.engines._vecchia import Vecchia
 _DENSE_WITH_SITES, _DENSE_WITHOUT = 1200, 3000
 #: Above this, a dense factor is slower than tiles even where it fits.
 _LARGEST_DENSE = 12_000
+_DEFAULT_RTOL = 0.005
 
 
 class Auto(Engine):
@@ -73,7 +76,14 @@ class Auto(Engine):
 
     def _shortcut(self, problem: Problem) -> Probability | None:
         is_free = type(self) is Auto and self.reorder and self.proposal == "auto"
-        return small_probability(problem) if is_free else None
+        if not is_free:
+            return None
+        if not _may_be_exact(problem):
+            return small_probability(problem)
+        # A seed that the user gives selects among estimates, as long as a loose one will do.
+        is_loose = (problem.rtol or 0) >= _DEFAULT_RTOL
+        is_sampled = problem.df is not None or (problem._is_seeded and is_loose)
+        return (small_probability(problem) if is_sampled else None) or exact_probability(problem)
 
     def integrate(self, problem: Problem) -> Probability:
         """Compute the probability; see :meth:`Engine.integrate`."""
@@ -101,6 +111,12 @@ class Auto(Engine):
             if not fits and kept.size > 100_000:
                 return sparse, plan
         return fallback, fallback._plan(problem, screen, fallback._licence)
+
+
+def _may_be_exact(problem: Problem) -> bool:
+    """Quadrature is about as much work as the least default budget, so it needs that much."""
+    is_allowed = problem.rtol is not None and (problem.max_samples or LEAST_BUDGET) >= LEAST_BUDGET
+    return problem.size <= LARGEST_EXACT and is_allowed
 
 
 def _is_nearly_singular(problem: Problem) -> bool:

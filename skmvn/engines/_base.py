@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator
 from skmvn._core.blas import single_threaded_blas
 from skmvn._core.result import Probability
 from skmvn._core.runtime import Progress
-from skmvn._sampling.estimators.exact import exact_log_probability
+from skmvn._sampling.estimators.exact import exact_probability
 from skmvn._sampling.problem import Problem
 
 _REGISTRY: dict[str, type["Engine"]] = {}
@@ -156,7 +156,7 @@ def require_normal(engine: Engine, problem: Problem) -> None:
 def integrate(problem: Problem, engine: Engine) -> Probability:
     """The closed form if there is one, else the engine's answer. It does not warn."""
     if problem.size <= 2:
-        return Probability.from_log(exact_log_probability(problem), rel_error=0.0, engine="exact")
+        return exact_probability(problem)
     if (result := engine._shortcut(problem)) is not None:
         with Progress(problem.verbose, result.engine, "samples") as progress:
             progress.advance(result.n_samples, repr(result) if problem.verbose else None)

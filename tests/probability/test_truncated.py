@@ -90,7 +90,7 @@ def test_a_chain_that_does_not_mix_warns(monkeypatch):
 @pytest.mark.parametrize(
     "cov, limits, message",
     [
-        (np.eye(2), {"lower": 1, "upper": [2, 1]}, "index 1"),
+        (np.diag([1, 0]), {"lower": 1, "upper": [2, 1]}, "index 1"),
         (np.ones((2, 2)), {"lower": [0, 2], "upper": [1, 3]}, "misses its support"),
     ],
 )

@@ -1,56 +1,89 @@
-"""Probabilities in one and two dimensions, by closed forms and quadrature."""
+"""Probabilities of up to three variables, by closed forms and quadrature."""
 
 import math
 
 import numpy as np
-from scipy.special import logsumexp
 
-from skmvn._core.result import log_one_minus
+from skmvn._core.jit import compiled
+from skmvn._core.result import Probability, log_one_minus
 from skmvn._core.typing import Array
-from skmvn._normal.bivariate import log_rectangles
-from skmvn._normal.box import Box
+from skmvn._normal.bivariate import log_rectangle
+from skmvn._normal.interval import moments
+from skmvn._normal.trivariate import log_cuboid
+from skmvn._sampling.estimators.stopping import LOG_NEAR_ONE
 from skmvn._sampling.points.radial import log_expectation
 from skmvn._sampling.problem import Problem
 
-
-def _log_box(box: Box, rho: float, scales: Array) -> Array:
-    scaled = box.scaled(scales[:, None])
-    if len(box) == 1:
-        return scaled.moments()[0, :, 0]
-    limits = np.stack([scaled.lower.T, scaled.upper.T, scaled.width.T], axis=-1)
-    return log_rectangles(limits[0].copy(), limits[1].copy(), rho)
+LARGEST_EXACT = 3
 
 
-def _log_sum(boxes: list[Box], rho: float, df: float | None) -> float:
-    def log_function(scales: Array) -> Array:
-        return logsumexp([_log_box(box, rho, scales) for box in boxes], axis=0)
+@compiled
+def _log_inside(cov: Array, limits: Array, size: int) -> float:
+    """Of the leading variables. `limits` has the rows lower, upper and width."""
+    if size == 3:
+        return log_cuboid(cov, limits)
+    first = limits[0, 0], limits[1, 0], limits[2, 0]
+    if size == 1:
+        return moments(*first)[0]
+    return log_rectangle(first, (limits[0, 1], limits[1, 1], limits[2, 1]), cov[1, 0])
 
-    if not boxes:
-        return -math.inf
-    return float(log_function(np.ones(1))[0]) if df is None else log_expectation(log_function, df)
 
-
-def _outside(box: Box) -> list[Box]:
-    """Disjoint boxes that cover the complement: variable k is the first to leave its interval."""
-    pieces = []
-    for k in range(len(box)):
-        for low, high in ((-math.inf, box.lower[k]), (box.upper[k], math.inf)):
+@compiled
+def _log_outside(cov: Array, limits: Array) -> float:
+    """A sum over disjoint boxes: variable k is the first to leave its interval."""
+    total, piece = -math.inf, limits.copy()
+    for k in range(len(cov) - 1, -1, -1):
+        for low, high in ((-math.inf, limits[0, k]), (limits[1, k], math.inf)):
             if low < high:
-                lower, upper = np.r_[box.lower[:k], low], np.r_[box.upper[:k], high]
-                pieces.append(Box(lower, upper, np.r_[box.width[:k], math.inf]))
-    return pieces
+                piece[0, k], piece[1, k], piece[2, k] = low, high, math.inf
+                total = np.logaddexp(total, _log_inside(cov, piece, k + 1))
+    return total
+
+
+@compiled
+def log_exact(cov: Array, limits: Array) -> float:
+    """For a normal vector with no copies. Near 1 the complement keeps its own digits."""
+    log_value = _log_inside(cov, limits, len(cov))
+    if log_value < LOG_NEAR_ONE:
+        return log_value
+    return math.log1p(-math.exp(_log_outside(cov, limits)))
+
+
+@compiled
+def _at_scales(cov: Array, limits: Array, scales: Array, is_outside: bool) -> Array:
+    out, scaled = np.empty(len(scales)), np.empty(limits.shape)
+    for k in range(len(scales)):
+        for row in range(3):
+            for i in range(len(cov)):
+                scaled[row, i] = limits[row, i] * scales[k]
+        out[k] = _log_outside(cov, scaled) if is_outside else _log_inside(cov, scaled, len(cov))
+    return out
+
+
+def _without_copies(problem: Problem) -> tuple[Array, Array]:
+    """The correlations and the limits, once variables that are equal or opposite are one."""
+    box, index = problem._box, np.arange(problem.size)
+    cov = np.tril(problem.cov.block(index, index), -1)
+    cov += cov.T + np.eye(len(cov))
+    first = np.argmax(np.abs(cov) >= 1, axis=1)
+    if np.any(first < index):
+        index, box = box.merged(first[first], cov[index, first[first]])
+    return np.ascontiguousarray(cov[index][:, index]), np.array([box.lower, box.upper, box.width])
 
 
 def exact_log_probability(problem: Problem) -> float:
-    """The log probability of a problem with at most two variables."""
-    box, rho = problem._box, 0.0
-    if len(box) == 2:
-        rho = float(problem.cov.block(np.array([1]), np.array([0]))[0, 0])
-        if abs(rho) >= 1:
-            box = box.merged(np.zeros(2, dtype=int), np.array([1.0, rho]))[1]
-    if len(box) == 0:
+    """The log probability of a problem with at most three variables."""
+    if problem.size == 0:
         return 0.0
-    log_value = _log_sum([box], rho, problem.df)
+    cov, limits = _without_copies(problem)
+    if problem.df is None:
+        return float(log_exact(cov, limits))
+    log_value = log_expectation(lambda r: _at_scales(cov, limits, r, False), problem.df)
     if log_value < math.log(0.5):
         return log_value
-    return log_one_minus(_log_sum(_outside(box), rho, problem.df))
+    return log_one_minus(log_expectation(lambda r: _at_scales(cov, limits, r, True), problem.df))
+
+
+def exact_probability(problem: Problem) -> Probability:
+    """The same as a result."""
+    return Probability.from_log(exact_log_probability(problem), rel_error=0.0, engine="exact")

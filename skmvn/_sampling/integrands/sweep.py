@@ -1,5 +1,6 @@
 """The separation-of-variables integrand, over any factor and any proposal."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,6 +72,12 @@ class Sweep:
         log_masses = Box(lower, upper, width).shifted(centre).moments()[0]
         rounding = 1e-7 * (depth + size**0.5) - 1e-6 * np.maximum(log_masses, -1e100) @ slope**2
         return bool(size >= 96 and smallest > 0.01 and rounding < 0.05 * rtol)
+
+    def favouring_small_scales(self) -> "Sweep":
+        """The same, for the mean of something that grows as the t vector's square."""
+        other = copy.copy(self)
+        other._radial = self._radial and self._radial.favouring_small_scales()
+        return other
 
     def allocate(self, lanes: int) -> Array:
         """The state of one batch, which can be reused for the next."""

@@ -62,12 +62,12 @@ class Points:
     def __init__(self, rule: str, n_dimensions: int, seed: int) -> None:
         self.rule, self.seed = rule, seed
         if rule == "richtmyer":
-            self._generators = np.sqrt(_primes(n_dimensions)) % 1
+            self.generators = np.sqrt(_primes(n_dimensions)) % 1
             return
         generators = np.random.default_rng(seed).integers(2**_BITS, size=n_dimensions) | 1
         leading = LEADING_GENERATORS[:n_dimensions].astype(int)
         generators[: len(leading)] = generators[: len(leading)] >> 15 << 15 | leading
-        self._generators = generators.astype(np.float64)
+        self.generators = generators.astype(np.float64)
 
     def batch(self, samples: slice) -> Batch:
         """The given samples, which start at a multiple of REPLICATES."""
@@ -75,15 +75,15 @@ class Points:
         if self.rule == "random":
             seed = child_seed(self.seed, samples.start)
             return Batch(
-                self._generators,
+                self.generators,
                 np.zeros(1),
                 -(-(samples.stop - samples.start) // _RANDOM_PADDING) * _RANDOM_PADDING,
                 seed,
             )
         if self.rule == "richtmyer":
-            return Batch(self._generators, index + 1.0, REPLICATES, self.seed)
+            return Batch(self.generators, index + 1.0, REPLICATES, self.seed)
         return Batch(
-            self._generators, radical_inverses(index[0], index[-1] + 1), REPLICATES, self.seed
+            self.generators, radical_inverses(index[0], index[-1] + 1), REPLICATES, self.seed
         )
 
 

@@ -14,7 +14,7 @@ from scipy.special import exprel, logsumexp
 from skmvn._core.typing import Array
 
 # Below this, r times any limit is as good as 0.
-_LOWEST = -690.0
+LOWEST_LOG_SCALE = -690.0
 _NEGLIGIBLE = 60.0
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
@@ -35,7 +35,7 @@ def log_density(u: Array, df: float) -> Array:
 def _knots(target: LogFunction, df: float, tolerance: float, rise: float) -> tuple[Array, Array]:
     """Knots between which `target` is nearly linear, wherever it is not negligible."""
     near = min(df**-0.5, 1.0) * np.array([0.5, 1, 1.5, 2, 3, 4, 6, 9, 14, 20])
-    u = np.unique(np.r_[-np.geomspace(2, -_LOWEST, 24), -near, 0, near, 2, 4, 8, 20])
+    u = np.unique(np.r_[-np.geomspace(2, -LOWEST_LOG_SCALE, 24), -near, 0, near, 2, 4, 8, 20])
     values, is_open = target(u), np.ones(len(u) - 1, dtype=bool)
     for _ in range(60):
         depth = values.max() - np.maximum(values[:-1], values[1:])
@@ -73,7 +73,7 @@ class RadialProposal:
     """Draws r from a piecewise-exponential copy of its law times ``exp(log_factor(r))``."""
 
     def __init__(self, df: float, log_factor: LogFunction = np.zeros_like) -> None:
-        self._df = df
+        self._df, self._log_factor = df, log_factor
         self._u, values = _knots(_weighted(log_factor, df), df, tolerance=0.001, rise=math.inf)
         rise, higher = np.diff(values), np.maximum(values[:-1], values[1:]) - values.max()
         # The first mass is the whole tail below the lowest knot, where the slope is df.
@@ -81,6 +81,13 @@ class RadialProposal:
         masses = np.r_[tail, np.exp(higher) * np.diff(self._u) * exprel(-np.abs(rise))]
         self._log_pdf = values - values.max() - math.log(masses.sum())
         self._cdf = np.cumsum(masses) / masses.sum()
+
+    def favouring_small_scales(self) -> "RadialProposal":
+        """With its density times 1 + (median / r)^2, or as near to that as has a finite mass."""
+        power, middle = min(0.9 * self._df, 2.0), self._quantile(np.array([0.5]))
+        return RadialProposal(
+            self._df, lambda r: self._log_factor(r) + np.logaddexp(0, power * (middle - np.log(r)))
+        )
 
     def _quantile(self, levels: Array) -> Array:
         k = np.clip(np.searchsorted(self._cdf, levels), 1, len(self._cdf) - 1)

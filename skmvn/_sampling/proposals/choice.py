@@ -53,6 +53,11 @@ def choose(candidates: Candidates, proposal: str, licence: Licence) -> Candidate
     return named.get(proposal, choice.best)()
 
 
+def choose_for_draws(candidates: Candidates) -> Candidate:
+    """The best whose weighted draws follow the law within the box."""
+    return _Choice(candidates, Licence.GUIDE).guided_if_better(candidates.tilted())
+
+
 class _Choice:
     def __init__(self, candidates: Candidates, licence: Licence) -> None:
         self._candidates, self._problem = candidates, candidates.problem
@@ -85,7 +90,7 @@ class _Choice:
             return self._near_one(candidates.union(), None)
         is_smooth = np.abs(candidates.factor.rows.slope).min() > _SMOOTH_DEVIATION
         if is_smooth and problem.df is None and problem._box.moments()[0].sum() < _DEEP:
-            return self._guided_if_better(candidates.tilted())
+            return self.guided_if_better(candidates.tilted())
         plain = candidates.plain()
         if plain.pilot.log_mean > LOG_NEAR_ONE - 0.02:
             return self._near_one(candidates.union(), plain)
@@ -99,7 +104,7 @@ class _Choice:
             best = self._better(plain, candidates.tilted())
         else:
             best = plain
-        return self._guided_if_better(best)
+        return self.guided_if_better(best)
 
     def _tilt_price(self) -> float:
         factor = self._candidates.factor
@@ -119,7 +124,7 @@ class _Choice:
         is_seen = plain.pilot.n_samples * math.exp(union.pilot.log_mean) > 10
         return min(plain, union, key=self._work) if is_seen else union
 
-    def _guided_if_better(self, best: Candidate) -> Candidate:
+    def guided_if_better(self, best: Candidate) -> Candidate:
         """From the tilt's surrogates, then from EP's, and then as a particle filter."""
         candidates, size = self._candidates, self._problem.size
         factor = candidates.factor

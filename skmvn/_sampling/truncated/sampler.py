@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 from sklearn.exceptions import ConvergenceWarning
 
 from skmvn._core.checks import check_memory
+from skmvn._core.parallel import chunks
 from skmvn._core.runtime import child_seed, warn
 from skmvn._core.typing import Array
 from skmvn._linalg.cholesky import reordered_cholesky
@@ -25,13 +26,17 @@ _BYTES_PER_ENTRY = 64
 _PILOT, _LOWEST_ACCEPTANCE, _MOST_STEPS = 2048, 0.01, 200
 #: The share of Metropolis draws that may repeat the chain's previous one.
 _REPEATS = 0.003
+NO_POINT_FOUND = (
+    "No point between lower and upper was found where the law has mass: cov is singular and the "
+    "box misses its support, or nearly. Widen the limits."
+)
 
 
 class TruncatedSampler:
     """Picks a method once, by pilots, and then draws for any seed.
 
-    In order of preference: accept-reject, which is exact; independence Metropolis on the sweep
-    that expectation propagation guides; and Hamiltonian Monte Carlo.
+    In order of preference: accept-reject, which is exact; independence Metropolis on a guided or
+    tilted sweep; and Hamiltonian Monte Carlo.
     """
 
     def __init__(
@@ -46,17 +51,24 @@ class TruncatedSampler:
         self.method = "accept-reject"
         if logsumexp(log_weights) - self._bound > math.log(_LOWEST_ACCEPTANCE * _PILOT):
             return
-        exact_sweep, self.method = self._sweep, "metropolis"
-        if df is None and factor.rank == factor.size and np.abs(factor.rows.slope).min() > 1e-3:
-            guide, surrogates = guided_proposal(cov, box)
-            self._sweep = Sweep(
-                DenseFactor(reordered_cholesky(guide.toarray(), box)), box, surrogates
-            )
-            self._steps = _steps_to_forget(self._pilot(self._sweep))
-            if self._steps <= _MOST_STEPS:
-                return
-        self._sweep, self.method = exact_sweep, "hamiltonian"
-        self._chains = self._started_chains(factor)
+        self._sweep, self.method = self._even_sweep(cov, factor), "metropolis"
+        self._steps = _steps_to_forget(self._pilot(self._sweep))
+        if self._steps > _MOST_STEPS:
+            self._sweep, self.method = self._tilted_sweep(factor), "hamiltonian"
+            self._chains = self._started_chains(factor)
+
+    def _tilted_sweep(self, factor: DenseFactor) -> Sweep:
+        tilt = Tilt(factor, self._box, self._df)
+        return Sweep(factor, self._box, tilt.surrogates(factor), tilt.radial)
+
+    def _even_sweep(self, cov: Covariance, factor: DenseFactor) -> Sweep:
+        """Its weights are nearly equal, but have no known bound."""
+        is_regular = factor.rank == factor.size and np.abs(factor.rows.slope).min() > 1e-3
+        if self._df is not None or not is_regular:
+            return self._tilted_sweep(factor)
+        guide, surrogates = guided_proposal(cov, self._box)
+        own = DenseFactor(reordered_cholesky(guide.toarray(), self._box))
+        return Sweep(own, self._box, surrogates)
 
     def _bounded_sweep(self, factor: DenseFactor) -> tuple[Sweep, float]:
         """A sweep, and a bound on its log weights."""
@@ -90,15 +102,10 @@ class TruncatedSampler:
 
     def _started_chains(self, factor: DenseFactor) -> Chains:
         """Start from the heaviest proposals, which lie inside the box."""
-        tilt = Tilt(factor, self._box, self._df)
-        sweep = Sweep(factor, self._box, tilt.surrogates(factor), tilt.radial)
-        log_weights, values, scales = self._propose(sweep, self._seed, 6, _PILOT)
+        log_weights, values, scales = self._propose(self._sweep, self._seed, 6, _PILOT)
         inside = np.argsort(-log_weights)[: np.isfinite(log_weights).sum()]
         if not len(inside):
-            raise ValueError(
-                "No point between lower and upper was found where the law has mass: cov is "
-                "singular and the box misses its support, or nearly. Widen the limits."
-            )
+            raise ValueError(NO_POINT_FOUND)
         best = np.resize(inside, CHAINS)
         chains = Chains(
             factor, self._box.take(factor.order), self._df, (values[:, best], scales[best])
@@ -136,21 +143,23 @@ class TruncatedSampler:
 
     def _metropolis(self, count: int, seed: int, rng: np.random.Generator) -> Array:
         """Each draw is the end of a chain of its own, so the draws are independent."""
-        kept = []
-        for start in range(0, count, 256):
-            lanes = min(count - start, 256)
-            current, values, _ = self._propose(self._sweep, child_seed(seed, start), 0, lanes)
-            for step in range(1, self._steps + 1):
-                proposed, others, _ = self._propose(
-                    self._sweep, child_seed(seed, start), step, lanes
-                )
-                moves = proposed - current > -rng.exponential(size=len(current))
-                current, values = (
-                    np.where(moves, proposed, current),
-                    np.where(moves, others, values),
-                )
-            kept.append(values[:, :lanes])
-        return np.hstack(kept)
+        parts = chunks(count, self._sweep.lanes)
+        ends = [self._chain_ends(p.stop - p.start, child_seed(seed, p.start), rng) for p in parts]
+        return np.hstack(ends)
+
+    def _chain_ends(self, lanes: int, seed: int, rng: np.random.Generator) -> Array:
+        current, values, scales = self._propose(self._sweep, seed, 0, lanes)
+        step = 0
+        # Under a singular law a proposal can miss the box, and a chain must not end on one.
+        while (step := step + 1) <= self._steps or current.min() == -math.inf:
+            proposed, others, own = self._propose(self._sweep, seed, step, lanes)
+            moves = proposed > current - rng.exponential(size=len(current))
+            current[moves], values[:, moves], scales[moves] = (
+                proposed[moves],
+                others[:, moves],
+                own[moves],
+            )
+        return (values / scales)[:, :lanes]
 
 
 def _steps_to_forget(log_weights: Array) -> int:
@@ -158,6 +167,8 @@ def _steps_to_forget(log_weights: Array) -> int:
 
     That chance bounds the distance in total variation of a chain that starts from a proposal.
     """
+    if log_weights.max() == -math.inf:
+        return _MOST_STEPS + 1
     weights = np.sort(np.exp(log_weights - log_weights.max()))
     weights = weights[weights > 0]
     below, above = np.cumsum(weights), len(weights) - 1 - np.arange(len(weights))

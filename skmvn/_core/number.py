@@ -1,0 +1,73 @@
+"""What lets a result stand in for its float."""
+
+import operator
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+
+def _forward(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda self, other: operation(self.value, other)
+
+
+def _backward(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda self, other: operation(other, self.value)
+
+
+class ActsAsFloat:
+    """Arithmetic, order, formats and NumPy see `value`, and give plain numbers with no error.
+
+    Two results are equal if all their fields are, so a subclass is a dataclass with ``eq=False``.
+    """
+
+    value: float
+
+    __add__, __radd__ = _forward(operator.add), _backward(operator.add)
+    __sub__, __mul__, __rmul__ = (
+        _forward(operator.sub),
+        _forward(operator.mul),
+        _backward(operator.mul),
+    )
+    __truediv__, __rtruediv__ = _forward(operator.truediv), _backward(operator.truediv)
+    __floordiv__, __rfloordiv__ = _forward(operator.floordiv), _backward(operator.floordiv)
+    __mod__, __pow__, __rpow__ = (
+        _forward(operator.mod),
+        _forward(operator.pow),
+        _backward(operator.pow),
+    )
+    __lt__, __le__ = _forward(operator.lt), _forward(operator.le)
+    __gt__, __ge__ = _forward(operator.gt), _forward(operator.ge)
+
+    def __rsub__(self, other: Any) -> Any:
+        return other - self.value
+
+    def __eq__(self, other: Any) -> Any:
+        if type(other) is type(self):
+            return vars(self) == vars(other)
+        return self.value == other if isinstance(other, Real | np.ndarray) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self.value)
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __neg__(self) -> float:
+        return -self.value
+
+    def __pos__(self) -> float:
+        return self.value
+
+    def __abs__(self) -> float:
+        return abs(self.value)
+
+    def __round__(self, digits: int | None = None) -> float:
+        return round(self.value, digits)
+
+    def __format__(self, spec: str) -> str:
+        return format(self.value, spec) if spec else str(self)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.value, dtype=dtype)

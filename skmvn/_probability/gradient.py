@@ -1,0 +1,145 @@
+"""A smooth log probability with its derivatives, for likelihoods."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skmvn._core.checks import check_n_jobs
+from skmvn._core.parallel import thread_map
+from skmvn._core.runtime import draw_seed, warn
+from skmvn._core.typing import Array, RandomState
+from skmvn._probability.boxes import Boxes, name_boxes, read_boxes
+from skmvn._probability.inputs import read_count
+from skmvn._sampling.points.lattice import REPLICATES, Points
+from skmvn._sampling.small.batch import regular_factors
+from skmvn._sampling.small.gradient import gradients
+
+#: The samples of a task, times their variables: some tens of milliseconds.
+_TASK_WORK = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class ProbabilityGradient:
+    """A log probability and its derivatives. For a batch, each field has a leading axis of boxes.
+
+    Attributes
+    ----------
+    log_value : float
+        The estimate of log p. For an empty box it is -inf, and the derivatives are NaN.
+    lower, upper, mean : ndarray of shape (n,)
+        The derivatives of `log_value`. By an infinite limit it is 0.
+    cov : ndarray of shape (n, n)
+        Symmetric, so that a change ``d_cov`` moves `log_value` by ``(cov * d_cov).sum()``.
+    rel_error : float
+        One standard error of `log_value`.
+    converged : bool
+        False if the weights collapsed, so that the error may be larger still.
+
+    Examples
+    --------
+    >>> from skmvn import log_probability_gradient
+    >>> log_probability_gradient([[1.0]], upper=0).mean.round(4)
+    array([-0.7979])
+    """
+
+    log_value: Any
+    lower: Array
+    upper: Array
+    mean: Array
+    cov: Array
+    rel_error: Any
+    converged: Any
+
+
+def _factors(boxes: Boxes, part: slice) -> Array:
+    factors, is_regular = regular_factors(boxes.matrices(part), math.inf)
+    if not is_regular.all():
+        name = f"cov[{part.start + np.argmin(is_regular)}]" if len(boxes.covs) > 1 else "cov"
+        raise ValueError(
+            f"{name} is singular, and log p has no derivative by it there. Keep it positive "
+            "definite, as by optimising its Cholesky factor."
+        )
+    return factors
+
+
+def log_probability_gradient(
+    cov: Any,
+    *,
+    lower: Any = -math.inf,
+    upper: Any = math.inf,
+    mean: Any = 0.0,
+    n_samples: int = 1024,
+    random_state: RandomState = 0,
+    n_jobs: int | None = None,
+) -> ProbabilityGradient:
+    """Compute the log probability of one box or many under a normal law, with its gradient.
+
+    The points are fixed and the variables keep their order, so the estimate is a smooth function
+    of every input, and the derivatives are exactly its own. An optimiser can therefore converge on
+    it. All the boxes share the points, so their errors do not cancel in a sum: to check a fit,
+    repeat it with more samples.
+
+    Parameters
+    ----------
+    cov : array-like of shape (n, n) or (m, n, n)
+        One covariance, or one for each box. It must be positive definite.
+    lower, upper : float or array-like that broadcasts to (m, n), default=-inf and inf
+        The limits, a row a box.
+    mean : float or array-like that broadcasts to (m, n), default=0.0
+        The mean.
+    n_samples : int, default=1024
+        The samples for each box, rounded up to a multiple of 16. Powers of 2 are best.
+    random_state : int, Generator or RandomState, default=0
+        The seed of the points. Keep it one integer throughout a fit.
+    n_jobs : int, optional
+        The number of threads.
+
+    Returns
+    -------
+    ProbabilityGradient
+        With a leading axis of boxes if any argument has one, and the variables in the order of
+        `cov`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        Once, if the weights of any box collapsed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skmvn import log_probability_gradient
+    >>> g = log_probability_gradient(0.5 + 0.5 * np.eye(3), upper=0)
+    >>> round(float(np.exp(g.log_value)), 3), g.upper.round(2)
+    (0.25, array([0.49, 0.49, 0.49]))
+    """
+    count = -(-read_count("n_samples", n_samples) // REPLICATES) * REPLICATES
+    check_n_jobs(n_jobs)
+    boxes, seed = read_boxes(cov, lower, upper, mean), draw_seed(random_state)
+    points = Points("lattice", boxes.size + 1, seed).generators, int(count), seed
+    parts = boxes.parts(_TASK_WORK / (count * boxes.size))
+
+    def task(part: slice) -> tuple[Array, Array, Array]:
+        return gradients(boxes.matrices(part), _factors(boxes, part), boxes.limits(part), points)
+
+    shapes = (3,), (2, boxes.size), (boxes.size, boxes.size)
+    table, by_limits, by_cov = (np.empty((len(boxes), *shape)) for shape in shapes)
+    for part, found in zip(parts, thread_map(task, parts, n_jobs), strict=True):
+        table[part], by_limits[part], by_cov[part] = found
+    log_value, error, is_collapsed = table.T.copy()
+    if is_collapsed.any():
+        warn(
+            f"Few samples carry the weight in {name_boxes(is_collapsed > 0)}, so log_value may be "
+            "off by more than rel_error. Raise n_samples, or put the tightest limits first.",
+            ConvergenceWarning,
+        )
+    slopes = by_limits[:, 0], by_limits[:, 1], -by_limits.sum(axis=1), by_cov
+    if boxes.is_single:
+        lower, upper, mean, cov = (slope[0] for slope in slopes)
+        return ProbabilityGradient(
+            log_value.item(), lower, upper, mean, cov, error.item(), not is_collapsed.item()
+        )
+    return ProbabilityGradient(log_value, *slopes, error, is_collapsed == 0)

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+from scipy import stats
+from sklearn.exceptions import ConvergenceWarning
+
+from skmvn import equicoordinate_quantile
+from skmvn._sampling.estimators import stopping
+from tests.references import one_factor_covariance, one_factor_quantile
+
+
+@pytest.mark.parametrize(
+    "size, df, atol, value", [(9, 30, 1e-3, 2.855573), (3, 20, 2e-5, 2.540350)]
+)
+def test_dunnetts_critical_values(size, df, atol, value):
+    cov = 0.5 + 0.5 * np.eye(size)
+    found = equicoordinate_quantile(cov, 0.95, tail="both", df=df, atol=atol, random_state=0)
+    assert found.error <= atol and abs(float(found) - value) <= 4 * found.error + 1e-6
+
+
+@pytest.mark.parametrize("df", [np.inf, 5])
+@pytest.mark.parametrize("q", [1e-6, 0.3, 0.9, 0.999])
+@pytest.mark.parametrize("tail", ["lower", "upper", "both"])
+def test_every_tail_with_means_and_unequal_variances(tail, q, df):
+    loadings, deviation = np.array([0.8, -0.6, 0.5, 0.7, 0.3]), np.array([1, 2, 1.5, 1, 0.7])
+    cov, mean = one_factor_covariance(loadings) * np.outer(deviation, deviation), deviation - 1.2
+    atol = 0.002 if df == np.inf else 0.02
+    found = equicoordinate_quantile(cov, q, tail=tail, df=df, mean=mean, atol=atol, random_state=0)
+    exact = one_factor_quantile(loadings, q, tail, df, mean, deviation, found.value)
+    assert 0 < found.error <= atol and abs(found - exact) <= 4 * found.error
+
+
+def test_closed_forms_have_no_error():
+    one = equicoordinate_quantile(4, 0.95, tail="both", df=7)
+    assert (one.value, one.error) == (pytest.approx(2 * stats.t.ppf(0.975, 7)), 0)
+    three = equicoordinate_quantile(np.eye(3), 0.2, tail="upper")
+    assert (three.value, three.error) == (pytest.approx(stats.norm.isf(0.2 ** (1 / 3))), 0)
+    assert equicoordinate_quantile(np.ones((6, 6)), 0.9).value == pytest.approx(stats.norm.ppf(0.9))
+    assert equicoordinate_quantile([1, 0], 0.9, mean=[0, 5]).value == 5
+
+
+def test_a_tolerance_out_of_reach_warns_with_an_honest_error(monkeypatch):
+    monkeypatch.setattr(stopping, "_DEFAULT_WORK", 1e6)
+    with pytest.warns(ConvergenceWarning, match="against atol=1e-08"):
+        found = equicoordinate_quantile(0.5 + 0.5 * np.eye(9), 0.1, atol=1e-8, random_state=0)
+    assert not found.converged and abs(found.value) < 4 * found.error < 0.01
+
+
+@pytest.mark.parametrize("options", [{"q": 1}, {"tail": "two"}, {"atol": 0}, {"df": 0}])
+def test_bad_arguments_are_named(options):
+    with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
+        equicoordinate_quantile(np.eye(2), **{"q": 0.5, **options})
