@@ -1,6 +1,6 @@
-"""Do the reported errors cover? Every sampling engine, on random problems with exact answers."""
+"""Do the reported errors cover? Engines, batches, quantiles and moments against exact answers."""
 
-import argparse
+import os
 import warnings
 
 import numpy as np
@@ -8,9 +8,13 @@ import pandas as pd
 from joblib import Parallel, delayed
 from sklearn.exceptions import ConvergenceWarning
 
+from benchmarks.harness import main
+from skmvn import batch_probability, equicoordinate_quantile, truncated_moments
 from skmvn.engines import ANMC, TLR, Auto, Dense, Hierarchical, Vecchia
-from tests.problems import FIRST_WIDER_SEED, random_solved
+from tests import references
+from tests.problems import FIRST_WIDER_SEED, random_limits, random_solved
 
+PROBLEMS = int(os.environ.get("PROBLEMS", 800))
 # Small tiles, so that even these sizes are compressed.
 ENGINES = [Dense(), Hierarchical(tile_size=16), TLR(tile_size=16), Vecchia(), ANMC(), Auto()]
 
@@ -47,6 +51,62 @@ def one_problem(seed):
     return rows
 
 
+def _row(call, value, exact, error, converged):
+    off = abs(value - exact) / error
+    return {"call": call, "converged": converged, "off": off, "sign": np.sign(value - exact)}
+
+
+def one_batch(rng, loadings, df):
+    size, cov = len(loadings), references.one_factor_covariance(loadings)
+    # Few kinds of limit keep the reference for Student-t quick.
+    kinds = np.arange(size) % 4
+    lower, upper = np.stack([random_limits(rng, 4) for _ in range(3)], axis=1)[:, :, kinds]
+    rtol = rng.choice([0.02, 0.005])
+    batch = batch_probability(cov, lower=lower, upper=upper, df=df, rtol=rtol, random_state=rng)
+    for p, low, high in zip(batch, lower, upper, strict=True):
+        exact = references.log_one_factor(loadings, low, high, df)
+        if exact > -0.01:
+            exact = np.log1p(-np.exp(references.log_one_factor(loadings, low, high, df, True)))
+        if p.engine != "exact":
+            yield _row("batch_probability", p.log_value, exact, p.rel_error, p.converged)
+
+
+def one_quantile(rng, loadings, df):
+    cov = references.one_factor_covariance(loadings)
+    q, tail = rng.choice([0.05, 0.5, 0.9, 0.95, 0.99]), rng.choice(["lower", "upper", "both"])
+    found = equicoordinate_quantile(cov, q, tail=str(tail), df=df, atol=0.003, random_state=rng)
+    exact = references.one_factor_quantile(loadings, q, tail, df, 0.0, 1.0, found.value)
+    return _row("equicoordinate_quantile", found.value, exact, found.error, found.converged)
+
+
+def one_mean(rng, loadings):
+    cov, (lower, upper) = (
+        references.one_factor_covariance(loadings),
+        random_limits(rng, len(loadings)),
+    )
+    found = truncated_moments(cov, lower=lower, upper=upper, rtol=0.01, random_state=rng)
+    exact, i = references.one_factor_moments(loadings, lower, upper)[0], rng.integers(len(cov))
+    return _row("truncated_moments", found.mean[i], exact[i], found.mean_error[i], found.converged)
+
+
+def other_calls(seed):
+    rng = np.random.default_rng(seed)
+    loadings = rng.uniform(rng.choice([-0.8, 0.2]), 0.9, 4)[np.arange(rng.integers(4, 31)) % 4]
+    df = rng.choice([np.inf, np.inf, 5.0, 30.0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        rows = [*one_batch(rng, loadings, df), one_quantile(rng, loadings, df)]
+        return [*rows, one_mean(rng, loadings)]
+
+
+def table_of(work, seeds):
+    return pd.DataFrame([row for rows in Parallel(2)(map(delayed(work), seeds)) for row in rows])
+
+
+def report(table, by):
+    print(table.groupby(by)[["converged", "off", "sign"]].apply(summarise).round(2).to_string())
+
+
 def summarise(group):
     return pd.Series(
         {
@@ -59,18 +119,17 @@ def summarise(group):
     )
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", type=int, default=800)
-    parser.add_argument("--first-seed", type=int, default=FIRST_WIDER_SEED)
-    arguments = parser.parse_args()
-    seeds = range(arguments.first_seed, arguments.first_seed + arguments.problems)
-    table = pd.DataFrame(
-        [row for rows in Parallel(2)(map(delayed(one_problem), seeds)) for row in rows]
-    )
+def engines():
+    table = table_of(one_problem, range(FIRST_WIDER_SEED, FIRST_WIDER_SEED + PROBLEMS))
     print(f"log p from {table['log p'].min():.0f} to {table['log p'].max():.1g}")
-    print(
-        table.groupby("engine")[["converged", "off", "sign"]].apply(summarise).round(2).to_string()
-    )
-    print(table.groupby("kind")[["converged", "off", "sign"]].apply(summarise).round(2).to_string())
+    report(table, "engine")
+    report(table, "kind")
     print(table.nlargest(12, "off").to_string(index=False))
+
+
+def calls():
+    report(table_of(other_calls, range(PROBLEMS // 2)), "call")
+
+
+if __name__ == "__main__":
+    main(__doc__, engines, calls)

@@ -76,7 +76,7 @@ class Solved:
         return distance / result.rel_error if distance else 0.0
 
 
-def _limits(rng, size):
+def random_limits(rng, size):
     """From nearly certain to deep in the tail, on one side or on both."""
     centre = rng.choice([-4.0, -1.0, 0.0, 1.0, 2.0, 3.0, 4.0, 6.0])
     upper = centre + rng.choice([0.0, 0.3, 1.0]) * rng.standard_normal(size)
@@ -90,7 +90,7 @@ def _one_factor(rng, size, df=np.inf):
     kinds = size if df == np.inf else min(size, 4)
     loadings = rng.uniform(*rng.permutation([(-0.7, 0.7), (0.2, 0.8), (0.7, 0.95)])[0], kinds)
     index = np.arange(size) % kinds
-    loadings, lower, upper = loadings[index], *(limit[index] for limit in _limits(rng, kinds))
+    loadings, lower, upper = loadings[index], *(limit[index] for limit in random_limits(rng, kinds))
     log_value = references.log_one_factor(loadings, lower, upper, df)
     if log_value > -0.01:
         log_value = np.log1p(-np.exp(references.log_one_factor(loadings, lower, upper, df, True)))
@@ -106,7 +106,7 @@ def _one_factor(rng, size, df=np.inf):
 
 def _markov(rng, size):
     positions, length = rng.permutation(np.cumsum(rng.uniform(1, 2, size))), rng.uniform(0.5, 15)
-    lower, upper = _limits(rng, size)
+    lower, upper = random_limits(rng, size)
     upper = np.minimum(upper, 4.5)
     lower = np.minimum(lower, upper - 0.5)
     cov = KernelCovariance(Matern(length, nu=0.5), positions[:, None])

@@ -123,9 +123,9 @@ def _log_integral(low: float, high: float, width: float, inner: Array, rho: floa
         return peak  # Rounding of the exponent already exceeds the rest of the integral.
     behind = min(mode - low, width)
     ahead, total = width - behind if width < 1.0 else high - mode, 0.0
-    tolerance = _RESOLVED - 1e-13 * peak
+    tolerance, extent = _RESOLVED - 1e-13 * peak, extent if extent > 0 else width
     for side, reach in ((-1.0, behind), (1.0, ahead)):
-        done, value, longest = 0.0, 0.0, 2 * extent if extent > 0 else width
+        done, value, longest = 0.0, 0.0, 2 * extent
         while done < reach and value > -38.0:
             x = mode + side * done
             shortest = 1e-15 * (abs(mode) + done) + 1e-12 * extent
