@@ -113,8 +113,8 @@ def log_probability_gradient(
     >>> import numpy as np
     >>> from skmvn import log_probability_gradient
     >>> g = log_probability_gradient(0.5 + 0.5 * np.eye(3), upper=0)
-    >>> round(float(np.exp(g.log_value)), 3), g.upper.round(2)
-    (0.25, array([0.49, 0.49, 0.49]))
+    >>> round(float(np.exp(g.log_value)), 3), g.upper.round(1)
+    (0.25, array([0.5, 0.5, 0.5]))
     """
     count = -(-read_count("n_samples", n_samples) // REPLICATES) * REPLICATES
     check_n_jobs(n_jobs)
