@@ -112,11 +112,11 @@ def truncated_moments(
     with single_threaded_blas():
         law = cut_law(question, degrees, DEFAULT_MAX_MEMORY)
         _check_existence(law)
-        found = Moments(np.empty(0), np.empty((0, 0)), np.empty((0, 1)), True)
+        found = Moments(np.empty(0), np.empty((0, 0)), np.empty((0, 1)), 0.0, True)
         if len(law.box):
             found = cut_moments(Problem(law.cov, law.box, law.df, rtol, seed=child_seed(seed, 0)))
         mean, cov = law.lift_moments(found.mean, found.cov)
-        error, (source, centre) = np.linalg.norm(law.gain @ found.noise, axis=1), combined(question)
+        error, (source, centre) = found.mean_error(law.gain), combined(question)
     limits = question.lower, question.upper, centre
     probability = solve_quietly(source, *limits, Auto(), df=degrees, rtol=rtol, seed=seed)
     warn_unless_converged(probability, rtol, None, Auto())

@@ -45,6 +45,14 @@ def test_moments_agree_with_quadrature(lower, upper):
     assert_agrees(found.probability, log_one_factor(LOADINGS, lower, upper))
 
 
+@pytest.mark.parametrize("upper", [4, 6])
+def test_the_error_covers_the_pull_of_limits_that_seldom_bind(upper):
+    loadings = np.full(25, 0.8)
+    found = truncated_moments(one_factor_covariance(loadings), upper=upper, random_state=0)
+    exact = one_factor_moments(loadings, -np.inf, upper)[0]
+    assert np.all(np.abs(found.mean - exact) <= 4 * found.mean_error)
+
+
 @pytest.mark.parametrize("df", [2.5, 6])
 def test_half_of_a_student_law(df):
     found = truncated_moments(COV, lower=[0, *[-np.inf] * 4], df=df, random_state=0)

@@ -23,16 +23,24 @@ from skmvn._sampling.proposals.choice import choose_for_draws
 from skmvn._sampling.truncated.sampler import NO_POINT_FOUND
 
 _FIRST_ROUND = 2048
-#: For the noise in a deviation from 16 values; benchmarks/calibration.py checks the coverage.
-_INFLATION = 1.1
+#: For the noise in a deviation from 16 values, and for what no sample has seen.
+#: benchmarks/calibration.py checks the coverage that results.
+_INFLATION, _UNSEEN = 1.1, 0.75
 
 
 class Moments(NamedTuple):
     mean: Array
     cov: Array
-    #: A column for each randomisation. The standard error of ``a @ mean`` is ``|a @ noise|``.
+    #: A column for each randomisation. They spread ``a @ mean`` by ``|a @ noise|``.
     noise: Array
+    #: What no sample has seen may move a mean by this share of its deviation.
+    unseen: float
     converged: bool
+
+    def mean_error(self, gain: Array) -> Array:
+        """One standard error of each entry of ``gain @ mean``."""
+        variances = np.abs((gain @ (gain @ self.cov).T).diagonal())
+        return np.hypot(np.linalg.norm(gain @ self.noise, axis=1), self.unseen * np.sqrt(variances))
 
 
 class _Sums:
@@ -69,8 +77,11 @@ class _Sums:
         variance_noise = second - 2 * step * first + (step**2 - variance) * weights
         # A deviation has half the relative error of its variance.
         errors = np.linalg.norm([noise / np.sqrt(variance), variance_noise / variance / 2], axis=2)
-        is_met = errors.max() <= rtol and not self.tally.is_collapsed
-        return Moments(self._origin[:, 0] + step[:, 0], cov, noise, bool(is_met))
+        # Where limits seldom bind, the randomisations agree on a mean that lacks their effect. As in
+        # a tally, the heaviest sample stands for that: its weight is 1.
+        unseen = _UNSEEN / float(total)
+        is_met = math.hypot(errors.max(), unseen) <= rtol and not self.tally.is_collapsed
+        return Moments(self._origin[:, 0] + step[:, 0], cov, noise, unseen, bool(is_met))
 
 
 def _sweep(problem: Problem, is_bounded: bool) -> Sweep:
@@ -87,7 +98,7 @@ def cut_moments(problem: Problem) -> Moments:
     """Until the errors of each mean and deviation are ``problem.rtol`` of that deviation."""
     if problem.size == 1 and problem.df is None:
         _, mean, variance = problem._box.moments()
-        return Moments(mean, variance[None], np.zeros((1, 1)), True)
+        return Moments(mean, variance[None], np.zeros((1, 1)), 0.0, True)
     sweep = _sweep(problem, bool(np.isfinite(problem._box.width).all()))
     points, sums = Points("lattice", sweep.n_dimensions, problem.seed), _Sums(problem.size)
     back, size = np.argsort(sweep.factor.order), _FIRST_ROUND
