@@ -70,20 +70,25 @@ def batches():
     lines, tolerances = [], 0.04 / 2 ** np.arange(0, 7, 0.25)
     for size in POINTS:
         lines += beside("lpmvnorm", by_batch, tolerances, size, BOXES)
-        loadings, upper, exact = orthants(size)
-        cov = one_factor_covariance(loadings)
-        for points in (1000, 1_000_000):
-            # SciPy is timed on fewer boxes, with few points and with its default tolerance.
-            options = {"maxpts": points} if points == 1000 else {}
-            other = alone(partial(multivariate_normal.cdf, upper[:CHECKED], cov=cov, **options))
-            error = error_of(np.log(other.result), exact)
-            attempt = partial(by_batch, cov, upper[:CHECKED])
-            rtol = loosest(lambda s, f=attempt, e=exact: error_of(f(s), e), tolerances, error)
-            run = alone(partial(by_batch, cov, upper[:2000], rtol))
-            lines.append(line(size, f"SciPy {options}", other, CHECKED, error))
-            lines.append(line(size, f"skmvn at {rtol:g}", run, 2000, error_of(run.result, exact)))
-            lines[-1]["times"] = lines[-2]["µs a box"] / lines[-1]["µs a box"]
+        lines += beside_scipy(size, tolerances)
     show("Batches", lines)
+
+
+def beside_scipy(size, tolerances):
+    """On fewer boxes: at the error of SciPy's fewest points, and then each at its own default."""
+    loadings, upper, exact = orthants(size)
+    cov, lines = one_factor_covariance(loadings), []
+    for options in ({"maxpts": 1000}, {}):
+        other = alone(partial(multivariate_normal.cdf, upper[:CHECKED], cov=cov, **options))
+        error, rtol = error_of(np.log(other.result), exact), 0.005
+        if options:
+            attempt = partial(by_batch, cov, upper[:CHECKED])
+            rtol = loosest(lambda s, f=attempt: error_of(f(s), exact), tolerances, error)
+        run = median_run([partial(by_batch, cov, upper[:2000], rtol)] * 3)
+        lines.append(line(size, f"SciPy {options}", other, CHECKED, error))
+        lines.append(line(size, f"skmvn at {rtol:g}", run, 2000, error_of(run.result, exact)))
+        lines[-1]["times"] = lines[-2]["µs a box"] / lines[-1]["µs a box"]
+    return lines
 
 
 def exact():

@@ -1,13 +1,13 @@
 """How far ``auto`` is from the best engine and proposal that can be named, over many families."""
 
 import itertools
-import time
 import warnings
+from functools import partial
 
 import numpy as np
 
 from benchmarks.hard_problems import Case, chain, equicorrelated, field, sign_pattern
-from benchmarks.harness import main, show
+from benchmarks.harness import main, show, timed
 from benchmarks.probabilities import warm_up
 from skmvn.engines import Dense, Vecchia
 from tests.problems import spatial_problem
@@ -59,14 +59,19 @@ def problems():
 
 
 def seconds(case, **options):
-    """The mean of three seeds, since their sample sizes differ; endless if one falls short."""
-    start, most = time.perf_counter(), 0
+    """The mean of three seeds, since their sample sizes differ; endless if one falls short.
+
+    Each counts with the quicker of two runs, as a ratio to the least of many times magnifies noise.
+    """
+    times, most = [], 0
     for seed in range(3):
-        result = case.run(random_state=seed, **options)
-        if not result.converged:
-            return np.inf, result.n_samples
-        most = max(most, result.n_samples)
-    return (time.perf_counter() - start) / 3, most
+        first = timed(partial(case.run, random_state=seed, **options))
+        if not first.result.converged:
+            return np.inf, first.result.n_samples
+        again = timed(partial(case.run, random_state=seed, **options))
+        times.append(min(first.seconds, again.seconds))
+        most = max(most, first.result.n_samples)
+    return np.mean(times), most
 
 
 def choice():

@@ -94,8 +94,9 @@ class _Choice:
         plain = candidates.plain()
         if plain.pilot.log_mean > LOG_NEAR_ONE - 0.02:
             return self._near_one(candidates.union(), plain)
-        # No plain weight exceeds this, so near it no mass can hide from the pilot.
-        ceiling = 1.0 if problem.df is not None else max(-math.expm1(log_outside.max()), 1e-300)
+        # No plain weight exceeds this, or for Student-t a bound of this mean. So near it, no mass
+        # can hide from an even pilot.
+        ceiling = max(-math.expm1(log_outside.max()), 1e-300)
         is_safe = plain.pilot.log_mean > math.log(ceiling) - _SAFE_DEPTH
         if not (is_safe and plain.evenness > _SAFE_EVENNESS):
             # Tilted weights are bounded, so in doubt they win.
