@@ -1,27 +1,31 @@
-"""Fit both fields to the bundled wind data, compare them, and save a map: ``make demo``."""
+"""Map the bundled wind, and find which of three fields predicts it best: ``make demo``."""
 
-import numpy as np
+import matplotlib.pyplot as plt
+from sklearn.frozen import FrozenEstimator
 
-from skmvn import GaussianField, SkewNormalField
+from skmvn import AutoField, ConservativeExcursionSet, GaussianField, SkewNormalField
 from skmvn.datasets import load_wind
 from skmvn.model_selection import compare_models
-from skmvn.plot import FieldDisplay
+from skmvn.plot import ExcursionSetDisplay, FieldDisplay
 
-X, y = load_wind(return_X_y=True, as_frame=True)
-rows = np.random.default_rng(0).choice(len(y), 700, replace=False)
+wind = load_wind(as_frame=True).frame
+stations = wind.sample(600, random_state=0)
+X, y = stations[["longitude", "latitude"]], stations["speed"]
 models = {
-    "skew-normal": SkewNormalField(metric="geographic", random_state=0),
-    "Gaussian": GaussianField(metric="geographic", random_state=0),
+    field.__name__: field(metric="geographic", random_state=0)
+    for field in (GaussianField, SkewNormalField, AutoField)
 }
-print(f"Fitting {len(rows)} of the {len(y):,} sites. The first run also compiles.")
-field = models["skew-normal"].fit(X.iloc[rows], y.iloc[rows])
-print(field.summary())
 
-table = compare_models(models, X.iloc[rows], y.iloc[rows], cv=5, verbose=True)
-print("\nFive-fold cross-validation, with 90% intervals:")
-print(table.round(3).T.to_string())
+print(f"1/3  Fitting {len(y)} of the {len(wind):,} sites. The first run also compiles.", flush=True)
+field = AutoField(metric="geographic", random_state=0, verbose=True).fit(X, y)
 
-FieldDisplay.from_estimator(field, X, label="wind speed (m/s)").figure_.savefig(
-    "wind_map.png", dpi=130
-)
-print("\nSaved wind_map.png")
+print("2/3  Finding where the wind is above 6 m/s, everywhere at once.", flush=True)
+windy = ConservativeExcursionSet(FrozenEstimator(field), threshold=6, random_state=0).fit(X, y)
+figure, axes = plt.subplots(1, 3, figsize=(15, 4), layout="constrained")
+FieldDisplay.from_estimator(field, label="wind speed (m/s)", ax=axes[:2])
+ExcursionSetDisplay.from_estimator(windy, ax=axes[2])
+figure.savefig("wind_map.png", dpi=100)
+print("     Saved wind_map.png.")
+
+print("3/3  Cross-validating three fields.", flush=True)
+table = compare_models(models, X, y, cv=4, verbose=True)

@@ -13,6 +13,7 @@ from skmvn._events.orthant import GPOrthantProbability
 from skmvn._events.sets import ExcursionSet, conservative_set
 from skmvn._field.estimators import AutoField, GaussianField, SkewNormalField
 from skmvn._linalg.kernels import KernelCovariance
+from skmvn._maps.predict import predict_grid
 from skmvn._probability.batch import ProbabilityBatch, batch_probability
 from skmvn._probability.functions import mvn_probability, mvt_probability
 from skmvn._probability.gradient import ProbabilityGradient, log_probability_gradient
@@ -20,7 +21,7 @@ from skmvn._probability.moments import TruncatedMoments, truncated_moments
 from skmvn._probability.quantile import Quantile, equicoordinate_quantile
 from skmvn._probability.truncated import sample_truncated
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "AutoField",
     "ConservativeExcursionSet",
@@ -42,6 +43,7 @@ __all__ = [
     "log_probability_gradient",
     "mvn_probability",
     "mvt_probability",
+    "predict_grid",
     "sample_truncated",
     "simultaneous_band",
     "truncated_moments",

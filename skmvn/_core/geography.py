@@ -22,12 +22,24 @@ def _words(name: Any) -> set[str]:
     return {word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", own)}
 
 
+def named_direction(name: Any) -> int:
+    """1 for the name of a longitude, -1 for that of a latitude, and else 0."""
+    return bool(_words(name) & _LONGITUDES) - bool(_words(name) & _LATITUDES)
+
+
 def named_order(names: Any) -> int:
     """1 if the names put longitude first, -1 if they put latitude first, 0 if they do not say."""
     if names is None or len(names) != 2:
         return 0
-    first, second = (bool(w & _LONGITUDES) - bool(w & _LATITUDES) for w in map(_words, names))
-    return int(np.sign(first - second))
+    return int(np.sign(named_direction(names[0]) - named_direction(names[1])))
+
+
+def is_northing_first(names: Any) -> bool:
+    """Whether the names are those of a projection's y and then its x."""
+    if names is None or len(names) != 2:
+        return False
+    first, second = map(_words, names)
+    return bool(first & {"y", "north", "northing"} and second & {"x", "east", "easting"})
 
 
 def read_latitude_first(names: Any) -> bool:

@@ -9,11 +9,12 @@ from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted
 
+from skmvn._core.arguments import read_X, read_X_y
 from skmvn._core.checks import check_choice
 from skmvn._core.naming import fill_docstring
 from skmvn._core.runtime import child_seed, draw_seed
 from skmvn._core.storage import State, VersionedPickle
-from skmvn._core.tables import holds_categories, read_X, read_X_y, rows_of, with_names
+from skmvn._core.tables import holds_categories, rows_of, with_names
 from skmvn._core.typing import Array, RandomState
 from skmvn._events.sets import SIDES, check_event
 from skmvn._field.estimators import GaussianField

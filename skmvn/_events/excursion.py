@@ -6,15 +6,16 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_consistent_length, check_is_fitted
 
+from skmvn._core.arguments import all_or_nothing, read_y
 from skmvn._core.blas import single_threaded_blas
 from skmvn._core.checks import as_floats
 from skmvn._core.grids import default_domain
-from skmvn._core.tables import all_or_nothing, as_table, matching_rows, read_y
+from skmvn._core.tables import as_table, matching_rows
 from skmvn._core.typing import Array, RandomState
 from skmvn._events.base import EventEstimator, is_on_side, with_event_docs
 from skmvn._events.curves import Request
 from skmvn._events.sets import find_set, read_request, side_coverage
-from skmvn._law.readers import has_covariates, is_geographic
+from skmvn._law.wrappers import has_covariates, is_geographic
 from skmvn.engines._base import Engine
 
 

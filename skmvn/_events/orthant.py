@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skmvn._core.arguments import all_or_nothing, read_X_y
 from skmvn._core.blas import single_threaded_blas
 from skmvn._core.checks import check_between, check_choice
 from skmvn._core.result import Probability
-from skmvn._core.tables import all_or_nothing, read_X_y
 from skmvn._core.typing import Array, RandomState
 from skmvn._events.base import EventEstimator, is_on_side, with_event_docs
 from skmvn._events.joint import joint_probability

@@ -11,19 +11,20 @@ from scipy.spatial import KDTree
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skmvn._core.blas import single_threaded_blas
-from skmvn._core.checks import as_floats, check_count
-from skmvn._core.runtime import draw_seed, warn
-from skmvn._core.storage import VersionedPickle
-from skmvn._core.tables import (
+from skmvn._core.arguments import (
     all_or_nothing,
     read_censored,
+    read_levels,
     read_noise,
     read_X,
     read_X_y,
     read_y,
-    row_labels,
 )
+from skmvn._core.blas import single_threaded_blas
+from skmvn._core.checks import as_floats, check_count
+from skmvn._core.runtime import draw_seed, warn
+from skmvn._core.storage import VersionedPickle
+from skmvn._core.tables import row_labels
 from skmvn._core.typing import Array, RandomState
 from skmvn._field.diagnostics import speak_up
 from skmvn._field.fit.building import Sample
@@ -155,6 +156,9 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
     def _known_noise(self) -> Array:
         return self._fitted().data.noise
 
+    def _shared_noise(self) -> float:
+        return self._fitted().model.noise.shared
+
     def _measured_targets(self) -> Array:
         data = self._fitted().data
         return data.y[data.censored == 0]
@@ -175,7 +179,7 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
         return FieldLaw(self._predictor(), places, known)
 
     def _law_of(self, X: Any, include_noise: bool) -> FieldLaw:
-        return self._law(X, self._fitted().model.noise.shared if include_noise else None)
+        return self._law(X, self._shared_noise() if include_noise else None)
 
     def predict(
         self, X: Any, return_std: bool = False, return_cov: bool = False, include_noise: bool = True
@@ -241,11 +245,7 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
         ndarray of shape (n_sites, n_quantiles)
             The quantiles.
         """
-        levels = np.atleast_1d(as_floats("quantiles", quantiles))
-        if levels.ndim != 1 or not np.all((levels > 0) & (levels < 1)):
-            raise ValueError(
-                f"quantiles must be a list of levels strictly between 0 and 1; got {quantiles!r}."
-            )
+        levels = read_levels(quantiles)
         return self._law_of(X, include_noise).quantiles(levels)
 
     def log_predictive_density(

@@ -87,6 +87,10 @@ class Process(ABC):
         """The noise variances that the training rows were said to have, in the units of y."""
         return np.zeros(1)
 
+    def _shared_noise(self) -> float:
+        """The known noise variance that the model's own ``predict`` counts."""
+        return 0.0
+
     def _measured_targets(self) -> Array:
         """The training values that were not censored, if they are known."""
         return np.empty(0)

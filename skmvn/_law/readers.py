@@ -5,55 +5,21 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from sklearn.compose import TransformedTargetRegressor
 from sklearn.exceptions import NotFittedError
-from sklearn.frozen import FrozenEstimator
 from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.pipeline import Pipeline
 
 from skmvn._core.checks import check_choice
 from skmvn._core.runtime import warn
-from skmvn._core.tables import as_table, without_columns
 from skmvn._core.typing import Array
 from skmvn._law.protocol import Law, Process
 from skmvn._law.regressors import AnyRegressor, KernelRegressor, target_scale
 from skmvn._law.targets import TargetTransform
-
-
-def _layers(estimator: Any, X: Any) -> tuple[Any, Any, list[Any]]:
-    """The final estimator, X as it sees it, and the transformers of y from the innermost out."""
-    transformers: list[Any] = []
-    while True:
-        if isinstance(estimator, Pipeline):
-            # A slice of the pipeline would count as unfitted if it ended in a stateless step.
-            for _, step in estimator.steps[:-1]:
-                if X is not None and step not in (None, "passthrough"):
-                    X = step.transform(X)
-            estimator = estimator[-1]
-        elif isinstance(estimator, TransformedTargetRegressor):
-            if hasattr(estimator, "regressor_"):
-                transformers.insert(0, estimator.transformer_)
-            estimator = getattr(estimator, "regressor_", estimator.regressor)
-        elif isinstance(estimator, FrozenEstimator):
-            estimator = estimator.estimator
-        elif hasattr(estimator, "refit") and hasattr(estimator, "estimator"):
-            if not estimator.refit:
-                raise ValueError("estimator is a search with refit=False, and so has no model.")
-            estimator = getattr(estimator, "best_estimator_", estimator.estimator)
-        elif hasattr(estimator, "best_estimator_"):
-            estimator = estimator.best_estimator_
-        else:
-            return estimator, X, transformers
-
-
-def unwrap(estimator: Any, X: Any = None) -> tuple[Any, Any]:
-    """The estimator inside any pipelines, searches and other wrappers, and X as it sees it."""
-    return _layers(estimator, X)[:2]
+from skmvn._law.wrappers import layers_of, unwrap
 
 
 def check_joint_law(estimator: Any, is_fitted: bool) -> None:
     """Require an estimator whose law has a joint part."""
-    final = unwrap(estimator)[0]
+    final = unwrap(estimator)
     if not isinstance(final, Process | GaussianProcessRegressor):
         raise ValueError(
             "estimator must be a GaussianProcessRegressor or one of skmvn's fields, alone or in a "
@@ -81,11 +47,11 @@ def _transforms(transformers: list[Any], targets: Array) -> Iterator[tuple[Targe
 def read_law(estimator: Any, X: Any, *, include_noise: bool = True, noise: Any = None) -> Law:
     """The law at the sites X: of new observations with the known `noise`, or of the field."""
     check_choice("include_noise", include_noise, (True, False))
-    final, X, transformers = _layers(estimator, X)
-    process = _process(final)
+    layers = layers_of(estimator)
+    process, transformers = _process(layers.final), layers.target_steps
     if include_noise and noise is None:
         noise = _typical_noise(process)
-    law = process._law(X, noise if include_noise else None)
+    law = process._law(layers.seen(X), noise if include_noise else None)
     if transformers:
         targets = process._measured_targets()
         for transform, _ in _transforms(
@@ -93,6 +59,11 @@ def read_law(estimator: Any, X: Any, *, include_noise: bool = True, noise: Any =
         ):
             law = transform.law(law)
     return law
+
+
+def predicted_law(estimator: Any, X: Any) -> Law:
+    """The law that the estimator's own ``predict`` describes."""
+    return read_law(estimator, X, noise=_process(unwrap(estimator))._shared_noise())
 
 
 def _typical_noise(process: Process) -> float:
@@ -106,28 +77,9 @@ def _typical_noise(process: Process) -> float:
     return float(known.mean())
 
 
-def is_geographic(estimator: Any) -> bool:
-    """Whether the estimator takes longitudes and latitudes."""
-    return getattr(unwrap(estimator)[0], "metric", None) == "geographic"
-
-
-def has_covariates(estimator: Any) -> bool:
-    """Whether some columns of X are not coordinates, so that no grid can stand in for X."""
-    covariates = getattr(unwrap(estimator)[0], "covariates", None)
-    return covariates is not None and np.size(covariates) > 0
-
-
-def coordinates_of(estimator: Any, X: Any) -> Any:
-    """X without the covariates of a fitted estimator."""
-    final, seen = unwrap(estimator, X)
-    skipped = final._covariate_columns() if isinstance(final, Process) else ()
-    # After a pipeline's steps, only their output tells which columns are which.
-    return without_columns(as_table(seen), skipped) if skipped else X
-
-
 def bic(estimator: Any) -> float:
     """The Bayesian information criterion, in the units of y; NaN where there is no likelihood."""
-    final, _, transformers = _layers(estimator, None)
+    final, _, transformers = layers_of(estimator)
     if isinstance(final, GaussianProcessRegressor):
         size = len(final.X_train_)
         count = len(final.kernel_.theta) + bool(final.normalize_y)

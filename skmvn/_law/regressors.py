@@ -10,9 +10,10 @@ from scipy.special import ndtr
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import WhiteKernel
 
+from skmvn._core.arguments import read_noise
 from skmvn._core.checks import as_floats
 from skmvn._core.parallel import chunks
-from skmvn._core.tables import read_noise, with_names
+from skmvn._core.tables import with_names
 from skmvn._core.typing import Array
 from skmvn._law.margins import Margins, rounding_of
 from skmvn._law.protocol import Law, Process

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skmvn._core.tables import read_censored, read_y
+from skmvn._core.arguments import read_censored, read_y
 from skmvn._law.readers import read_law
 from skmvn.metrics._rules import ranked_probability_scores
 

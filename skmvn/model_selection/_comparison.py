@@ -12,12 +12,14 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.parallel import Parallel, delayed
 
+from skmvn._core.arguments import read_censored
 from skmvn._core.checks import as_floats, check_between, check_n_jobs
 from skmvn._core.parallel import chunks, streaming
 from skmvn._core.runtime import Progress
-from skmvn._core.tables import read_censored, rows_of
+from skmvn._core.tables import rows_of
 from skmvn._core.typing import Array, RandomState
-from skmvn._law.readers import bic, read_law, unwrap
+from skmvn._law.readers import bic, read_law
+from skmvn._law.wrappers import unwrap
 from skmvn.metrics._rules import ranked_probability_scores
 from skmvn.model_selection._split import read_splits
 
@@ -27,7 +29,7 @@ def _named(models: Any) -> dict[Any, Any]:
         named = dict(models)
     else:
         listed = list(models) if isinstance(models, list | tuple) else [models]
-        pairs = [m if isinstance(m, tuple) else (type(unwrap(m)[0]).__name__, m) for m in listed]
+        pairs = [m if isinstance(m, tuple) else (type(unwrap(m)).__name__, m) for m in listed]
         names = [name for name, _ in pairs]
         named = {n if names.count(n) == 1 else f"{n} {k + 1}": m for k, (n, m) in enumerate(pairs)}
     if not named or not all(hasattr(model, "fit") for model in named.values()):

@@ -8,10 +8,11 @@ import numpy as np
 from sklearn.model_selection import BaseCrossValidator, KFold, check_cv
 from sklearn.utils import check_consistent_length
 
+from skmvn._core.arguments import read_covariates
 from skmvn._core.checks import as_floats, check_choice, check_count
 from skmvn._core.geography import METRICS, embed, read_latitude_first
 from skmvn._core.runtime import draw_seed
-from skmvn._core.tables import as_table, read_covariates, without_columns
+from skmvn._core.tables import as_table, without_columns
 from skmvn._core.typing import Array, RandomState
 
 

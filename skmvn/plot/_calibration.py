@@ -5,9 +5,10 @@ from typing import Any, Self
 import numpy as np
 from scipy.stats import binom
 
-from skmvn._core.tables import read_y
+from skmvn._core.arguments import read_y
 from skmvn._core.typing import Array
-from skmvn._law.readers import read_law, unwrap
+from skmvn._law.readers import read_law
+from skmvn._law.wrappers import unwrap
 from skmvn.plot._canvas import PLAIN, panels, plain_legend
 
 
@@ -75,9 +76,9 @@ class PredictiveCalibrationDisplay:
         """
         law, levels = read_law(estimator, X), np.linspace(0.025, 0.975, 39)
         observed = np.mean(read_y(y, law.size)[:, None] <= law.quantiles(levels), axis=0)
-        return cls(
-            levels, observed, law.size, name=name or type(unwrap(estimator)[0]).__name__
-        ).plot(ax)
+        return cls(levels, observed, law.size, name=name or type(unwrap(estimator)).__name__).plot(
+            ax
+        )
 
     def plot(self, ax: Any = None) -> Self:
         """Draw.

@@ -8,8 +8,11 @@ from sklearn.utils.validation import check_is_fitted
 from skmvn._core.tables import with_names
 from skmvn._core.typing import Array
 from skmvn._events.excursion import ConservativeExcursionSet
-from skmvn._law.readers import coordinates_of, is_geographic, unwrap
-from skmvn.plot._canvas import BLUE, ORANGE, SKY, Layer, Sites, light_greys, panels
+from skmvn._law.wrappers import coordinates_of, is_geographic, stations_of, unwrap
+from skmvn.plot._canvas import BLUE, ORANGE, SKY, light_greys, panels
+from skmvn.plot._map import Layer, Sites
+
+_COVERAGE = "each site's own probability"
 
 
 class ExcursionSetDisplay:
@@ -20,7 +23,8 @@ class ExcursionSetDisplay:
     Parameters
     ----------
     domain : array-like of shape (n_sites, 1) or (n_sites, 2)
-        The sites, scattered or on a grid. A DataFrame's column names label the axes.
+        The sites, on a grid or scattered. Each colours the places to which it is nearest. A
+        DataFrame's column names label the axes.
     coverage : ndarray of shape (n_sites,)
         Each site's own probability.
     mask, vorobev_mask : ndarray of bool
@@ -31,6 +35,9 @@ class ExcursionSetDisplay:
         Whether the domain is longitude and latitude.
     sign : ndarray of int, optional
         For a two-sided set: 1 above, -1 below and 0 where it is undecided.
+    stations : array-like, optional
+        The training sites, with the same columns. They are drawn as black dots, if there are at
+        most 3,000, and the map fades far from them.
 
     Attributes
     ----------
@@ -59,6 +66,7 @@ class ExcursionSetDisplay:
         confidence: float,
         geographic: bool = False,
         sign: Array | None = None,
+        stations: Any = None,
     ) -> None:
         self.domain = domain
         self.coverage = coverage
@@ -67,6 +75,7 @@ class ExcursionSetDisplay:
         self.confidence = confidence
         self.geographic = geographic
         self.sign = sign
+        self.stations = stations
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
@@ -84,17 +93,19 @@ class ExcursionSetDisplay:
         ExcursionSetDisplay
             The display.
         """
-        model = unwrap(estimator)[0]
+        model = unwrap(estimator)
         if not isinstance(model, ConservativeExcursionSet):
             raise ValueError(f"estimator must be a ConservativeExcursionSet; got {estimator!r}.")
         check_is_fitted(model, "mask_")
         domain = coordinates_of(model.estimator_, with_names(model, model.domain_))
         parts = domain, model.coverage_, model.mask_, model.vorobev_mask_
-        event, geographic = model._fitted_event, is_geographic(model.estimator_)
-        sign = None if event["sign"] else model.sign_
-        return cls(*parts, confidence=event["confidence"], geographic=geographic, sign=sign).plot(
-            ax
-        )
+        options = {
+            "confidence": model._fitted_event["confidence"],
+            "geographic": is_geographic(model.estimator_),
+            "sign": None if model._fitted_event["sign"] else model.sign_,
+            "stations": stations_of(model.estimator_),
+        }
+        return cls(*parts, **options).plot(ax)
 
     def _layers(self) -> list[Layer]:
         percent = f"{100 * self.confidence:g}%"
@@ -113,7 +124,7 @@ class ExcursionSetDisplay:
     def _draw_map(self, ax: Any, sites: Sites) -> None:
         # Beside two filled sets, the likeliest course of the contour is what should be dark.
         cmap, least = (light_greys(), 0) if self.sign is None else (light_greys().reversed(), 0.5)
-        sites.shade(ax, self.coverage, "coverage probability", cmap=cmap, vmin=least, vmax=1)
+        sites.shade(ax, self.coverage, _COVERAGE, cmap=cmap, limits=(least, 1))
         for layer in self._layers():
             sites.mark(ax, layer)
 
@@ -125,7 +136,7 @@ class ExcursionSetDisplay:
             style = {"color": layer.color, "label": layer.label}
             ax.fill_between(x, -0.05 * (k + 2), -0.05 * (k + 1.2), layer.mask[order], **style)
         sites.label(ax)
-        ax.set(ylabel="coverage probability", yticks=np.linspace(0, 1, 6))
+        ax.set(ylabel=_COVERAGE, yticks=np.linspace(0, 1, 6))
 
     def plot(self, ax: Any = None) -> Self:
         """Draw.
@@ -140,15 +151,15 @@ class ExcursionSetDisplay:
         ExcursionSetDisplay
             The display.
         """
-        sites = Sites.of(self.domain, getattr(self.domain, "columns", None), self.geographic)
+        sites = Sites.of(self.domain, self.geographic, self.stations)
         (ax,) = panels(ax, 1, (7, 5.5))
         (self._draw_map if len(sites.labels) == 2 else self._draw_line)(ax, sites)
+        sites.show_stations(ax)
         ax.legend(
             loc="lower center",
             bbox_to_anchor=(0.5, 1.0),
             ncols=3,
             frameon=False,
-            markerscale=2,
             fontsize="small",
         )
         self.ax_, self.figure_ = ax, ax.figure

@@ -3,12 +3,23 @@
 from typing import Any, Self
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
-from skmvn._core.grids import default_domain
 from skmvn._core.tables import with_names
 from skmvn._core.typing import Array
-from skmvn._law.readers import coordinates_of, has_covariates, is_geographic, read_law, unwrap
-from skmvn.plot._canvas import BLUE, PLAIN, Sites, panels
+from skmvn._law.readers import predicted_law
+from skmvn._law.wrappers import (
+    coordinates_of,
+    has_covariates,
+    is_geographic,
+    layers_of,
+    stations_of,
+    unwrap,
+)
+from skmvn._maps.axes import bounding_region, regular_axes
+from skmvn._maps.columns import Columns
+from skmvn.plot._canvas import BLUE, PLAIN, panels
+from skmvn.plot._map import Sites
 
 
 class FieldDisplay:
@@ -17,13 +28,17 @@ class FieldDisplay:
     Parameters
     ----------
     X : array-like of shape (n_sites, 1) or (n_sites, 2)
-        The sites, scattered or on a grid. A DataFrame's column names label the axes.
+        The sites, on a grid or scattered. Each colours the places to which it is nearest. A
+        DataFrame's column names label the axes.
     mean, std : ndarray of shape (n_sites,)
         The predictions.
     geographic : bool, default=False
         Whether X is longitude and latitude.
     label : str, default="y"
         The name of the quantity, with its unit.
+    stations : array-like, optional
+        The training sites, with the same columns. They are drawn as black dots, if there are at
+        most 3,000, and the map fades far from them.
 
     Attributes
     ----------
@@ -43,13 +58,21 @@ class FieldDisplay:
     """
 
     def __init__(
-        self, X: Any, mean: Array, std: Array, *, geographic: bool = False, label: str = "y"
+        self,
+        X: Any,
+        mean: Array,
+        std: Array,
+        *,
+        geographic: bool = False,
+        label: str = "y",
+        stations: Any = None,
     ) -> None:
         self.X = X
         self.mean = mean
         self.std = std
         self.geographic = geographic
         self.label = label
+        self.stations = stations
 
     @classmethod
     def from_estimator(
@@ -62,7 +85,7 @@ class FieldDisplay:
         estimator : estimator
             What :func:`~skmvn.metrics.log_score` accepts.
         X : array-like, optional
-            The sites. By default a grid over the training data, which a Pipeline does not keep.
+            The sites. By default a grid over the training sites, or with covariates those sites.
         label : str, default="y"
             The name of the quantity, with its unit.
         ax : Axes or two Axes, optional
@@ -73,22 +96,12 @@ class FieldDisplay:
         FieldDisplay
             The display.
         """
-        if X is None:
-            if not hasattr(estimator, "X_train_"):
-                raise ValueError("X is None, and the estimator keeps no training sites; pass X.")
-            names = getattr(estimator, "feature_names_in_", None)
-            grid = np.asarray(estimator.X_train_)
-            if not has_covariates(estimator):
-                grid = default_domain(grid, is_geographic(estimator), names)
-            X = with_names(unwrap(estimator)[0], grid)
-        mean, std = read_law(estimator, X).moments()
-        return cls(
-            coordinates_of(estimator, X),
-            mean,
-            std,
-            geographic=is_geographic(estimator),
-            label=label,
-        ).plot(ax)
+        check_is_fitted(unwrap(estimator))
+        stations = stations_of(estimator)
+        X = _default_sites(estimator, stations) if X is None else X
+        mean, std = predicted_law(estimator, X).moments()
+        options = {"geographic": is_geographic(estimator), "label": label, "stations": stations}
+        return cls(coordinates_of(estimator, X), mean, std, **options).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw.
@@ -103,28 +116,40 @@ class FieldDisplay:
         FieldDisplay
             The display.
         """
-        sites = Sites.of(self.X, getattr(self.X, "columns", None), self.geographic)
-        if len(sites.labels) == 2:
-            axes = panels(ax, 2, (11, 4))
-            sites.shade(axes[0], self.mean, self.label, cmap="viridis")
-            sites.shade(axes[1], self.std, self.label, cmap="cividis")
-            axes[0].set_title("predictive mean")
-            axes[1].set_title("predictive standard deviation")
-            self.ax_, self.figure_ = np.array(axes), axes[0].figure
-            return self
-        (ax,), order = panels(ax, 1, (7, 4)), np.argsort(sites.points[:, 0])
+        sites = Sites.of(self.X, self.geographic, self.stations)
+        is_map = len(sites.labels) == 2
+        axes = panels(ax, 2, (11, 4)) if is_map else panels(ax, 1, (7, 4))
+        (self._draw_maps if is_map else self._draw_line)(sites, *axes)
+        for each in axes:
+            sites.show_stations(each)
+        self.ax_, self.figure_ = np.array(axes) if is_map else axes[0], axes[0].figure
+        return self
+
+    def _draw_maps(self, sites: Sites, left: Any, right: Any) -> None:
+        # Neither scale has a white end, since white means far from the stations.
+        sites.shade(left, self.mean, self.label, cmap="viridis")
+        sites.shade(right, self.std, self.label, cmap="cividis")
+        left.set_title("predictive mean")
+        right.set_title("predictive standard deviation")
+
+    def _draw_line(self, sites: Sites, ax: Any) -> None:
+        order = np.argsort(sites.points[:, 0])
         x, mean, std = sites.points[order, 0], self.mean[order], self.std[order]
         ax.plot(x, mean, color=BLUE, label="predictive mean")
-        ax.fill_between(
-            x,
-            mean - 2 * std,
-            mean + 2 * std,
-            color=BLUE,
-            alpha=0.2,
-            label="± 2 standard deviations",
-        )
+        band = {"color": BLUE, "alpha": 0.2, "label": "± 2 standard deviations"}
+        ax.fill_between(x, mean - 2 * std, mean + 2 * std, **band)
         sites.label(ax)
         ax.set_ylabel(self.label, **PLAIN)
         ax.legend()
-        self.ax_, self.figure_ = ax, ax.figure
-        return self
+
+
+def _default_sites(estimator: Any, stations: Array | None) -> Any:
+    (final, steps, _), columns = layers_of(estimator), Columns.of(estimator)
+    if stations is None or (steps and has_covariates(final)):
+        raise ValueError("X is None, and the estimator does not tell its training sites; pass X.")
+    if has_covariates(final):
+        return with_names(final, final.X_train_)
+    if columns.size > 2:
+        raise ValueError(f"X must have one or two columns to be drawn; it has {columns.size}.")
+    region = bounding_region(stations[:, columns.axes], columns.is_geographic)
+    return columns.every_cell(regular_axes(region, None, None, columns.is_geographic))

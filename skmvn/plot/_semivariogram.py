@@ -3,7 +3,7 @@
 from typing import Any, Self
 
 from skmvn._core.typing import RandomState
-from skmvn._law.readers import is_geographic
+from skmvn._law.wrappers import is_geographic
 from skmvn.model_selection import semivariogram_check
 from skmvn.plot._canvas import BLUE, PLAIN, VERMILION, panels
 

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skmvn._core.arguments import numeric_columns
 from skmvn._core.geography import read_latitude_first
-from skmvn._core.tables import numeric_columns, rows_of
+from skmvn._core.tables import rows_of
 from skmvn._core.typing import Array
 from skmvn._field.fit.settings import Settings
 from skmvn._field.model.anisotropy import Anisotropy, resolve_kind

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from skmvn._core.arguments import read_covariates
 from skmvn._core.checks import as_floats
-from skmvn._core.tables import column_of, is_categorical, read_covariates
+from skmvn._core.tables import column_of, is_categorical
 from skmvn._core.typing import Array
 
 

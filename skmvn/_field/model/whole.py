@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skmvn._core.tables import numeric_columns
+from skmvn._core.arguments import numeric_columns
 from skmvn._core.typing import Array
 from skmvn._field.model.anisotropy import Anisotropy
 from skmvn._field.model.geometry import STRETCH, Geometry, typical_sites

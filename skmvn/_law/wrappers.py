@@ -1,0 +1,103 @@
+"""Look through pipelines, searches and other wrappers, to the estimator and its sites."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+
+from skmvn._core.tables import as_table, with_names, without_columns
+from skmvn._core.typing import Array
+from skmvn._law.protocol import Process
+
+
+class Layers(NamedTuple):
+    """An estimator, and what stands around it."""
+
+    final: Any
+    #: The transformers of X from the outermost in, and those of y from the innermost out.
+    steps: list[Any]
+    target_steps: list[Any]
+
+    def seen(self, X: Any) -> Any:
+        """X as the final estimator sees it."""
+        for step in self.steps:
+            X = step.transform(X)
+        return X
+
+    def given(self, seen: Array) -> Array | None:
+        """The reverse, or None if some step has no true inverse."""
+        for step in reversed(self.steps):
+            if not hasattr(step, "inverse_transform"):
+                return None
+            before = np.asarray(step.inverse_transform(seen))
+            if before.shape != seen.shape:
+                return None
+            again = np.asarray(step.transform(with_names(step, before)), dtype=float)
+            if not np.allclose(again, seen):
+                return None
+            seen = before
+        return seen
+
+
+def layers_of(estimator: Any) -> Layers:
+    steps: list[Any] = []
+    target_steps: list[Any] = []
+    while True:
+        if isinstance(estimator, Pipeline):
+            # A slice of the pipeline would count as unfitted if it ended in a stateless step.
+            steps += [step for _, step in estimator.steps[:-1] if step not in (None, "passthrough")]
+            estimator = estimator[-1]
+        elif isinstance(estimator, TransformedTargetRegressor):
+            if hasattr(estimator, "regressor_"):
+                target_steps.insert(0, estimator.transformer_)
+            estimator = getattr(estimator, "regressor_", estimator.regressor)
+        elif isinstance(estimator, FrozenEstimator):
+            estimator = estimator.estimator
+        elif hasattr(estimator, "refit") and hasattr(estimator, "estimator"):
+            if not estimator.refit:
+                raise ValueError("estimator is a search with refit=False, and so has no model.")
+            estimator = getattr(estimator, "best_estimator_", estimator.estimator)
+        elif hasattr(estimator, "best_estimator_"):
+            estimator = estimator.best_estimator_
+        else:
+            return Layers(estimator, steps, target_steps)
+
+
+def unwrap(estimator: Any) -> Any:
+    """The estimator inside any wrappers."""
+    return layers_of(estimator).final
+
+
+def is_geographic(estimator: Any) -> bool:
+    """Whether the estimator takes longitudes and latitudes."""
+    return getattr(unwrap(estimator), "metric", None) == "geographic"
+
+
+def has_covariates(estimator: Any) -> bool:
+    """Whether some columns of X are not coordinates, so that no grid can stand in for X."""
+    covariates = getattr(unwrap(estimator), "covariates", None)
+    return covariates is not None and np.size(covariates) > 0
+
+
+def covariate_columns(estimator: Any) -> tuple[int, ...]:
+    """Those columns of a fitted estimator, as its last step numbers them."""
+    final = unwrap(estimator)
+    return final._covariate_columns() if isinstance(final, Process) else ()
+
+
+def coordinates_of(estimator: Any, X: Any) -> Any:
+    """X without the covariates of a fitted estimator."""
+    skipped = covariate_columns(estimator)
+    # After a pipeline's steps, only their output tells which columns are which.
+    return without_columns(as_table(layers_of(estimator).seen(X)), skipped) if skipped else X
+
+
+def stations_of(estimator: Any) -> Array | None:
+    """The training sites, in the terms of `coordinates_of`; None if they cannot be had."""
+    layers, skipped = layers_of(estimator), covariate_columns(estimator)
+    if not hasattr(layers.final, "X_train_"):
+        return None
+    sites = without_columns(np.asarray(layers.final.X_train_), skipped).astype(float)
+    return sites if skipped else layers.given(sites)

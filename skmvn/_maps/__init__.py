@@ -1,0 +1,1 @@
+"""Predictions on a grid, as an xarray Dataset."""
