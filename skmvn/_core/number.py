@@ -25,18 +25,14 @@ class ActsAsFloat:
     value: float
 
     __add__, __radd__ = _forward(operator.add), _backward(operator.add)
-    __sub__, __mul__, __rmul__ = (
-        _forward(operator.sub),
-        _forward(operator.mul),
-        _backward(operator.mul),
-    )
+    __sub__ = _forward(operator.sub)
+    __mul__ = _forward(operator.mul)
+    __rmul__ = _backward(operator.mul)
     __truediv__, __rtruediv__ = _forward(operator.truediv), _backward(operator.truediv)
     __floordiv__, __rfloordiv__ = _forward(operator.floordiv), _backward(operator.floordiv)
-    __mod__, __pow__, __rpow__ = (
-        _forward(operator.mod),
-        _forward(operator.pow),
-        _backward(operator.pow),
-    )
+    __mod__ = _forward(operator.mod)
+    __pow__ = _forward(operator.pow)
+    __rpow__ = _backward(operator.pow)
     __lt__, __le__ = _forward(operator.lt), _forward(operator.le)
     __gt__, __ge__ = _forward(operator.gt), _forward(operator.ge)
 

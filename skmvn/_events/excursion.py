@@ -168,11 +168,9 @@ class ConservativeExcursionSet(EventEstimator):
             "include_noise": self.include_noise,
         }
         self.domain_, self.mask_, self.level_ = domain, found.mask, found.level
-        self.probability_, self.coverage_, self.sign_ = (
-            found.probability,
-            found.coverage,
-            found.sign,
-        )
+        self.probability_ = found.probability
+        self.coverage_ = found.coverage
+        self.sign_ = found.sign
         self.excursion_function_ = found.excursion_function
         self.vorobev_level_, self.vorobev_mask_ = found.vorobev_level, found.vorobev_mask
 

@@ -13,14 +13,13 @@ from scipy.special import log_ndtr, logsumexp, softmax
 from skmvn._core.runtime import child_seed
 from skmvn._core.typing import Array
 from skmvn._law.margins import Latent, Margins
-from skmvn._linalg.cholesky import reordered_cholesky
-from skmvn._linalg.dense import DenseFactor, dense_factor
+from skmvn._linalg.dense import dense_factor
 from skmvn._linalg.sources import MatrixCovariance, row_squares
 from skmvn._normal.box import Box
-from skmvn._sampling.integrands.sweep import Sweep
+from skmvn._sampling.integrands.batchwise import Batchwise
 from skmvn._sampling.integrands.union import union_log_weights
 from skmvn._sampling.points.lattice import Batch, Points
-from skmvn._sampling.proposals.guides import guided_proposal
+from skmvn._sampling.proposals.guides import guided_sweep
 from skmvn._sampling.proposals.propagation import propagate
 
 _PILOT = 256
@@ -37,9 +36,7 @@ class _Tilted:
 
     def __init__(self, correlation: Array, box: Box, force: Array) -> None:
         self._force, self._shift = force, correlation @ force
-        box = box.shifted(self._shift)
-        guide, surrogates = guided_proposal(MatrixCovariance(correlation), box)
-        self.sweep = Sweep(DenseFactor(reordered_cholesky(guide.toarray(), box)), box, surrogates)
+        self.sweep = guided_sweep(MatrixCovariance(correlation), box.shifted(self._shift))
 
     def draw(self, count: int, seed: int) -> tuple[Array, Array]:
         batch = Points("random", self.sweep.n_dimensions, seed).batch(slice(0, count))
@@ -48,10 +45,9 @@ class _Tilted:
         return log_weights[:count] + self._force @ (0.5 * self._shift[:, None] - x), x
 
 
-class Failure:
+class Failure(Batchwise):
     """Weights whose mean is the chance, before the cut, of the latent box and a failure."""
 
-    estimates_complement = False
     n_dimensions = 3
 
     def __init__(self, margins: Margins, latent: Latent, seed: int, max_memory: float) -> None:
@@ -130,7 +126,3 @@ class Failure:
         for group, count in zip(*np.unique(groups, return_counts=True), strict=True):
             out[groups == group] = self._weigh(group, count, int(rng.integers(2**62)))
         return out - np.log(self._shares[groups])
-
-    def log_weights(self, batches: list[Batch]) -> list[Array]:
-        """One log weight for each lane of each batch."""
-        return [self._one_batch(batch) for batch in batches]

@@ -64,10 +64,8 @@ class _AfterZeros(Covariance):
         self._count, self._base, self.size = count, base, count + base.size
 
     def block(self, rows: Array, columns: Array) -> Array:
-        out, inner = (
-            np.zeros((len(rows), len(columns))),
-            (rows >= self._count, columns >= self._count),
-        )
+        out = np.zeros((len(rows), len(columns)))
+        inner = (rows >= self._count, columns >= self._count)
         if inner[0].any() and inner[1].any():
             out[np.ix_(*inner)] = self._base.block(
                 rows[inner[0]] - self._count, columns[inner[1]] - self._count

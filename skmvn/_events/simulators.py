@@ -138,10 +138,8 @@ class LowRankSimulator(Simulator):
             is_doubtful = (added < guard[: self.size]).any(axis=1)
             doubtful, values = doubtful[is_doubtful], added[is_doubtful]
         plain, cautious = np.full((2, count), self.size)
-        plain[doubtful], cautious[doubtful] = (
-            _first(values < 0),
-            _first(values < guard[: self.size]),
-        )
+        plain[doubtful] = _first(values < 0)
+        cautious[doubtful] = _first(values < guard[: self.size])
         return plain, cautious
 
 
@@ -157,11 +155,9 @@ class LadderSimulator(Simulator):
         self._ladder = engine._factors(
             correlation, Problem(correlation, box, rtol=1e-3, verbose=verbose)
         )
-        self._factors, self._gain, self.engine = (
-            [next(self._ladder)],
-            deviation * self._inverse,
-            engine.name,
-        )
+        self._factors = [next(self._ladder)]
+        self._gain = deviation * self._inverse
+        self.engine = engine.name
         self.rank = self._factors[0].rank
         self.refine()
 

@@ -44,12 +44,17 @@ class Ensemble(Law):
                 out[own] = -sign * ndtri(np.clip(part.chance(y[own], sign), 1e-300, ndtr(8)))
         return out
 
-    def at_scores(self, scores: Array) -> Array:
-        """It lies between the members' own. `scores` may have a row for each site."""
+    def _extremes(self, scores: Array) -> tuple[Array, Array]:
+        """The least and the greatest of the members' quantiles."""
         low = high = self._members[0].at_scores(scores)
         for member in self._members[1:]:
             own = member.at_scores(scores)
             low, high = np.minimum(low, own), np.maximum(high, own)
+        return low, high
+
+    def at_scores(self, scores: Array) -> Array:
+        """It lies between the members' own. `scores` may have a row for each site."""
+        low, high = self._extremes(scores)
         is_open = low < high
         wanted = np.broadcast_to(scores, low.shape)[is_open]
         rows, start, stop = np.nonzero(is_open)[0], low[is_open], high[is_open]
@@ -70,16 +75,11 @@ class Ensemble(Law):
     def at_many_scores(self, scores: Array) -> Array:
         if len(self._members) == 1 or 8 * scores.shape[-1] < len(_TABLE):
             return self.at_scores(scores)
-        low = high = self._members[0].at_scores(_TABLE)
-        for member in self._members[1:]:
-            own = member.at_scores(_TABLE)
-            low, high = np.minimum(low, own), np.maximum(high, own)
+        low, high = self._extremes(_TABLE)
         # The lowest member's quantiles in the lower tail and the highest's in the upper span all.
         y = low + (high - low) * ndtr(_TABLE)
-        rows, is_upper = (
-            np.repeat(np.arange(self.size), len(_TABLE)),
-            np.tile(_TABLE > 0, self.size),
-        )
+        rows = np.repeat(np.arange(self.size), len(_TABLE))
+        is_upper = np.tile(_TABLE > 0, self.size)
         known = self._scores_at(y.ravel(), rows, is_upper).reshape(y.shape)
         return _interpolate(np.broadcast_to(scores, (self.size, scores.shape[-1])).copy(), known, y)
 

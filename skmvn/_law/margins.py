@@ -64,10 +64,8 @@ class Margins:
         is_open = np.isfinite(self.base)
         if is_open.all():
             return self
-        base, cov = (
-            np.where(is_open, self.base, np.sign(self.base)),
-            self.cov.rescaled(1.0 * is_open),
-        )
+        base = np.where(is_open, self.base, np.sign(self.base))
+        cov = self.cov.rescaled(1.0 * is_open)
         return Margins(
             base, cov, self.rounding * is_open, self.loadings * is_open[:, None], self.latent
         )

@@ -62,10 +62,8 @@ class TargetTransform:
 
     def forward(self, y: Any) -> Array:
         y = np.asarray(y, dtype=float)
-        z, is_inside = (
-            np.where(y <= self.low, self._first, self._last),
-            (self.low < y) & (y < self.high),
-        )
+        z = np.where(y <= self.low, self._first, self._last)
+        is_inside = (self.low < y) & (y < self.high)
         if is_inside.any():
             z[is_inside] = self.sign * self._apply("transform", y[is_inside])
         return z

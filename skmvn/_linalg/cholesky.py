@@ -126,11 +126,15 @@ def _compact(flat: Array, size: int, keep: Array) -> None:
             target[j] = source[keep[j]]
 
 
+def _first_table(matrix: Array, box: Box) -> Array:
+    return np.vstack([box.stacked(), matrix.diagonal(), np.zeros(len(box))])
+
+
 def reordered_cholesky(matrix: Array, box: Box, reorder: bool = True) -> Cholesky:
     """Factor `matrix`, which is overwritten. Its variances are at most about 1."""
     size = len(matrix)
     flat, members = matrix.reshape(-1), np.arange(size)
-    table = np.array([box.lower, box.upper, box.width, matrix.diagonal(), np.zeros(size)])
+    table = _first_table(matrix, box)
     alive, ranks = np.ones(size, dtype=bool), np.zeros(size, dtype=np.int64)
     factor, walks, rank = np.zeros((size, size)), [], 0
     while alive.any():
@@ -164,7 +168,7 @@ def reordered_cholesky(matrix: Array, box: Box, reorder: bool = True) -> Cholesk
 def rough_log_probability(matrix: Array, box: Box, steps: int = 12) -> float:
     """Univariate conditioning on the most constrained variables, the rest taken as independent."""
     size = len(matrix)
-    table = np.array([box.lower, box.upper, box.width, matrix.diagonal(), np.zeros(size)])
+    table = _first_table(matrix, box)
     if not table[_VARIANCE].min() > 0:
         raise NotDefiniteError(table[_VARIANCE].min())
     alive, panel, walk = np.ones(size, dtype=bool), np.empty((steps, size)), np.empty((2, steps))

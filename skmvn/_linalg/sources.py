@@ -175,10 +175,8 @@ class NoisyCovariance(Covariance):
         self.size, self.sites, self.is_local = base.size, base.sites, base.is_local
 
     def block(self, rows: Array, columns: Array) -> Array:
-        out, (in_rows, in_columns) = (
-            self._base.block(rows, columns),
-            shared_positions(rows, columns),
-        )
+        out = self._base.block(rows, columns)
+        in_rows, in_columns = shared_positions(rows, columns)
         out[in_rows, in_columns] += self._noise[rows[in_rows]]
         return out
 

@@ -12,8 +12,8 @@ from skmvn._law.readers import predicted_law
 from skmvn._law.wrappers import layers_of
 
 
-class Layer(NamedTuple):
-    """A variable of the map."""
+class Variable(NamedTuple):
+    """One layer of the map."""
 
     long_name: str
     #: What a blank cell holds, which also sets the type.
@@ -27,9 +27,11 @@ class FieldMap:
 
     def __init__(self, estimator: Any, levels: Array | None) -> None:
         self._estimator, self._levels = estimator, levels
-        self.layers = {"mean": Layer("predictive mean"), "std": Layer("predictive deviation")}
+        self.layers = {"mean": Variable("predictive mean"), "std": Variable("predictive deviation")}
         if levels is not None:
-            self.layers["quantiles"] = Layer("predictive quantile", sizes={"quantile": len(levels)})
+            self.layers["quantiles"] = Variable(
+                "predictive quantile", sizes={"quantile": len(levels)}
+            )
 
     def at(self, X: Any) -> list[Array]:
         """Each layer's values, with the sites along the last axis."""
@@ -46,7 +48,7 @@ class ChanceMap:
 
     def __init__(self, estimator: Any) -> None:
         self._wrapping = layers_of(estimator)
-        self.layers = {"coverage": Layer("chance of being past the threshold")}
+        self.layers = {"coverage": Variable("chance of being past the threshold")}
 
     def at(self, X: Any) -> list[Array]:
         return [self._wrapping.final.predict(self._wrapping.seen(X))]
@@ -62,9 +64,9 @@ class SetMap(ChanceMap):
     def __init__(self, estimator: Any) -> None:
         super().__init__(estimator)
         self._model, self._is_guaranteed = self._wrapping.final, True
-        self.layers["mask"] = Layer("in the excursion set", False)
+        self.layers["mask"] = Variable("in the excursion set", False)
         if not self._model._fitted_event["sign"]:
-            self.layers["sign"] = Layer("side of the threshold", np.int8(0))
+            self.layers["sign"] = Variable("side of the threshold", np.int8(0))
 
     def at(self, X: Any) -> list[Array]:
         model, X = self._model, self._wrapping.seen(X)

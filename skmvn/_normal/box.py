@@ -39,6 +39,10 @@ class Box:
         """The limits as seen from `shift`."""
         return Box(self.lower - shift, self.upper - shift, self.width)
 
+    def stacked(self) -> Array:
+        """The rows lower, upper and width, as compiled code takes them."""
+        return np.array([self.lower, self.upper, self.width])
+
     def moments(self) -> Array:
         """Log mass, mean and variance of a standard normal on each interval."""
         return interval_moments(self.lower, self.upper, self.width)

@@ -40,10 +40,8 @@ def _log_lattice(factor: Array, limits: Array) -> float:
             low, high = (limits[0, i] - offset) * inverse, (limits[1, i] - offset) * inverse
             log_weight += moments(low, high, limits[2, i] * inverse)[0]
             level = abs(2 * (phase + 0.25) / _POINTS - 1)
-            z[i], phase = (
-                _quantile(low, high, limits[2, i] * inverse, level),
-                phase * _MULTIPLIER % _POINTS,
-            )
+            z[i] = _quantile(low, high, limits[2, i] * inverse, level)
+            phase = phase * _MULTIPLIER % _POINTS
         if log_weight > top:
             top, total = log_weight, total * math.exp(top - log_weight)
         total += math.exp(log_weight - top)

@@ -134,10 +134,8 @@ class _Batch:
         return solve_quietly(cov, *limits, Auto(), seed=seed, n_jobs=1, **settings)
 
     def run(self, n_jobs: int | None, progress: Progress) -> ProbabilityBatch:
-        table, parts = (
-            np.empty((len(self._boxes), 3)),
-            self._boxes.parts(_TASK_VARIABLES / self._boxes.size),
-        )
+        table = np.empty((len(self._boxes), 3))
+        parts = self._boxes.parts(_TASK_VARIABLES / self._boxes.size)
         progress.expect(len(table))
         for part, found in zip(parts, thread_map(self.small, parts, n_jobs), strict=True):
             table[part] = found
@@ -210,11 +208,9 @@ def batch_probability(
     >>> batch_probability(0.5 + 0.5 * np.eye(4), upper=upper, random_state=0).value.round(2)
     array([0.02, 0.2 , 0.63])
     """
-    degrees, seed, budget = (
-        read_df(df),
-        draw_seed(random_state),
-        read_budget(rtol, max_samples, n_jobs),
-    )
+    degrees = read_df(df)
+    seed = draw_seed(random_state)
+    budget = read_budget(rtol, max_samples, n_jobs)
     boxes = read_boxes(cov, lower, upper, mean)
     with Progress(verbose, "batch", "boxes") as progress:
         batch = _Batch(boxes, degrees, seed, budget).run(n_jobs, progress)

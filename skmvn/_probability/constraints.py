@@ -76,10 +76,8 @@ def _check_room(question: Question, centre: Array, varies: Array) -> None:
     lower, upper = question.lower, question.upper
     is_empty = np.where(varies, lower == upper, (centre < lower) | (centre > upper))
     if is_empty.any():
-        i, kind = (
-            int(np.argmax(is_empty)),
-            "variable" if question.constraints is None else "constraint",
-        )
+        i = int(np.argmax(is_empty))
+        kind = "variable" if question.constraints is None else "constraint"
         raise ValueError(
             f"lower={lower[i]:g} and upper={upper[i]:g} leave the {kind} at index {i} no "
             "probability; widen them."

@@ -134,7 +134,7 @@ class Conditioning(Engine):
     def _treat(self, diagonal: Array, box: Box, seed: int) -> tuple[float, Array]:
         """A block's log probability, and the truncated means of its independent normals."""
         if self.block_method == "unordered":
-            return condition(diagonal, np.array([box.lower, box.upper, box.width]), self.dimension)
+            return condition(diagonal, box.stacked(), self.dimension)
         cholesky, mean = reordered_cholesky(diagonal @ diagonal.T, box), np.empty(len(box))
         if self.block_method == "sampled":
             sweep = Sweep(DenseFactor(cholesky), box)
@@ -144,7 +144,7 @@ class Conditioning(Engine):
             mean[cholesky.order] = values @ np.exp(log_weights - log_mass) / batch.lanes
         else:
             lower = np.ascontiguousarray(cholesky.upper_factor.T)
-            limits = np.array([box.lower, box.upper, box.width]).take(cholesky.order, axis=1)
+            limits = box.stacked().take(cholesky.order, axis=1)
             log_mass, normals = condition(lower, limits, self.dimension)
             mean[cholesky.order] = lower @ normals
         return log_mass, solve_triangular(diagonal, mean, lower=True, check_finite=False)

@@ -100,8 +100,8 @@ class FieldDisplay:
         stations = stations_of(estimator)
         X = _default_sites(estimator, stations) if X is None else X
         mean, std = predicted_law(estimator, X).moments()
-        options = {"geographic": is_geographic(estimator), "label": label, "stations": stations}
-        return cls(coordinates_of(estimator, X), mean, std, **options).plot(ax)
+        sites, geographic = coordinates_of(estimator, X), is_geographic(estimator)
+        return cls(sites, mean, std, geographic=geographic, label=label, stations=stations).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw.
@@ -128,7 +128,7 @@ class FieldDisplay:
     def _draw_maps(self, sites: Sites, left: Any, right: Any) -> None:
         # Neither scale has a white end, since white means far from the stations.
         sites.shade(left, self.mean, self.label, cmap="viridis")
-        sites.shade(right, self.std, self.label, cmap="cividis")
+        sites.shade(right, self.std, self.label, cmap="cividis_r")
         left.set_title("predictive mean")
         right.set_title("predictive standard deviation")
 

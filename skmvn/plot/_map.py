@@ -182,8 +182,9 @@ class Sites:
             return
         view = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
         if len(self.labels) == 2:
-            size = np.clip(1000 / len(self.stations), 0.6, 12)
-            ax.scatter(*self.stations.T, s=size, color="black", linewidths=0, zorder=4)
+            size = np.clip(2500 / len(self.stations), 1, 14)
+            rims = {"edgecolors": "white", "linewidths": 0.12 * size**0.5}
+            ax.scatter(*self.stations.T, s=size, facecolors="black", zorder=4, **rims)
         else:
             x, below = self.stations[:, 0], ax.get_xaxis_transform()
             ax.scatter(x, np.full(len(x), 0.015), marker="|", color="black", transform=below)

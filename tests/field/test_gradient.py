@@ -7,7 +7,7 @@ import pytest
 
 from skmvn import AutoField, SkewNormalField
 from skmvn._core.runtime import Progress
-from skmvn._field.fit.objective import Objective, Tally
+from skmvn._field.fit.objective import Counter, Objective
 from skmvn._field.fit.space import Space
 from skmvn._field.fit.stand_in import with_few_knots
 from skmvn._field.likelihood.effects import ClosedForm
@@ -30,7 +30,7 @@ def assert_slope_is_right(field, is_stand_in=False, form=PLAIN, tolerance=1e-5):
     choices = fitted.model.table(fitted.data).read(field.params, field.bounds)
     space = Space(fitted.model, fitted.data, choices, field.nu_, form)
     likelihood = fitted.likelihood(fitted.values, None)
-    objective = Objective(likelihood, space, Tally(Progress(False, "", "")), tolerance=1e-9)
+    objective = Objective(likelihood, space, Counter(Progress(False, "", "")), tolerance=1e-9)
     point = space.point(space.start()) + 0.05 * space.is_free
     steps = 1e-5 * np.eye(len(point))[space.is_free]
     expected = [

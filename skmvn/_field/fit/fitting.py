@@ -11,7 +11,7 @@ from skmvn._core.runtime import Progress, child_seed, draw_seed, keep_freed_memo
 from skmvn._core.typing import Array
 from skmvn._field.fit.building import Sample, build
 from skmvn._field.fit.members import draw_members
-from skmvn._field.fit.objective import Candidate, Tally
+from skmvn._field.fit.objective import Candidate, Counter
 from skmvn._field.fit.optimize import Ending
 from skmvn._field.fit.search import Search
 from skmvn._field.fit.settings import Settings
@@ -101,9 +101,9 @@ def _as_given(fitted: Fitted, spaces: list[Space]) -> Fitted:
 def _searched(fitted: Fitted, settings: Settings, choices: Choices) -> tuple[Fitted, int]:
     keep_freed_memory()
     with Progress(settings.verbose, "fit", "evaluations") as progress:
-        tally = Tally(progress)
+        counter = Counter(progress)
         search = Search(
-            fitted.model, fitted.data, fitted.algebra, choices, settings, fitted.seed, tally
+            fitted.model, fitted.data, fitted.algebra, choices, settings, fitted.seed, counter
         )
         modes, ending = search.run()
         best, space = modes[0], modes[0].objective.space
@@ -113,7 +113,7 @@ def _searched(fitted: Fitted, settings: Settings, choices: Choices) -> tuple[Fit
             fitted = _with_members(fitted, search, modes)
     if ending in _ENDINGS:
         warn(_ENDINGS[ending], ConvergenceWarning)
-    return _remark_on_bounds(fitted, space, best.best.point), tally.count
+    return _remark_on_bounds(fitted, space, best.best.point), counter.count
 
 
 def _with_members(fitted: Fitted, search: Search, modes: list[Candidate]) -> Fitted:

@@ -23,7 +23,7 @@ _HOPELESS = -10.0
 
 
 @dataclass
-class Tally:
+class Counter:
     """Counts the evaluations of a fit."""
 
     progress: Progress
@@ -36,7 +36,7 @@ class Objective:
 
     likelihood: Likelihood
     space: Space
-    tally: Tally
+    counter: Counter
     #: Of expectation propagation, whose log value is then off by about its square.
     tolerance: float = 2e-3
     _best: float = -math.inf
@@ -51,8 +51,10 @@ class Objective:
         self._best = max(
             self._best, value + self.likelihood.model.warp.log_unit(self.likelihood.data)
         )
-        self.tally.count += 1
-        self.tally.progress.advance(1, f"best log likelihood {self._best:.2f}, {self.size:,} sites")
+        self.counter.count += 1
+        self.counter.progress.advance(
+            1, f"best log likelihood {self._best:.2f}, {self.size:,} sites"
+        )
 
     def _log_prior(self, values: Values) -> RowTerm:
         space = self.space

@@ -8,7 +8,7 @@ import numpy as np
 
 from skmvn._core.runtime import child_seed
 from skmvn._field.fit import optimize, starts
-from skmvn._field.fit.objective import Candidate, Objective, Tally
+from skmvn._field.fit.objective import Candidate, Counter, Objective
 from skmvn._field.fit.optimize import Ending
 from skmvn._field.fit.settings import Settings, sampling_engine
 from skmvn._field.fit.space import Space
@@ -55,7 +55,7 @@ class Search:
     choices: Choices
     settings: Settings
     seed: int
-    tally: Tally
+    counter: Counter
 
     @property
     def is_small(self) -> bool:
@@ -164,7 +164,7 @@ class Search:
         start, free = space.point(values), space.is_free & (space.search_lower < space.search_upper)
         if not free.any():
             return values
-        objective = Objective(self._stand_in(_SMALL, values), space, self.tally, tolerance=0.1)
+        objective = Objective(self._stand_in(_SMALL, values), space, self.counter, tolerance=0.1)
         box = np.where(free, space.search_lower, start), np.where(free, space.search_upper, start)
         budget = self.settings.max_evals or 8 * min(int(free.sum()), _MOST_EXPLORED) ** 2 + 20
         best = optimize.global_search(objective, start, box, budget, child_seed(self.seed, 1))
@@ -172,7 +172,7 @@ class Search:
 
     def _best_of(self, likelihood: Likelihood, space: Space, points: list[Values]) -> Candidate:
         """Take a few steps from each start, and go on from the best."""
-        objective = Objective(likelihood, space, self.tally)
+        objective = Objective(likelihood, space, self.counter)
         candidates = [Candidate.at(objective, space.point(values)) for values in points]
         if len(candidates) > 1:
             leader = max(map(self._trial, candidates), key=_VALUE)
@@ -274,4 +274,4 @@ def _moved(candidate: Candidate, likelihood: Likelihood) -> Candidate:
     """The same point on more data, whose curvature grows more slowly: they fill the same region."""
     old = candidate.objective
     basis = candidate.curvature_basis() * (old.size / len(likelihood.data)) ** 0.4
-    return Candidate.at(Objective(likelihood, old.space, old.tally), candidate.best.point, basis)
+    return Candidate.at(Objective(likelihood, old.space, old.counter), candidate.best.point, basis)

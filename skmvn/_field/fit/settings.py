@@ -92,10 +92,8 @@ class Settings:
 
     @property
     def limits(self) -> tuple[float, float]:
-        floor, ceiling = self.floor, self.ceiling
-        return -math.inf if floor is None else float(floor), math.inf if ceiling is None else float(
-            ceiling
-        )
+        floor = -math.inf if self.floor is None else float(self.floor)
+        return floor, math.inf if self.ceiling is None else float(self.ceiling)
 
     @property
     def smoothnesses(self) -> tuple[float, ...]:

@@ -79,11 +79,9 @@ class GapFiller:
         nugget, places = self._thinned.values["nugget"], places.take(rows)
         nugget -= 0 if is_noisy else min(nugget, self._fitted.values["nugget"])
         own_mean, own_variance = self._moments(places)
-        mean, variance, spread = (
-            nearer.mean.copy(),
-            nearer.error_variance.copy(),
-            nearer.spread.copy(),
-        )
+        mean = nearer.mean.copy()
+        variance = nearer.error_variance.copy()
+        spread = nearer.spread.copy()
         mean[rows] += share * (own_mean - mean[rows]) / (self._level + 1)
         own_variance = self._factors(places) * (own_variance + nugget)
         variance[rows] += share * (own_variance - variance[rows])

@@ -68,7 +68,7 @@ def _without_copies(problem: Problem) -> tuple[Array, Array]:
     first = np.argmax(np.abs(cov) >= 1, axis=1)
     if np.any(first < index):
         index, box = box.merged(first[first], cov[index, first[first]])
-    return np.ascontiguousarray(cov[index][:, index]), np.array([box.lower, box.upper, box.width])
+    return np.ascontiguousarray(cov[index][:, index]), box.stacked()
 
 
 def exact_log_probability(problem: Problem) -> float:

@@ -25,11 +25,9 @@ class NestedSampler:
     """Estimates the chance that the other variables fit, given that the active ones do."""
 
     def __init__(self, problem: Problem, active: Array, acceptance: float) -> None:
-        self._seed, self._acceptance, self._box = (
-            problem.seed,
-            acceptance,
-            problem._box.take(active),
-        )
+        self._seed = problem.seed
+        self._acceptance = acceptance
+        self._box = problem._box.take(active)
         tolerance = np.full(problem.size, math.inf)
         tolerance[active] = 1e-9
         pivoted = PivotedCholesky(problem.cov)
@@ -43,11 +41,9 @@ class NestedSampler:
         )
         self._factor = DenseFactor(reordered_cholesky(remainder, problem._box.take(rest), False))
         rest = rest[self._factor.order]
-        self._active, self._rest, self._rest_box = (
-            loadings[active],
-            loadings[rest],
-            problem._box.take(rest),
-        )
+        self._active = loadings[active]
+        self._rest = loadings[rest]
+        self._rest_box = problem._box.take(rest)
         one_try = _NORMAL * len(active) + _TERM * self._active.size
         self.outer_cost = one_try / acceptance + _TERM * self._rest.size
         self.inner_cost = _NORMAL * len(rest) + 0.5 * _TERM * self._factor.flops

@@ -12,14 +12,13 @@ import numpy as np
 
 from skmvn._core.typing import Array
 from skmvn._sampling.integrands import kernel
+from skmvn._sampling.integrands.batchwise import Batchwise
 from skmvn._sampling.integrands.sweep import Sweep
 from skmvn._sampling.points.lattice import Batch
 
 
-class Levelled:
+class Levelled(Batchwise):
     """Draws the first `n_blocks` blocks `repeats` times, which is a power of 2, on a lattice."""
-
-    estimates_complement = False
 
     def __init__(self, sweep: Sweep, n_blocks: int, repeats: int) -> None:
         self._sweep, self._n_blocks, self._repeats = sweep, n_blocks, repeats
@@ -46,7 +45,3 @@ class Levelled:
         work[kernel.SCALE :][:lanes], work[kernel.BLEND :][:lanes] = radial
         kernel.set_log_weights(work, lanes, total - math.log(self._repeats))
         return sweep.advance(batch, state, work, slice(self._n_blocks, None))
-
-    def log_weights(self, batches: list[Batch]) -> list[Array]:
-        """One log weight for each lane of each batch."""
-        return [self._one_batch(batch) for batch in batches]

@@ -11,6 +11,7 @@ import numpy as np
 
 from skmvn._core.typing import Array
 from skmvn._sampling.integrands import kernel
+from skmvn._sampling.integrands.batchwise import Batchwise
 from skmvn._sampling.integrands.sweep import Sweep
 from skmvn._sampling.points.lattice import REPLICATES, Batch
 
@@ -35,10 +36,9 @@ def _resample(log_weights: Array, state: Array, work: Array, rng: np.random.Gene
     kernel.set_log_weights(work, lanes, top + math.log(weights.mean()))
 
 
-class Resampled:
+class Resampled(Batchwise):
     """For a sweep over a regular dense factor."""
 
-    estimates_complement = False
     lanes = REPLICATES * _POPULATION
 
     def __init__(self, sweep: Sweep) -> None:
@@ -55,7 +55,3 @@ class Resampled:
                     _resample(out[:, k], state[: edges[block]], work, rng)
                 out[:, k] = self._sweep.advance(own, state, work, slice(block, block + 1))
         return out.ravel()
-
-    def log_weights(self, batches: list[Batch]) -> list[Array]:
-        """One log weight for each lane of each batch."""
-        return [self._one_batch(batch) for batch in batches]

@@ -13,6 +13,7 @@ from skmvn._core.typing import Array
 from skmvn._linalg.factor import Factor
 from skmvn._linalg.sources import Covariance
 from skmvn._normal.box import Box
+from skmvn._sampling.integrands.batchwise import Batchwise
 from skmvn._sampling.points.lattice import Batch
 from skmvn._sampling.points.radial import RadialProposal
 
@@ -46,7 +47,7 @@ def union_log_weights(
         return top + np.log(cumulative[-1] / is_broken.sum(axis=0))
 
 
-class Union:
+class Union(Batchwise):
     """Maps a batch of points to log weights whose mean is one minus the box's probability."""
 
     estimates_complement = True
@@ -70,7 +71,3 @@ class Union:
         lower, upper = np.outer(self._box.lower, scale), np.outer(self._box.upper, scale)
         tails, levels = log_ndtr(np.r_[lower, -upper]), (batch.uniforms(1), batch.uniforms(2))
         return log_weight + union_log_weights(self._cov, values, (lower, upper), tails, levels)
-
-    def log_weights(self, batches: list[Batch]) -> list[Array]:
-        """One log weight for each lane of each batch."""
-        return [self._one_batch(batch) for batch in batches]

@@ -10,9 +10,11 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from skmvn._core.typing import Array
+from skmvn._linalg.cholesky import reordered_cholesky
+from skmvn._linalg.dense import DenseFactor
 from skmvn._linalg.sources import Covariance, UpdatedCovariance
 from skmvn._normal.box import Box
-from skmvn._sampling.integrands.sweep import Surrogates
+from skmvn._sampling.integrands.sweep import Surrogates, Sweep
 from skmvn._sampling.proposals.propagation import propagate, system_factor
 from skmvn._sampling.proposals.tilting import Tilt
 
@@ -83,9 +85,10 @@ class Guide:
         return UpdatedCovariance(cov, np.ascontiguousarray(removed.T)), surrogates
 
 
-def guided_proposal(cov: Covariance, box: Box) -> tuple[Covariance, Surrogates]:
+def guided_sweep(cov: Covariance, box: Box) -> Sweep:
     """For a normal vector, from a cold start and untempered."""
     fit = propagate(cov.toarray(), box, 0.05, 25)
     precision = np.minimum(fit.precision, _SHARPEST / fit.cavity_variance)
     guide = Guide(cov, box, np.arange(cov.size), precision, np.c_[fit.force, fit.force])
-    return guide.proposal(is_tempered=False)
+    gaussian, surrogates = guide.proposal(is_tempered=False)
+    return Sweep(DenseFactor(reordered_cholesky(gaussian.toarray(), box)), box, surrogates)

@@ -43,11 +43,9 @@ def small_boxes(
 
     `covs` holds one correlation matrix, or one a box. A box of k variables may spend ``most[k]``.
     """
-    out, work, fewest = (
-        np.full((len(limits), 3), np.nan),
-        np.empty(kernel.WORK_SIZE),
-        _FEWEST_SAMPLES,
-    )
+    out = np.full((len(limits), 3), np.nan)
+    work = np.empty(kernel.WORK_SIZE)
+    fewest = _FEWEST_SAMPLES
     # An error is never below most of one sample's share.
     while fewest * rtol < 1 and fewest < 2**30:
         fewest = next_size(fewest)

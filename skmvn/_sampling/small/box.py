@@ -137,16 +137,14 @@ def most_samples(size: int, df: float | None, rtol: float | None, max_samples: i
 
 def small_probability(problem: Problem) -> Probability | None:
     """The answer, or None if the problem needs the engine proper."""
-    box, most = (
-        problem._box,
-        most_samples(problem.size, problem.df, problem.rtol, problem.max_samples),
-    )
+    box = problem._box
+    most = most_samples(problem.size, problem.df, problem.rtol, problem.max_samples)
     if not most or problem._guide:
         return None
     index = np.arange(problem.size)
     log_value, error, count = small_box(
         np.ascontiguousarray(problem.cov.block(index, index)),
-        np.array([box.lower, box.upper, box.width]),
+        box.stacked(),
         student.scale_spline(problem.df),
         (float(problem.rtol or 0), FIRST_ROUND, int(most)),
         problem.seed,

@@ -77,8 +77,8 @@ class _Sums:
         variance_noise = second - 2 * step * first + (step**2 - variance) * weights
         # A deviation has half the relative error of its variance.
         errors = np.linalg.norm([noise / np.sqrt(variance), variance_noise / variance / 2], axis=2)
-        # Where limits seldom bind, the randomisations agree on a mean that lacks their effect. As in
-        # a tally, the heaviest sample stands for that: its weight is 1.
+        # Where limits seldom bind, the randomisations agree on a mean that lacks their effect. As
+        # in a tally, the heaviest sample stands for that: its weight is 1.
         unseen = _UNSEEN / float(total)
         is_met = math.hypot(errors.max(), unseen) <= rtol and not self.tally.is_collapsed
         return Moments(self._origin[:, 0] + step[:, 0], cov, noise, unseen, bool(is_met))

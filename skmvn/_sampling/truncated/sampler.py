@@ -18,7 +18,7 @@ from skmvn._normal.box import Box
 from skmvn._sampling.integrands.sweep import Sweep
 from skmvn._sampling.points.lattice import Points
 from skmvn._sampling.points.radial import RadialProposal
-from skmvn._sampling.proposals.guides import guided_proposal
+from skmvn._sampling.proposals.guides import guided_sweep
 from skmvn._sampling.proposals.tilting import Tilt, TiltSolver, tilted_surrogates
 from skmvn._sampling.truncated.hamiltonian import CHAINS, Chains
 
@@ -66,9 +66,7 @@ class TruncatedSampler:
         is_regular = factor.rank == factor.size and np.abs(factor.rows.slope).min() > 1e-3
         if self._df is not None or not is_regular:
             return self._tilted_sweep(factor)
-        guide, surrogates = guided_proposal(cov, self._box)
-        own = DenseFactor(reordered_cholesky(guide.toarray(), self._box))
-        return Sweep(own, self._box, surrogates)
+        return guided_sweep(cov, self._box)
 
     def _bounded_sweep(self, factor: DenseFactor) -> tuple[Sweep, float]:
         """A sweep, and a bound on its log weights."""
@@ -154,11 +152,9 @@ class TruncatedSampler:
         while (step := step + 1) <= self._steps or current.min() == -math.inf:
             proposed, others, own = self._propose(self._sweep, seed, step, lanes)
             moves = proposed > current - rng.exponential(size=len(current))
-            current[moves], values[:, moves], scales[moves] = (
-                proposed[moves],
-                others[:, moves],
-                own[moves],
-            )
+            current[moves] = proposed[moves]
+            values[:, moves] = others[:, moves]
+            scales[moves] = own[moves]
         return (values / scales)[:, :lanes]
 
 

@@ -1,0 +1,17 @@
+"""What the integrands share that keep nothing from one batch to the next."""
+
+from abc import ABC, abstractmethod
+
+from skmvn._core.typing import Array
+from skmvn._sampling.points.lattice import Batch
+
+
+class Batchwise(ABC):
+    estimates_complement = False
+
+    @abstractmethod
+    def _one_batch(self, batch: Batch) -> Array:
+        """One log weight for each lane."""
+
+    def log_weights(self, batches: list[Batch]) -> list[Array]:
+        return [self._one_batch(batch) for batch in batches]
