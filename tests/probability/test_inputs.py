@@ -155,3 +155,9 @@ def test_noncentral_boxes_meet_the_tolerance(engine, lower, upper, delta):
     result = mvt_probability(one_factor_covariance(loadings), 6, random_state=0, **options)
     assert_agrees(result, log_one_factor(loadings, lower, upper, 6, noncentrality=shift))
     assert 0 < result.rel_error <= 0.005 * min(1, result.complement if result > 0.9 else 1) * 1.12
+
+
+def test_entries_of_one_decimal_are_not_taken_for_rounded():
+    """Given the other two, the third correlation can be at most 0.28."""
+    with pytest.raises(ValueError, match="rounding cannot explain"):
+        mvn_probability([[1, 0.6, -0.6], [0.6, 1, 0.3], [-0.6, 0.3, 1]], upper=0)

@@ -45,10 +45,11 @@ def test_moments_agree_with_quadrature(lower, upper):
     assert_agrees(found.probability, log_one_factor(LOADINGS, lower, upper))
 
 
-@pytest.mark.parametrize("upper", [4, 6])
-def test_the_error_covers_the_pull_of_limits_that_seldom_bind(upper):
+@pytest.mark.parametrize("upper", [4, 5, 6])
+@pytest.mark.parametrize("seed", range(5))
+def test_the_error_covers_the_pull_of_limits_that_seldom_bind(upper, seed):
     loadings = np.full(25, 0.8)
-    found = truncated_moments(one_factor_covariance(loadings), upper=upper, random_state=0)
+    found = truncated_moments(one_factor_covariance(loadings), upper=upper, random_state=seed)
     exact = one_factor_moments(loadings, -np.inf, upper)[0]
     assert np.all(np.abs(found.mean - exact) <= 4 * found.mean_error)
 
@@ -94,8 +95,8 @@ def test_equal_limits_hold_a_variable_at_their_value():
 
 
 def test_a_held_student_variable_widens_the_others():
-    limits = {"lower": [3, -np.inf], "upper": [3, np.inf], "df": 9}
-    both([[1, 0.5], [0.5, 1]], [3, 1.5], np.diag([0, 0.75 * (9 + 9) / (10 - 2)]), **limits)
+    limits = {"lower": [3, -np.inf], "upper": [3, np.inf], "df": 5}
+    both([[1, 0.5], [0.5, 1]], [3, 1.5], np.diag([0, 0.75 * (5 + 9) / (6 - 2)]), **limits)
 
 
 @pytest.mark.parametrize("df", [None, 12])
