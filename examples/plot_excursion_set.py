@@ -30,7 +30,6 @@ for ax, (name, kernel) in zip(axes, kernels.items(), strict=True):
     event = {"threshold": 1, "side": "below", "random_state": 0}
     model = ConservativeExcursionSet(regressor, domain=domain, **event).fit(X, y)
     ExcursionSetDisplay.from_estimator(model, ax=ax)
-    ax.plot(*X.T, "k^")
     ax.set_title(name, pad=28)
 
     pointwise = domain[model.coverage_ >= 0.95]

@@ -6,6 +6,8 @@ The study of Cao et al. (2021, section 5.3), on the bundled forecast in place of
 field: is a skew-normal field a better model of wind than a Gaussian one?
 """
 
+import warnings
+
 import matplotlib.pyplot as plt
 import pandas as pd
 from sklearn.gaussian_process import GaussianProcessRegressor
@@ -50,6 +52,9 @@ print(
 # As predictors
 # -------------
 # Look at the standard errors before reading anything into a difference.
+
+# A forecast has no noise, so scikit-learn's estimate of it rightly ends at its bound.
+warnings.filterwarnings("ignore", ".*noise_level is close to the specified lower bound")
 kernel = ConstantKernel() * Matern(5, nu=1.5) + WhiteKernel(0.1)
 models = {**fields, "scikit-learn": GaussianProcessRegressor(kernel, normalize_y=True)}
 table = compare_models(models, X, y, cv=5)
