@@ -183,7 +183,7 @@ def read_df(df: Any) -> float | None:
     """The degrees of freedom, or None where the law is normal to the last bit."""
     df = math.inf if df is None else _scalar(df)
     if isinstance(df, bool) or not isinstance(df, Real) or not float(df) > 0:
-        raise ValueError(f"df must be positive, or inf for the normal law; got {df!r}.")
+        raise ValueError(f"df must be positive: one number, or inf for the normal law; got {df!r}.")
     return None if float(df) > 1e100 else float(df)
 
 

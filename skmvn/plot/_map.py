@@ -19,6 +19,8 @@ _RASTER_SIDE = 400
 _MOST_DOTS, _MOST_STATIONS = 600, 3000
 #: The opacity of what lies far from every station.
 _FAINTEST = 0.1
+#: Those of a colour bar, by whether there are values below it and above it.
+_POINTED_ENDS = {(0, 0): "neither", (1, 0): "min", (0, 1): "max", (1, 1): "both"}
 
 
 class Layer(NamedTuple):
@@ -134,6 +136,12 @@ class Sites:
         distance = KDTree(stations).query(self._in_space(points))[0]
         return np.clip(2 - distance / _reach(stations), _FAINTEST, 1)
 
+    def _range_near_stations(self, values: Array) -> tuple[float, float]:
+        """Extrapolations, which are faded, would otherwise take up most of the colours."""
+        is_near = self._opacity(self.points) == 1
+        near = np.asarray(values)[is_near] if is_near.sum() > 1 else values
+        return np.min(near), np.max(near)
+
     def label(self, ax: Any) -> None:
         """Name the axes, and give a map its true proportions."""
         ax.set_xlabel(self.labels[0], **PLAIN)
@@ -146,7 +154,8 @@ class Sites:
         from matplotlib.cm import ScalarMappable
         from matplotlib.colors import Normalize
 
-        options["norm"] = Normalize(*options.pop("limits", (np.min(values), np.max(values))))
+        low, high = options.pop("limits", None) or self._range_near_stations(values)
+        options["norm"] = Normalize(low, high)
         if self._grid is None:
             dots = {"s": 14 * self._has_dots, "edgecolors": "white", "linewidths": 0.4, "zorder": 2}
             ax.scatter(*self.points.T, c=values, **dots, **options)
@@ -156,7 +165,9 @@ class Sites:
                 *raster.of(values), shading="nearest", alpha=opacity, rasterized=True, **options
             )
         self.label(ax)
-        bar = ax.figure.colorbar(ScalarMappable(**options), cax=ax.inset_axes([1.03, 0, 0.04, 1]))
+        extend = _POINTED_ENDS[bool(np.min(values) < low), bool(np.max(values) > high)]
+        beside = ax.inset_axes([1.03, 0, 0.04, 1])
+        bar = ax.figure.colorbar(ScalarMappable(**options), cax=beside, extend=extend)
         bar.set_label(label, **PLAIN)
 
     def mark(self, ax: Any, layer: Layer) -> None:

@@ -83,3 +83,12 @@ def test_stations_do_not_widen_the_view_of_a_part():
 def test_stations_of_another_width_are_refused():
     with pytest.raises(ValueError, match=r"stations has shape \(120, 1\)"):
         FieldDisplay(X, Y, Y, stations=X[:, :1]).plot()
+
+
+def test_values_far_from_the_stations_do_not_use_up_the_colours():
+    values = np.r_[X[:60, 1], np.full(60, 100)]
+    ax = FieldDisplay(X, values, -values, stations=X[:60]).plot().ax_[0]
+    assert ax.collections[1].get_clim() == (values[:60].min(), values[:60].max())
+    # With no station near any site, all of them count.
+    ax = FieldDisplay(X, values, -values, stations=X[:60] + 50).plot().ax_[0]
+    assert ax.collections[1].get_clim() == (values.min(), 100)
