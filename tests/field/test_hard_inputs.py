@@ -3,6 +3,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import halfnorm
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
@@ -141,6 +142,23 @@ def test_data_more_skewed_than_the_family_end_on_a_bound():
     with pytest.warns(ConvergenceWarning, match="ended on a bound"):
         field = SkewNormalField(knots="sites", random_state=0).fit(X, y)
     assert np.isfinite(list(field.params_.values())).all()
+
+
+@pytest.mark.filterwarnings("ignore:Row .* contradicts")
+@pytest.mark.parametrize("seed", [2, 7, 18, 20])
+def test_the_search_does_not_chase_numerical_errors(seed):
+    # The likeliest model is near independent half-normals, where the Gaussian part vanishes.
+    y = np.random.default_rng(seed).lognormal(0, 2, 60)
+    field = SkewNormalField(knots="sites", random_state=0).fit(X, y)
+    limit = halfnorm.logpdf(y, y.min(), np.sqrt(np.mean((y - y.min()) ** 2))).sum()
+    assert limit - 1 < field.log_likelihood_ < limit + 5
+
+
+def test_a_likelihood_that_rounding_spoils_says_so():
+    params = {"location": 2, "skew": 3, "skew_length_scale": 0.01, "length_scale": 0.01}
+    params |= {"scale": 1e-8, "nugget": 0}
+    with pytest.warns(ConvergenceWarning, match="Rounding may move the log likelihood"):
+        SkewNormalField(nu=0.5, knots="sites", params=params, optimizer=None).fit(X, Y)
 
 
 def test_a_fit_with_many_knots_never_holds_all_their_loadings():

@@ -37,8 +37,8 @@ def test_each_box_meets_the_tolerance_and_its_error_covers(size, df, count):
 def test_two_variables_are_scipys(rho):
     cov, (_, _, lower, upper) = [[1, rho], [rho, 1]], random_boxes(300, 2)
     batch = batch_probability(cov, lower=lower, upper=upper)
-    law = multivariate_normal(cov=cov, abseps=1e-14, releps=1e-14)
-    np.testing.assert_allclose(batch, law.cdf(upper, lower_limit=lower), atol=1e-12)
+    right = multivariate_normal.cdf(upper, cov=cov, abseps=1e-14, releps=1e-14, lower_limit=lower)
+    np.testing.assert_allclose(batch, right, atol=1e-12)
     assert set(batch.engine) == {"exact"}
 
 

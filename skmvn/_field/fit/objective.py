@@ -11,6 +11,7 @@ from skmvn._core.typing import Array
 from skmvn._field.fit import optimize
 from skmvn._field.fit.optimize import Ending, Optimum
 from skmvn._field.fit.space import Space
+from skmvn._field.latent.propagation import ADRIFT
 from skmvn._field.likelihood.measured import Evaluation, Likelihood
 from skmvn._field.model.part import RowTerm
 from skmvn._field.parameters import Values, total
@@ -92,7 +93,9 @@ class Objective:
                 slope = self.space.slope(
                     point, total([self.likelihood.gradient(found), prior.slopes])
                 )
-            value = found.log_likelihood + prior.value
+            # A search would seek out any error in its favour.
+            if found.change < ADRIFT:
+                value = found.log_likelihood - found.rounding + prior.value
         except np.linalg.LinAlgError:
             pass  # Such a point is one that the search must leave; a final one is reported.
         self._record(value)

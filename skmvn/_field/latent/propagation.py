@@ -25,6 +25,8 @@ from skmvn.engines._base import Engine, integrate
 
 #: A warm start takes a few rounds and a cold one about 20; far more means a cycle.
 _MOST_ROUNDS = 200
+#: While the moments still move by this many deviations a round, the log value may be anything.
+ADRIFT = 0.1
 
 
 class Prior(NamedTuple):
@@ -71,7 +73,8 @@ class Settled(NamedTuple):
     cavities: Cavities
     #: The log of the factors that give each cavity, under its surrogate, the mass of its limits.
     log_scale: float
-    converged: bool
+    #: How far the moments still moved in the last round, in deviations.
+    change: float
 
 
 def settle(
@@ -98,7 +101,7 @@ def settle(
         surrogate = Surrogate(*(old + damping * (new - old) for old, new in steps))
         last_change = change
     own = np.log(variance / cavity) + mean**2 / variance - centre**2 / cavity
-    return Settled(surrogate, cavities, float(np.sum(log_mass - 0.5 * own)), change < tolerance)
+    return Settled(surrogate, cavities, float(np.sum(log_mass - 0.5 * own)), change)
 
 
 class Approximation(NamedTuple):
@@ -108,7 +111,7 @@ class Approximation(NamedTuple):
     shift: Array
     law: DenseLaw | LocalLaw
     log_value: float
-    converged: bool
+    change: float
 
 
 @dataclass(frozen=True)
@@ -146,7 +149,7 @@ class CutGaussian:
         end = settle(self.prior.box, Surrogate(precision, shift), cavities_under, tolerance)
         law = end.cavities.by_product
         log_value = self._log_integral(law, end.surrogate.shift) + end.log_scale
-        return Approximation(*end.surrogate, law, log_value, end.converged)
+        return Approximation(*end.surrogate, law, log_value, end.change)
 
     def standard(self, law: DenseLaw | LocalLaw) -> tuple[Covariance, Box]:
         """The correlation of a law, and the box in its standard units."""

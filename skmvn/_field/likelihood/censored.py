@@ -14,7 +14,7 @@ import numpy as np
 from skmvn._core.checks import check_memory
 from skmvn._core.result import Probability
 from skmvn._core.typing import Array
-from skmvn._field.latent.propagation import Cavities, Prior, Surrogate, settle
+from skmvn._field.latent.propagation import ADRIFT, Cavities, Prior, Surrogate, settle
 from skmvn._field.likelihood.effects import ClosedForm
 from skmvn._field.likelihood.holdout import hold_out, kriging_of
 from skmvn._field.likelihood.measured import FINAL_TOLERANCE, Columns, Evaluation, Likelihood, Terms
@@ -70,9 +70,9 @@ class CensoredLikelihood(Likelihood):
         found, log_factor = end.cavities.by_product
         if not math.isfinite(end.log_scale):
             raise np.linalg.LinAlgError("expectation propagation broke down")
-        self._surrogate = end.surrogate
+        self._surrogate = end.surrogate if end.change < ADRIFT else None
         value = found.log_likelihood + log_factor + end.log_scale
-        return replace(found, log_likelihood=value, converged=found.converged and end.converged)
+        return replace(found, log_likelihood=value, change=max(found.change, end.change))
 
     def by_engine(
         self, values: Values, form: ClosedForm, engine: Engine, **settings: Any

@@ -18,7 +18,7 @@ from skmvn._core.parallel import thread_map
 from skmvn._core.result import Probability
 from skmvn._core.typing import Array
 from skmvn._field.latent import systems
-from skmvn._field.latent.propagation import Approximation, CutGaussian, Prior, Surrogate
+from skmvn._field.latent.propagation import ADRIFT, Approximation, CutGaussian, Prior, Surrogate
 from skmvn._field.likelihood.effects import ClosedForm, Effects
 from skmvn._field.model.geometry import STRETCH, stretched
 from skmvn._field.model.knots import loadings
@@ -37,6 +37,8 @@ FINAL_TOLERANCE = 1e-5
 _MOST_KEPT = 2**22
 #: A circle and an ellipse of this ratio share nine in ten of their neighbours.
 _MOST_DISTORTION = 1.4
+#: The relative error of a sum of squares after a few triangular solves.
+_ROUNDING = 1e-15
 
 
 class Terms(NamedTuple):
@@ -67,7 +69,13 @@ class Evaluation:
     log_likelihood: float
     cut: CutGaussian | None
     latent: Approximation | None = None
-    converged: bool = True
+    #: The last change of expectation propagation.
+    change: float = 0.0
+
+    @property
+    def rounding(self) -> float:
+        """With almost no noise, the expectation and the rest are huge, and nearly cancel."""
+        return _ROUNDING * abs(self.latent.log_value) if self.latent else 0.0
 
     @property
     def solution(self) -> Array:
@@ -190,13 +198,13 @@ class Likelihood:
         latent = found.cut.propagate(start, tolerance)
         if not math.isfinite(latent.log_value):
             raise np.linalg.LinAlgError("expectation propagation broke down")
-        self._last = latent
+        self._last = latent if latent.change < ADRIFT else None
         return replace(
             found,
             effects=replace(found.effects, knots=latent.law),
             log_likelihood=found.log_likelihood + latent.log_value,
             latent=latent,
-            converged=latent.converged,
+            change=latent.change,
         )
 
     def evaluate(

@@ -6,6 +6,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skmvn._core.runtime import warn
 from skmvn._core.typing import Array
 from skmvn._field.likelihood.effects import ClosedForm
+from skmvn._field.likelihood.measured import FINAL_TOLERANCE
 from skmvn._field.parameters import Values
 from skmvn._field.predict.law import FieldLaw
 from skmvn._field.predict.predictor import Predictor
@@ -15,6 +16,8 @@ from skmvn.engines._base import Engine
 
 #: The error to which an engine checks a log likelihood: far below a difference that matters.
 _ENGINE_ERROR = 0.02
+#: Beyond this, rounding could decide a comparison of models.
+_MOST_ROUNDING = 0.5
 
 
 def log_likelihood(
@@ -32,7 +35,13 @@ def log_likelihood(
         is_known = fitted.form == plain and not changes
         found = predictor.mode.evaluation if is_known else likelihood.evaluate(values, plain)
         value = found.log_likelihood
-        cause = "" if found.converged else "Expectation propagation did not converge"
+        cause = "" if found.change < FINAL_TOLERANCE else "Expectation propagation did not converge"
+        if found.rounding > _MOST_ROUNDING:
+            warn(
+                f"Rounding may move the log likelihood by {found.rounding:.1g}, because the scale "
+                "and the nugget are tiny beside the skew. Raise either.",
+                ConvergenceWarning,
+            )
     if cause:
         remedy = "Try another engine, or fewer knots."
         warn(f"{cause}, so the log likelihood is rough. {remedy}", ConvergenceWarning)
