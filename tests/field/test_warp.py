@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
 from scipy.special import boxcox, inv_boxcox
 from scipy.stats import gmean, lognorm
 
@@ -67,6 +68,24 @@ def test_the_mean_stays_near_the_data_under_a_negative_power():
     field = GaussianField(nu=1.5, warp="boxcox", params=params, optimizer=None).fit(X, Y)
     mean, std = field.predict([[9.0, 9.0]], return_std=True)
     assert 0 < mean[0] < 2 * Y.max() and std[0] < 5 * Y.max()
+
+
+def test_a_long_lower_tail_of_negative_values_does_not_swamp_the_mean():
+    y = -np.exp(2 * Z)
+    field = AutoField(nu=1.5, random_state=0).fit(X[:80], y[:80])
+    mean, std = field.predict(X[80:], return_std=True)
+    assert field.params_["power"] > 2
+    assert np.mean((mean - y[80:]) ** 2) < y.var() and std.max() < 2 * y[:80].std()
+
+
+@pytest.mark.parametrize("power", [0.5, 3])
+def test_below_the_least_value_the_density_is_that_of_the_quantiles(power):
+    params = GAUSSIAN | {"power": power}
+    field = GaussianField(nu=1.5, warp="boxcox", params=params, optimizer=None).fit(X, -Y)
+    far, limit = np.array([[9.0, 9.0]]), -1.1 * Y.max()
+    mass = quad(lambda y: np.exp(field.log_predictive_density(far, [y])[0]), 20 * limit, limit)[0]
+    assert mass > 1e-4 and field.predict_cdf(far, limit)[0] == pytest.approx(mass, rel=1e-5)
+    assert field.predict_quantiles(far, [mass])[0, 0] == pytest.approx(limit, rel=1e-5)
 
 
 def test_only_measured_rows_carry_a_jacobian():

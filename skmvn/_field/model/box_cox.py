@@ -1,4 +1,4 @@
-"""Box and Cox's (1964) transform, continued along its tangents."""
+"""Box and Cox's (1964) transform, continued along straight lines."""
 
 import math
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ class BoxCox:
     """The transform of v = (y + shift) / middle, which has no units.
 
     Above `top` it follows its tangent, or a negative power would leave a prediction no mean. Below
-    `bottom`, if that is not 0, it does too, so that a y of either sign has no least value.
+    `bottom`, if that is not 0, it is straight too, so that a y of either sign has no least value.
     """
 
     shift: float
@@ -49,11 +49,28 @@ class BoxCox:
         """log(v), within the range where the transform bends."""
         return np.log(np.clip((y + self.shift) / self.middle, self.bottom, self.top))
 
+    def _lower_slope(self, power: float) -> float:
+        """The tangent's; but above a power of 1 that is nearly flat, so the chord's to v = 1.
+
+        Along a flat line, a slight chance of a new least value would dominate the mean.
+        """
+        if power <= 1 or self.bottom >= 1:
+            return self.bottom ** (power - 1)
+        return float(boxcox(self.bottom, power)) / (self.bottom - 1)
+
+    def log_slope(self, y: Any, power: float) -> Array:
+        """Of the transform, by v."""
+        within = (power - 1) * self.logs(y)
+        if not self.bottom:
+            return within
+        is_below = (y + self.shift) / self.middle < self.bottom
+        return np.where(is_below, math.log(self._lower_slope(power)), within)
+
     def forward(self, y: Any, power: float) -> Array:
         v = (y + self.shift) / self.middle
         w = boxcox(np.clip(v, self.bottom, self.top), power)
         if self.bottom:
-            w = w + np.minimum(v - self.bottom, 0) * self.bottom ** (power - 1)
+            w = w + np.minimum(v - self.bottom, 0) * self._lower_slope(power)
         return w + np.maximum(v - self.top, 0) * self.top ** (power - 1)
 
     def inverse(self, w: Array, power: float) -> Array:
@@ -61,7 +78,7 @@ class BoxCox:
         # Rounding must not take 1 + power * w below 0.
         v = inv_boxcox(np.clip(w, first * (1 - 1e-15), last), power)
         if self.bottom:
-            v += np.minimum(w - first, 0) * self.bottom ** (1 - power)
+            v += np.minimum(w - first, 0) / self._lower_slope(power)
         elif first > -math.inf:
             v *= w > first
         v += np.maximum(w - last, 0) * self.top ** (1 - power)

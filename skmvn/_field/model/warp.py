@@ -124,4 +124,4 @@ class Scale:
         warp = self.warp
         if warp.curve is None:
             return np.full(np.shape(y), -math.log(warp.unit))
-        return (self.power - 1) * warp.curve.logs(y) - math.log(warp.unit * warp.curve.middle)
+        return warp.curve.log_slope(y, self.power) - math.log(warp.unit * warp.curve.middle)
