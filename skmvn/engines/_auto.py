@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
 from skmvn._core.checks import DEFAULT_MAX_MEMORY
 from skmvn._core.result import Probability
+from skmvn._linalg.cholesky import RANK_TOLERANCE
 from skmvn._linalg.dense import BYTES_PER_ENTRY
 from skmvn._linalg.ordering import constraint_order
 from skmvn._linalg.vecchia import VecchiaFactor
@@ -23,7 +26,7 @@ from skmvn.engines._vecchia import Vecchia
 _DENSE_WITH_SITES, _DENSE_WITHOUT = 1200, 3000
 #: Above this, a dense factor is slower than tiles even where it fits.
 _LARGEST_DENSE = 12_000
-_DEFAULT_RTOL = 0.005
+_DEFAULT_RTOL, _TIGHT_RTOL = 0.005, 0.001
 
 
 class Auto(Engine):
@@ -83,7 +86,9 @@ class Auto(Engine):
         # A seed that the user gives selects among estimates, as long as a loose one will do.
         is_loose = (problem.rtol or 0) >= _DEFAULT_RTOL
         is_sampled = problem.df is not None or (problem._is_seeded and is_loose)
-        return (small_probability(problem) if is_sampled else None) or exact_probability(problem)
+        if is_sampled and (result := small_probability(problem)):
+            return result
+        return None if _is_quadrature_slow(problem) else exact_probability(problem)
 
     def integrate(self, problem: Problem) -> Probability:
         """Compute the probability; see :meth:`Engine.integrate`."""
@@ -117,6 +122,14 @@ def _may_be_exact(problem: Problem) -> bool:
     """Quadrature is about as much work as the least default budget, so it needs that much."""
     is_allowed = problem.rtol is not None and (problem.max_samples or LEAST_BUDGET) >= LEAST_BUDGET
     return problem.size <= LARGEST_EXACT and is_allowed
+
+
+def _is_quadrature_slow(problem: Problem) -> bool:
+    """Student's law needs a triple integral, of up to seconds, unless the matrix is singular."""
+    if problem.df is None or problem.size < LARGEST_EXACT or (problem.rtol or 0) < _TIGHT_RTOL:
+        return False
+    index = np.arange(problem.size)
+    return bool(np.linalg.det(problem.cov.block(index, index)) > RANK_TOLERANCE)
 
 
 def _is_nearly_singular(problem: Problem) -> bool:

@@ -63,3 +63,11 @@ def test_students_t_is_exact_where_sampling_would_be_slow():
     loadings = np.array([0.3, -0.6, 0.9])
     result = mvt_probability(one_factor_covariance(loadings), 5, upper=1.2, rtol=1e-8)
     assert_exact(result, log_one_factor(loadings, -np.inf, 1.2, 5, points=401), 1e-8)
+
+
+def test_students_t_is_sampled_where_quadrature_would_be_slow():
+    cov = np.array([[1, 0, 0.6], [0, 1, 0.8], [0.6, 0.8, 1]]) + 1e-8 * np.eye(3)
+    result = mvt_probability(cov, 7, upper=[0, 0, 0], random_state=0)
+    assert result.engine == "dense" and result.converged
+    # The third limit follows from the others, which are those of a quadrant.
+    assert result.value == pytest.approx(0.25, rel=4 * result.rel_error)
