@@ -88,14 +88,13 @@ class Objective:
         value, slope = -math.inf, np.zeros(len(point))
         try:
             found = self.evaluate(point)
-            prior = self._log_prior(found.terms.values)
-            if needs_slope:
-                slope = self.space.slope(
-                    point, total([self.likelihood.gradient(found), prior.slopes])
-                )
-            # A search would seek out any error in its favour.
+            # A search would seek out the points where an unsettled EP errs in its favour.
             if found.change < ADRIFT:
-                value = found.log_likelihood - found.rounding + prior.value
+                prior = self._log_prior(found.terms.values)
+                if needs_slope:
+                    gradient = total([self.likelihood.gradient(found), prior.slopes])
+                    slope = self.space.slope(point, gradient)
+                value = found.log_likelihood + prior.value
         except np.linalg.LinAlgError:
             pass  # Such a point is one that the search must leave; a final one is reported.
         self._record(value)
