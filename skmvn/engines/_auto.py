@@ -128,8 +128,7 @@ def _is_quadrature_slow(problem: Problem) -> bool:
     """Student's law needs a triple integral, of up to seconds, unless the matrix is singular."""
     if problem.df is None or problem.size < LARGEST_EXACT or (problem.rtol or 0) < _TIGHT_RTOL:
         return False
-    index = np.arange(problem.size)
-    return bool(np.linalg.det(problem.cov.block(index, index)) > RANK_TOLERANCE)
+    return bool(np.linalg.det(problem.cov.toarray()) > RANK_TOLERANCE)
 
 
 def _is_nearly_singular(problem: Problem) -> bool:
