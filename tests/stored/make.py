@@ -19,6 +19,7 @@ from skmvn import (
 from skmvn._core.storage import FORMAT_VERSION
 from skmvn.datasets import load_wind, make_skew_normal_field
 from skmvn.engines import TLR
+from tests.stored import options
 
 STRONG = {"scale": 0.3, "length_scale": 0.5, "skew": 2, "skew_length_scale": 0.06, "nugget": 0.01}
 
@@ -149,3 +150,7 @@ if __name__ == "__main__":
     for name, (model, X, y, arguments) in (kinds() | kinds_of_format_2()).items():
         model.set_params(random_state=0).fit(X, y, **arguments)
         store(name, (model, behaviour(model, X, y)))
+    for name, (model, X, y, arguments) in options.cases().items():
+        model.set_params(random_state=0).fit(X, y, **arguments)
+        store(name, (model, options.everything(model, X, y)))
+    store("unfitted", options.unfitted())
