@@ -66,6 +66,14 @@ def reported_knots(fitted: Fitted, X: Array) -> Array:
     return geometry.coordinates(knots.sites)
 
 
+def _interval(drawn: list[float]) -> str:
+    """The central 90% of a parameter's draws as text, which is empty if they do not vary."""
+    if min(drawn) == max(drawn):
+        return ""
+    low, high = np.quantile(drawn, [0.05, 0.95])
+    return f"[{low:.4g}, {high:.4g}]" if low < high else ""
+
+
 def _notes(fitted: Fitted) -> list[str]:
     """What the options did, beyond the parameters."""
     curve, local, notes = fitted.model.warp.curve, fitted.local, []
@@ -82,7 +90,11 @@ def _notes(fitted: Fitted) -> list[str]:
         tails = "{:.3g} degrees of freedom below and {:.3g} above".format(*local.dfs)
         notes.append(f"The spread {follows}, with {tails}.")
     if fitted.members:
-        notes.append(f"The intervals hold 90% of {len(fitted.members.draws)} members.")
+        draws = member_rows(fitted)
+        if any(draw != draws[0] for draw in draws):
+            notes.append(f"The intervals hold 90% of {len(draws)} members.")
+        else:
+            notes.append("The parameters are taken as known, so they have no intervals.")
     return notes
 
 
@@ -100,9 +112,8 @@ def summarise(title: str, fitted: Fitted, params: Values, figures: dict[str, str
         name = label.partition("[")[0]
         remark = fitted.remarks.get(name, "" if name in fitted.estimated else "fixed")
         text = f"  {label:<{width}}{value:>12.5g}{table[name].symbol if name in table else ''}"
-        low, high = np.quantile([draw[label] for draw in draws], [0.05, 0.95])
-        if low < high:
-            text = f"{text:<{width + 23}}[{low:.4g}, {high:.4g}]"
+        if interval := _interval([draw[label] for draw in draws]):
+            text = f"{text:<{width + 23}}{interval}"
         lines.append(f"{text} ({remark})" if remark else text)
     lines += [f"  {name:<{width}}{text:>12}" for name, text in figures.items()]
     return "\n".join(lines + _notes(fitted))

@@ -3,16 +3,19 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 
 from skmvn import GaussianField
 from skmvn._core import storage
+from tests.stored import options
 from tests.stored.make import answers, behaviour, fitted_models, kinds, kinds_of_format_2
 
 STORED = Path(__file__).parents[1] / "stored"
 NAMES = ["GaussianField", "SkewNormalField", "GPOrthantProbability", "ConservativeExcursionSet"]
 KINDS = kinds() | kinds_of_format_2()
+OPTIONS = options.cases()
 VERSIONS = [(kind, 1) for kind in kinds()] + [(kind, 2) for kind in KINDS]
 pytestmark = pytest.mark.filterwarnings("ignore:The fit ended on a bound")
 
@@ -43,6 +46,32 @@ def test_every_kind_of_fit_opens_and_behaves_as_it_did(kind, version):
             tolerance = 0.02 if name in ("all", "any", "score") and "orthant" in kind else 1e-5
             np.testing.assert_allclose(found[name], value, 1e-6, tolerance, err_msg=name)
     assert repr(clone(model)) == repr(model)
+
+
+@pytest.mark.parametrize("kind", OPTIONS)
+def test_every_option_opens_and_answers_as_it_did(kind):
+    stored = (STORED / f"{kind}-2.pickle").read_bytes()
+    if b"pandas" in stored and int(pd.__version__.partition(".")[0]) < 3:
+        pytest.skip("It holds a DataFrame of pandas 3, which earlier releases cannot open.")
+    model, expected = pickle.loads(stored)
+    found = options.everything(pickle.loads(pickle.dumps(model)), OPTIONS[kind].X, OPTIONS[kind].y)
+    if kind == "given-members":
+        # The summary spoke of intervals that members with given parameters do not have.
+        del expected["summary"]
+    for name, value in expected.items():
+        if isinstance(value, str):
+            assert found[name] == value
+        else:
+            # Joint probabilities are sampled to 0.5%.
+            tolerance = 0.02 if name in ("all", "any", "score") and "orthant" in kind else 1e-5
+            np.testing.assert_allclose(found[name], value, 1e-6, tolerance, err_msg=name)
+    assert repr(clone(model)) == repr(model)
+
+
+def test_estimators_stored_before_a_fit_have_todays_arguments():
+    stored = pickle.loads((STORED / "unfitted-2.pickle").read_bytes())
+    for model, fresh in zip(stored, options.unfitted(), strict=True):
+        assert model.get_params() == fresh.get_params()
 
 
 @pytest.mark.parametrize("kind", ["skewed-left", "vecchia", "paper", "noise-by-row"])

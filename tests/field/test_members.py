@@ -141,3 +141,11 @@ def test_under_a_warp_each_side_gets_its_own_tail():
     ).T
     # Those quantiles of the two laws are 10.2 and 3.1.
     assert np.all(middle - low > 1.5 * (high - middle))
+
+
+def test_given_parameters_have_no_intervals():
+    X = np.linspace(0, 1, 30)[:, None]
+    params = {"location": 0, "scale": 1, "length_scale": 0.3, "nugget": 0.01}
+    field = GaussianField(nu=np.inf, params=params, optimizer=None, n_members=16, random_state=0)
+    summary = field.fit(X, np.sin(5 * X[:, 0])).summary()
+    assert "[" not in summary and "90%" not in summary and "no intervals" in summary
