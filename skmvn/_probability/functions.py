@@ -150,7 +150,7 @@ def mvt_probability(
     (shift,) = read_vectors(question.cov.size, question.labels, noncentrality=noncentrality)
     if degrees is None or not shift.any():
         source, centre = combined(question._replace(mean=question.mean + shift))
-        settings = {**budget, "df": degrees, "seed": seed, "_is_seeded": random_state is not None}
+        settings = {**budget, "df": degrees, "seed": seed}
         result = solve_quietly(
             source, question.lower, question.upper, centre, chosen, verbose=verbose, **settings
         )

@@ -56,8 +56,6 @@ class Problem:
     verbose: bool = False
     #: EP's Gaussian and its surrogates, where the caller has them already.
     _guide: tuple[Covariance, Surrogates] | None = None
-    #: Whether the user gave the seed.
-    _is_seeded: bool = False
 
     @property
     def lower(self) -> Array:

@@ -26,7 +26,7 @@ from skmvn.engines._vecchia import Vecchia
 _DENSE_WITH_SITES, _DENSE_WITHOUT = 1200, 3000
 #: Above this, a dense factor is slower than tiles even where it fits.
 _LARGEST_DENSE = 12_000
-_DEFAULT_RTOL, _TIGHT_RTOL = 0.005, 0.001
+_TIGHT_RTOL = 0.001
 
 
 class Auto(Engine):
@@ -83,10 +83,7 @@ class Auto(Engine):
             return None
         if not _may_be_exact(problem):
             return small_probability(problem)
-        # A seed that the user gives selects among estimates, as long as a loose one will do.
-        is_loose = (problem.rtol or 0) >= _DEFAULT_RTOL
-        is_sampled = problem.df is not None or (problem._is_seeded and is_loose)
-        if is_sampled and (result := small_probability(problem)):
+        if problem.df is not None and (result := small_probability(problem)):
             return result
         return None if _is_quadrature_slow(problem) else exact_probability(problem)
 

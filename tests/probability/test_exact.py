@@ -45,6 +45,15 @@ def test_the_complement_has_its_own_digits(limit):
     assert np.log(result.complement) == pytest.approx(expected, abs=1e-10)
 
 
+@pytest.mark.parametrize("df", [np.inf, 4])
+@pytest.mark.parametrize("size", [2, 3])
+def test_a_seed_never_picks_the_method(size, df):
+    cov = 0.5 + 0.5 * np.eye(size)
+    seeded = mvt_probability(cov, df, upper=1, random_state=0)
+    assert seeded.engine == mvt_probability(cov, df, upper=1).engine
+    assert seeded.engine == "exact" or df == 4
+
+
 def test_a_tight_tolerance_is_met_whatever_the_seed():
     cov, upper = one_factor_covariance(np.array([0.3, -0.6, 0.9])), np.linspace(0.5, 1.5, 3)
     result = mvn_probability(cov, upper=upper, rtol=1e-8, random_state=0)

@@ -78,7 +78,7 @@ def test_labels_are_aligned_and_never_read_by_position():
 @pytest.mark.parametrize("make", [int, np.random.default_rng, np.random.RandomState])
 def test_every_kind_of_seed_repeats(make):
     first, second, other = (
-        mvn_probability(COV, upper=UPPER, random_state=make(s)) for s in (1, 1, 2)
+        mvn_probability(0.5 + 0.5 * np.eye(4), upper=1, random_state=make(s)) for s in (1, 1, 2)
     )
     assert first == second != other
 
