@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import ndtri, ndtri_exp, stdtrit
+from scipy.special import betaln, ndtri, ndtri_exp, stdtrit
 from sklearn.exceptions import ConvergenceWarning
 
 from skmvn._core.checks import check_between, check_choice
@@ -25,6 +25,8 @@ _PILOT_RTOL, _TIGHTENING = 0.02, 20
 #: The slope comes from two points whose scores differ by about this: far more than their noise.
 _SLOPE_SPAN = 0.3
 _MOST_STEPS = 20
+#: The quadrature over Student's scale resolves limits up to here.
+_LARGEST_LIMIT = 1e280
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,6 +66,18 @@ class _Score(NamedTuple):
     converged: bool
 
 
+def _student_limits(levels: Array, df: float) -> Array:
+    """The t beyond which Student's law has the mass `levels`.
+
+    SciPy's inverse fails far out. There the mass is ``(sqrt(df) / t)^df / (df B(df / 2, 1 / 2))``,
+    to a relative error in t of ``df / t^2``.
+    """
+    log_ratio = -(np.log(levels) + math.log(df) + betaln(df / 2, 0.5)) / df
+    with np.errstate(over="ignore"):
+        ratio = np.exp(log_ratio)
+    return np.where(ratio > 1e7, math.sqrt(df) * ratio, -stdtrit(df, levels))
+
+
 class _Search:
     """For variables that all vary, and for limits above or on both sides."""
 
@@ -89,7 +103,12 @@ class _Search:
         levels = np.array(
             [share if self._is_both or self._q > 0.5 else self._q, share / len(deviation)]
         )
-        low, high = -(ndtri(levels) if self._df is None else stdtrit(self._df, levels))
+        low, high = -ndtri(levels) if self._df is None else _student_limits(levels, self._df)
+        if not max(abs(low), abs(high)) < _LARGEST_LIMIT:
+            raise ValueError(
+                f"With df={self._df:g}, the quantile at q={self._q:g} is beyond "
+                f"{_LARGEST_LIMIT:g} standard deviations. Give a larger df, or a q nearer to 0.5."
+            )
         if self._is_both:
             return (low * deviation).max(), (np.abs(self._mean) + high * deviation).max()
         low = low if self._q > 0.5 else -low

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.integrate import quad
 from sklearn.exceptions import ConvergenceWarning
 
 from skmvn import equicoordinate_quantile
@@ -49,3 +50,23 @@ def test_a_tolerance_out_of_reach_warns_with_an_honest_error(monkeypatch):
 def test_bad_arguments_are_named(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
         equicoordinate_quantile(np.eye(2), **{"q": 0.5, **options})
+
+
+@pytest.mark.parametrize("df, q", [(3, 1e-250), (0.5, 1e-100), (10, 1e-305), (30, 1e-300)])
+@pytest.mark.parametrize("tail, sign", [("lower", -1), ("upper", 1)])
+def test_far_student_tails_follow_their_power_law(df, q, tail, sign):
+    # Far out, P(all X < -c) / P(X[0] < -c) = E[min(Z)^df; all Z > 0] / E[Z[0]^df; Z[0] > 0].
+    def moment(density):
+        return quad(lambda z: z**df * density(z), 0, 40, points=[1, df**0.5], epsabs=0)[0]
+
+    share = moment(lambda z: 2 * stats.norm.pdf(z) * stats.norm.sf(z)) / moment(stats.norm.pdf)
+    log_marginal = np.log(stats.t.sf(1e9, df)) + df * np.log(1e9)
+    expected = np.exp((log_marginal + np.log(share) - np.log(q)) / df)
+    found = equicoordinate_quantile(np.eye(2), q, df=df, tail=tail)
+    assert found.value == pytest.approx(sign * expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("df, q", [(0.5, 1e-200), (1, 1e-305), (0.01, 1 - 1e-6)])
+def test_a_quantile_beyond_the_floats_is_refused(df, q):
+    with pytest.raises(ValueError, match=f"df={df:g}, the quantile at q=.* is beyond"):
+        equicoordinate_quantile(np.eye(2), q, df=df)

@@ -61,6 +61,8 @@ def log_expectation(log_function: LogFunction, df: float) -> float:
     """The log of E[exp(log_function(r))], by quadrature."""
     target = _weighted(log_function, df)
     u, values = _knots(target, df, tolerance=0.003, rise=4.0)
+    if values.max() < -1e299:
+        return -math.inf
     used = np.maximum(values[:-1], values[1:]) > values.max() - 40
     half = 0.5 * np.diff(u)[used, None]
     nodes = u[:-1][used, None] + half * (1 + _NODES)
