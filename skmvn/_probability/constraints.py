@@ -15,6 +15,8 @@ from skmvn._probability.inputs import Question
 
 #: A deviation this far below those of a combination's terms is their rounding.
 _VANISHED = RANK_TOLERANCE**0.5
+#: For each entry of the covariance.
+BYTES_WITH_CONSTRAINTS = 64
 
 
 def _on_limits(question: Question, rows: Array, mean: Array, slack: Array | float = 0.0) -> Array:
@@ -126,7 +128,8 @@ def cut_law(question: Question, df: float | None, max_memory: float) -> CutLaw:
     if question.constraints is None and not is_held.any():
         return _plain(question, df)
     size, rows = question.cov.size, question.constraints
-    check_memory(64.0 * size**2, max_memory, f"Constraints on {size:,} variables", "Use fewer")
+    work = f"Constraints on {size:,} variables"
+    check_memory(BYTES_WITH_CONSTRAINTS * size**2, max_memory, work, "Use fewer")
     rows, mean = np.eye(size) if rows is None else rows, question.mean
     root = _root(question.cov.toarray())
     least = _VANISHED * np.abs(rows) @ np.sqrt(question.cov.diagonal())

@@ -1,6 +1,7 @@
 """Read a covariance and its limits from what users pass."""
 
 import math
+from collections.abc import Sized
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -48,6 +49,14 @@ def _check_formable(size: int) -> None:
         raise MemoryLimitError(
             f"cov has {size:,} variables, too many to form as a matrix; give a KernelCovariance."
         )
+
+
+def count_variables(cov: Any) -> int:
+    """The size of a covariance, before any matrix is formed or checked."""
+    if isinstance(cov, KernelCovariance):
+        return len(cov.X)
+    shape = cov.shape if hasattr(cov, "shape") else (len(cov),) if isinstance(cov, Sized) else ()
+    return shape[0] if shape else 1
 
 
 def read_matrix(cov: Any) -> tuple[Array, Any]:

@@ -8,12 +8,13 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skmvn._core.blas import single_threaded_blas
-from skmvn._core.checks import DEFAULT_MAX_MEMORY, check_between
+from skmvn._core.checks import DEFAULT_MAX_MEMORY, MemoryLimitError, check_between
 from skmvn._core.result import Probability
 from skmvn._core.runtime import child_seed, draw_seed, warn
 from skmvn._core.typing import RandomState
-from skmvn._probability.constraints import CutLaw, combined, cut_law
-from skmvn._probability.inputs import read_df, read_question
+from skmvn._linalg.dense import BYTES_PER_ENTRY
+from skmvn._probability.constraints import BYTES_WITH_CONSTRAINTS, CutLaw, combined, cut_law
+from skmvn._probability.inputs import count_variables, read_df, read_question
 from skmvn._probability.solve import solve_quietly, warn_unless_converged
 from skmvn._sampling.problem import Problem
 from skmvn._sampling.truncated.moments import Moments, cut_moments
@@ -67,6 +68,16 @@ def _check_existence(law: CutLaw) -> None:
         )
 
 
+def _check_size(size: int, bytes_per_entry: float, work: str) -> None:
+    """This function has no ``max_memory``, so the limit is stated in variables."""
+    most = math.isqrt(int(DEFAULT_MAX_MEMORY / bytes_per_entry))
+    if size > most:
+        raise MemoryLimitError(
+            f"cov has {size:,} variables, and {work} take dense matrices that allow at most "
+            f"{most:,}. Ask about fewer variables, such as each independent block in turn."
+        )
+
+
 def truncated_moments(
     cov: Any,
     *,
@@ -108,7 +119,10 @@ def truncated_moments(
     """
     check_between("rtol", rtol, 0)
     degrees, seed = read_df(df), draw_seed(random_state)
+    _check_size(count_variables(cov), BYTES_PER_ENTRY, "truncated moments")
     question = read_question(cov, lower, upper, mean, constraints)
+    if constraints is not None or np.any(question.lower == question.upper):
+        _check_size(question.cov.size, BYTES_WITH_CONSTRAINTS, "constraints or equal limits")
     with single_threaded_blas():
         law = cut_law(question, degrees, DEFAULT_MAX_MEMORY)
         _check_existence(law)

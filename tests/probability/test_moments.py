@@ -1,11 +1,14 @@
 """Moments, and draws under constraints and held values."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import sparse, stats
+from sklearn.gaussian_process.kernels import Matern
 
-from skmvn import sample_truncated, truncated_moments
+from skmvn import KernelCovariance, MemoryLimitError, sample_truncated, truncated_moments
 from tests.references import (
     assert_agrees,
     log_one_factor,
@@ -130,3 +133,22 @@ def test_a_simplex_by_constraints():
 def test_held_values_that_contradict_each_other_are_refused():
     with pytest.raises(ValueError, match="constraint at index 0 no probability"):
         sample_truncated(np.eye(2), 3, lower=[1, 3], upper=[1, 3], constraints=[[1, 1], [2, 2]])
+
+
+@pytest.mark.parametrize(
+    "cov, options",
+    [
+        (np.ones(30_000), {}),
+        (sparse.eye_array(30_000), {}),
+        (KernelCovariance(Matern(0.1), np.arange(30_000.0)[:, None]), {}),
+        (KernelCovariance(Matern(0.1), np.arange(15_000.0)[:, None]), {"upper": 0}),
+    ],
+)
+def test_too_many_variables_are_refused_before_a_matrix_is_formed(cov, options):
+    tracemalloc.start()
+    with pytest.raises(MemoryLimitError, match="000 variables.*at most") as caught:
+        truncated_moments(cov, lower=0, **options)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 50e6
+    assert "engine" not in str(caught.value) and "max_memory" not in str(caught.value)
