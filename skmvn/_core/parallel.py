@@ -4,7 +4,6 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import nullcontext
 from typing import Any
 
 from joblib import Parallel, cpu_count, delayed, effective_n_jobs
@@ -22,7 +21,7 @@ def _call(caller: int, function: Callable[[Any, Any], Any], shared: Any, task: A
     if type(shared).__module__.startswith("distributed"):
         # joblib runs tasks in the caller when a cluster is down to one worker.
         shared = shared.result()
-    with nullcontext() if os.getpid() == caller else single_threaded_blas():
+    with single_threaded_blas.in_worker() if os.getpid() == caller else single_threaded_blas():
         return function(shared, task)
 
 
@@ -42,7 +41,9 @@ class Workers:
     """Maps ``function(shared, task)`` over tasks, in order, on threads or the active backend."""
 
     def __init__(self, shared: Any, n_jobs: int | None) -> None:
-        self._shared, self._n_jobs = shared, n_jobs
+        self._shared = shared
+        # Told to prefer threads, joblib would ignore an n_jobs configured without a backend.
+        self._n_jobs = get_active_backend()[1] if n_jobs is None else n_jobs
         self._sent: Any = None
 
     def map(self, function: Callable[[Any, Any], Any], tasks: Sequence[Any]) -> Iterable[Any]:
@@ -80,7 +81,7 @@ def thread_map(
     with ThreadPoolExecutor(count) as pool:
         pending: deque[Future[Any]] = deque()
         for task in tasks:
-            pending.append(pool.submit(function, task))
+            pending.append(pool.submit(single_threaded_blas.in_worker()(function), task))
             if len(pending) > count:
                 yield pending.popleft().result()
         yield from (future.result() for future in pending)

@@ -8,7 +8,8 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skmvn._core.checks import check_n_jobs
-from skmvn._core.parallel import thread_map
+from skmvn._core.interrupts import interruptible, run_in_background
+from skmvn._core.parallel import thread_count, thread_map
 from skmvn._core.runtime import draw_seed, warn
 from skmvn._core.typing import Array, RandomState
 from skmvn._probability.boxes import Boxes, name_boxes, read_boxes
@@ -65,6 +66,35 @@ def _factors(boxes: Boxes, part: slice) -> Array:
     return factors
 
 
+@interruptible()
+def _integrate(boxes: Boxes, n_samples: int, seed: int, n_jobs: int | None) -> list[Array]:
+    """The three results of `gradients`, for all the boxes."""
+    points = Points("lattice", boxes.size + 1, seed).generators, n_samples, seed
+    parts = boxes.parts(_TASK_WORK / (n_samples * boxes.size))
+    shapes = (3,), (2, boxes.size), (boxes.size, boxes.size)
+    results = [np.empty((len(boxes), *shape)) for shape in shapes]
+    n_threads = thread_count(n_jobs)
+    stop = np.zeros(1, dtype=bool)
+
+    def task(part: slice) -> tuple[Array, Array, Array]:
+        factors = _factors(boxes, part)
+        return gradients(boxes.matrices(part), factors, boxes.limits(part), points, stop)
+
+    def fill() -> None:
+        for part, found in zip(parts, thread_map(task, parts, n_threads), strict=True):
+            if stop[0]:
+                return
+            for whole, piece in zip(results, found, strict=True):
+                whole[part] = piece
+
+    # A task has at least one box, however long that takes.
+    if (n_samples + boxes.size**2) * boxes.size > _TASK_WORK:
+        run_in_background(fill, stop)
+    else:
+        fill()
+    return results
+
+
 def log_probability_gradient(
     cov: Any,
     *,
@@ -119,16 +149,7 @@ def log_probability_gradient(
     count = -(-read_count("n_samples", n_samples) // REPLICATES) * REPLICATES
     check_n_jobs(n_jobs)
     boxes, seed = read_boxes(cov, lower, upper, mean), draw_seed(random_state)
-    points = Points("lattice", boxes.size + 1, seed).generators, int(count), seed
-    parts = boxes.parts(_TASK_WORK / (count * boxes.size))
-
-    def task(part: slice) -> tuple[Array, Array, Array]:
-        return gradients(boxes.matrices(part), _factors(boxes, part), boxes.limits(part), points)
-
-    shapes = (3,), (2, boxes.size), (boxes.size, boxes.size)
-    table, by_limits, by_cov = (np.empty((len(boxes), *shape)) for shape in shapes)
-    for part, found in zip(parts, thread_map(task, parts, n_jobs), strict=True):
-        table[part], by_limits[part], by_cov[part] = found
+    table, by_limits, by_cov = _integrate(boxes, int(count), seed, n_jobs)
     log_value, error, is_collapsed = table.T.copy()
     if is_collapsed.any():
         warn(

@@ -3,6 +3,7 @@
 import inspect
 import threading
 import time
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -12,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import skmvn
 from skmvn import mvn_probability
 from skmvn._core.blas import single_threaded_blas
-from skmvn._core.parallel import thread_map
+from skmvn._core.parallel import Workers, thread_map
 from skmvn.engines import Dense
 from tests.problems import spatial_problem
 
@@ -74,6 +75,62 @@ def test_threads_follow_joblibs_configuration():
     assert names() == {threading.current_thread().name}
     with joblib.parallel_config(backend="threading", n_jobs=2):
         assert threading.current_thread().name not in names()
+
+
+def test_samplers_follow_an_n_jobs_that_is_configured_without_a_backend():
+    both_here = threading.Barrier(2, timeout=20)
+    with joblib.parallel_config(n_jobs=2):
+        arrivals = Workers(both_here, None).map(lambda barrier, _: barrier.wait(), range(2))
+        assert sorted(arrivals) == [0, 1]
+
+
+class PerThreadLibrary:
+    """Acts as MKL does under threadpoolctl."""
+
+    internal_api = "mkl"
+
+    def __init__(self):
+        self._local = threading.local()
+
+    @property
+    def num_threads(self):
+        return getattr(self._local, "count", 2)
+
+    def set_num_threads(self, count):
+        self._local.count = count
+
+
+@pytest.fixture
+def mkl(monkeypatch):
+    library = PerThreadLibrary()
+    controller = SimpleNamespace(lib_controllers=[library])
+    monkeypatch.setattr(single_threaded_blas, "_controller", controller)
+    return library
+
+
+def test_a_count_for_each_thread_is_held_in_every_worker(mkl):
+    with single_threaded_blas():
+        assert set(thread_map(lambda _: mkl.num_threads, range(4), 2)) == {1}
+        assert set(Workers(mkl, 2).map(lambda own, _: own.num_threads, range(4))) == {1}
+
+
+def test_a_count_for_each_thread_is_restored_though_calls_overlap(mkl):
+    entered, leave, counts = threading.Event(), threading.Event(), []
+
+    def other():
+        with single_threaded_blas():
+            entered.set()
+            leave.wait()
+        counts.append(mkl.num_threads)
+
+    thread = threading.Thread(target=other)
+    with single_threaded_blas():
+        thread.start()
+        entered.wait()
+    counts.append(mkl.num_threads)
+    leave.set()
+    thread.join()
+    assert counts == [2, 2]
 
 
 def test_processes_give_the_answer_of_one_core():

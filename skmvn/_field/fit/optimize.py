@@ -9,6 +9,7 @@ from typing import NamedTuple
 import nlopt
 import numpy as np
 
+from skmvn._core.blas import single_threaded_blas
 from skmvn._core.typing import Array
 
 #: Takes a point and whether its gradient is wanted. The value may be -inf.
@@ -93,6 +94,7 @@ def global_search(
     run.optimizer.set_upper_bounds(bounds[1][is_free])
     run.optimizer.set_population(5 * (basis.shape[1] + 1))
 
+    @single_threaded_blas.in_worker()
     def seeded() -> Optimum:
         nlopt.srand(seed % 2**31)
         return run.finish(start[is_free], max_evals)

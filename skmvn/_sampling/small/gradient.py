@@ -205,6 +205,7 @@ def _one_box(
     points: tuple[Array, int, int],
     work: Array,
     out: tuple[Array, Array],
+    stop: Array,
 ) -> tuple[float, float, float]:
     size, (generators, n_samples, seed) = len(cov), points
     search, rows = np.zeros((tilt.SEARCH_ROWS, size)), sweep.dense_rows(size)
@@ -215,6 +216,8 @@ def _one_box(
             values[rows[0][i] + j] = factor[i, j]
     tally, top = np.zeros((sweep.TALLY_ROWS, REPLICATES)), -math.inf
     for first in range(0, n_samples, sweep.LANES):
+        if stop[0]:
+            return math.nan, math.nan, 1.0
         lanes = min(n_samples - first, sweep.LANES)
         own = generators, radical_inverses(first // REPLICATES, (first + lanes) // REPLICATES), seed
         z, old_top = np.empty((size, lanes)), top
@@ -237,11 +240,12 @@ def _one_box(
 
 @compiled
 def gradients(
-    covs: Array, factors: Array, limits: Array, points: tuple[Array, int, int]
+    covs: Array, factors: Array, limits: Array, points: tuple[Array, int, int], stop: Array
 ) -> tuple[Array, Array, Array]:
     """For each box: (log p, its error, whether it collapsed), its slopes by limits and by cov.
 
     `covs` and their `factors` are one, or one a box. `points` is (generators, samples, seed).
+    Another thread may set ``stop[0]`` to end the work early, and the results are then void.
     """
     count, size, work = len(limits), covs.shape[1], np.empty(kernel.WORK_SIZE)
     results, by_limits = np.zeros((count, 3)), np.full((count, 2, size), np.nan)
@@ -250,7 +254,7 @@ def gradients(
         own, results[b, 0] = min(b, len(covs) - 1), -math.inf
         if limits[b, 2].min() > 0:
             found = _one_box(
-                covs[own], factors[own], limits[b], points, work, (by_limits[b], by_cov[b])
+                covs[own], factors[own], limits[b], points, work, (by_limits[b], by_cov[b]), stop
             )
             results[b, 0], results[b, 1], results[b, 2] = found
     return results, by_limits, by_cov
