@@ -20,6 +20,7 @@ from skmvn._probability.gradient import ProbabilityGradient, log_probability_gra
 from skmvn._probability.moments import TruncatedMoments, truncated_moments
 from skmvn._probability.quantile import Quantile, equicoordinate_quantile
 from skmvn._probability.truncated import sample_truncated
+from skmvn._tables.reporting import InputWarning
 
 __version__ = "0.2.0"
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "ExcursionSet",
     "GPOrthantProbability",
     "GaussianField",
+    "InputWarning",
     "KernelCovariance",
     "MemoryLimitError",
     "Probability",

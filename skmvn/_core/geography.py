@@ -10,21 +10,35 @@ from skmvn._core.typing import Array
 
 EARTH_RADIUS_KM = 6371.0088
 METRICS = ("euclidean", "geographic")
-_LONGITUDES = {"lon", "lons", "long", "lng", "longitude", "longitudes"}
+_LONGITUDES = {"lon", "lons", "lng", "longitude", "longitudes"}
 _LATITUDES = {"lat", "lats", "latitude", "latitudes"}
+_UNITS = {"deg", "degree", "degrees", "dd", "dec", "decimal", "e", "east", "w", "wgs", "nad", "x"}
 #: A narrower band of empty longitudes is a gap within global data, and not their edge.
 _LEAST_EDGE_DEGREES = 45
 
 
-def _words(name: Any) -> set[str]:
+def name_words(name: Any) -> list[str]:
     """The words of a column's name, less the prefix that a ColumnTransformer adds."""
     own = str(name).rpartition("__")[2]
-    return {word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", own)}
+    return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", own)]
 
 
 def named_direction(name: Any) -> int:
     """1 for the name of a longitude, -1 for that of a latitude, and else 0."""
-    return bool(_words(name) & _LONGITUDES) - bool(_words(name) & _LATITUDES)
+    words = name_words(name)
+    # "long" is an adjective too, as in long_term_mean, so only units may follow it.
+    is_long = "long" in words and set(words[words.index("long") + 1 :]) <= _UNITS
+    return int(is_long or bool(_LONGITUDES & set(words))) - bool(_LATITUDES & set(words))
+
+
+def bearing(name: Any) -> int | None:
+    """0 for the name of an eastward coordinate, 1 for a northward one, and else None."""
+    if direction := named_direction(name):
+        return 0 if direction > 0 else 1
+    words = set(name_words(name))
+    is_east = bool(words & {"x", "east", "easting"})
+    is_north = bool(words & {"y", "north", "northing"})
+    return None if is_east == is_north else int(is_north)
 
 
 def named_order(names: Any) -> int:
@@ -36,16 +50,13 @@ def named_order(names: Any) -> int:
 
 def is_northing_first(names: Any) -> bool:
     """Whether the names are those of a projection's y and then its x."""
-    if names is None or len(names) != 2:
-        return False
-    first, second = map(_words, names)
-    return bool(first & {"y", "north", "northing"} and second & {"x", "east", "easting"})
+    return names is not None and [bearing(name) for name in names] == [1, 0]
 
 
 def read_latitude_first(names: Any) -> bool:
     """Whether latitude comes first. Warns of names that hint at it without saying so."""
     if names is not None and len(names) == 2 and not named_order(names):
-        first, second = (" ".join(sorted(_words(name))) for name in names)
+        first, second = (" ".join(name_words(name)) for name in names)
         if re.search(r"lat|north|\by\b", first) or re.search(r"lon|lng|east|\bx\b", second):
             warn(
                 f"The columns {list(names)} are taken as (longitude, latitude), though their names "

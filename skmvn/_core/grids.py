@@ -1,4 +1,4 @@
-"""Sites that fill the bounding box of some data."""
+"""Sets of sites: those that fill the bounding box of some data, and the distinct ones."""
 
 from typing import Any
 
@@ -27,3 +27,8 @@ def default_domain(X: Array, geographic: bool, names: Any) -> Array:
         for a, b in zip(low, high, strict=True)
     ]
     return np.column_stack([axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")])
+
+
+def first_occurrences(sites: Array) -> Array:
+    """Where each distinct site first stands, in increasing order."""
+    return np.sort(np.unique(sites, axis=0, return_index=True)[1])

@@ -1,5 +1,6 @@
 """Seeds, progress bars and warnings."""
 
+import contextlib
 import os
 import warnings
 from inspect import currentframe
@@ -70,8 +71,9 @@ class Progress:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the first caller outside the package."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    # The package's decorators call it back from contextlib.
+    own = os.path.dirname(os.path.dirname(__file__)) + os.sep, contextlib.__file__
     frame, level = currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(own):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -1,12 +1,25 @@
-"""How fitted estimators are pickled, and how older formats are brought up to date."""
+"""The state of a fitted estimator: kept whole, pickled, and brought up to date."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 FORMAT_VERSION = 2
 _KEY = "_skmvn_format"
 
 State = dict[str, Any]
+
+
+@contextmanager
+def all_or_nothing(estimator: Any) -> Iterator[None]:
+    """Leave the estimator as it was if its ``fit`` raises."""
+    before = dict(vars(estimator))
+    try:
+        yield
+    except BaseException:
+        vars(estimator).clear()
+        vars(estimator).update(before)
+        raise
 
 
 class VersionedPickle:

@@ -9,17 +9,26 @@ from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted
 
-from skmvn._core.arguments import read_X, read_X_y
 from skmvn._core.checks import check_choice
 from skmvn._core.naming import fill_docstring
 from skmvn._core.runtime import child_seed, draw_seed
 from skmvn._core.storage import State, VersionedPickle
-from skmvn._core.tables import holds_categories, rows_of, with_names
 from skmvn._core.typing import Array, RandomState
 from skmvn._events.sets import SIDES, check_event
 from skmvn._field.estimators import GaussianField
 from skmvn._law.protocol import Law
 from skmvn._law.readers import check_joint_law, read_law
+from skmvn._law.wrappers import layers_of
+from skmvn._tables.arguments import read_y
+from skmvn._tables.schema import (
+    Schema,
+    read_new_table,
+    read_training_table,
+    record_ranges,
+    with_training_names,
+)
+from skmvn._tables.suspicions import warn_of_row_numbers
+from skmvn._tables.table import Table
 
 with_event_docs = fill_docstring(
     {
@@ -68,7 +77,9 @@ class EventEstimator(VersionedPickle, BaseEstimator):
     random_state: RandomState
     n_jobs: int | None
     verbose: bool
+    #: Whether X held labels. Its columns then go to the estimator as they are, missing values too.
     _is_mixed = False
+    _schema: dict[str, Any]
     _sides: ClassVar[tuple[str, ...]] = tuple(SIDES)
     _migrations = {1: _from_format_1}
 
@@ -96,30 +107,48 @@ class EventEstimator(VersionedPickle, BaseEstimator):
             n_members=16, random_state=seed, n_jobs=self.n_jobs, verbose=self.verbose
         )
 
-    def _read_data(self, X: Any, y: Any) -> tuple[Array, Array]:
+    def _read_data(self, X: Any, y: Any) -> tuple[Table, Array]:
         self._event()
         if self.estimator is not None:
             check_joint_law(self.estimator, is_fitted=False)
+        table = read_training_table(self, X)
         # Only an estimator that is passed in can have a use for categories.
-        self._is_mixed = self.estimator is not None and holds_categories(X)
-        return read_X_y(self, X, y, is_mixed=self._is_mixed, reset=True)
+        self._is_mixed = self.estimator is not None and table.holds("label")
+        layers = layers_of(self._unfitted(0))
+        prepared = self._prepared(table)
+        if not layers.checks_columns:
+            record_ranges(self, table)
+        if not (layers.checks_columns or layers.steps):
+            warn_of_row_numbers(prepared)
+        return prepared, read_y(y, table.rows, is_training=True)
 
-    def _read_sites(self, X: Any) -> Any:
+    def _prepared(self, table: Table) -> Table:
+        """Without labels: finite floats, but for dates beside other columns."""
+        if self._is_mixed:
+            return table
+        schema = Schema.of(self)
+        return schema.restore(table.as_numbers(schema.keeps_dates))
+
+    def _read_sites(self, X: Any) -> Table:
         check_is_fitted(self, "estimator_")
-        return read_X(self, X, is_mixed=self._is_mixed)
+        table = self._prepared(read_new_table(self, X))
+        return with_training_names(self, table)
 
-    def _fit_process(self, X: Array, y: Array, fit_params: dict[str, Any]) -> None:
+    def _fit_process(self, X: Table, y: Array, fit_params: dict[str, Any]) -> None:
         seed = draw_seed(self.random_state)
         if get_config()["enable_metadata_routing"]:
             fit_params = process_routing(self, "fit", **fit_params)["estimator"]["fit"]
         estimator = self._unfitted(child_seed(seed, 0))
-        self.estimator_ = estimator.fit(with_names(self, X), y, **fit_params)
+        given = X.counted() if layers_of(estimator).is_bare_regressor else X
+        self.estimator_ = estimator.fit(given.export(), y, **fit_params)
         self._seed = seed
         check_joint_law(self.estimator_, is_fitted=True)
-        self._law(rows_of(X, slice(1)), include_noise=False)
+        layers = layers_of(self.estimator_)
+        if layers.checks_columns:
+            self._schema |= {"ranges": Schema.of(layers.final).ranges}
+        self._law(X.take(slice(1)), include_noise=False)
 
-    def _law(self, X: Array, include_noise: bool, noise: Any = None) -> Law:
-        sites = with_names(self, X)
+    def _law(self, sites: Table, include_noise: bool, noise: Any = None) -> Law:
         return read_law(self.estimator_, sites, include_noise=include_noise, noise=noise)
 
     def _event(self) -> tuple[float, float]:

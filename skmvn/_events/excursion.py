@@ -4,18 +4,20 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils.validation import check_consistent_length, check_is_fitted
+from sklearn.utils.validation import check_is_fitted
 
-from skmvn._core.arguments import all_or_nothing, read_y
 from skmvn._core.blas import single_threaded_blas
-from skmvn._core.checks import as_floats
 from skmvn._core.grids import default_domain
-from skmvn._core.tables import as_table, matching_rows
+from skmvn._core.storage import all_or_nothing
 from skmvn._core.typing import Array, RandomState
 from skmvn._events.base import EventEstimator, is_on_side, with_event_docs
 from skmvn._events.curves import Request
 from skmvn._events.sets import find_set, read_request, side_coverage
 from skmvn._law.wrappers import has_covariates, is_geographic
+from skmvn._tables.arguments import read_values, read_y
+from skmvn._tables.reporting import one_warning_a_topic
+from skmvn._tables.schema import Schema, read_like_training
+from skmvn._tables.table import RowIndex, Table, matching_rows
 from skmvn.engines._base import Engine
 
 
@@ -49,7 +51,7 @@ class ConservativeExcursionSet(EventEstimator):
     Attributes
     ----------
     domain_ : ndarray of shape (n_domain, n_features)
-        The domain; a DataFrame if it holds categories.
+        The domain; a DataFrame if it holds categories, or dates beside other columns.
     mask_ : ndarray of bool
         Its sites that are in the set.
     sign_ : ndarray of int
@@ -113,25 +115,33 @@ class ConservativeExcursionSet(EventEstimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _read_domain(self, X: Any) -> Any:
-        domain, names = self.domain, list(getattr(self, "feature_names_in_", ()))
-        if domain is None:
-            if self._is_mixed or has_covariates(self.estimator):
-                return X.copy()
-            return default_domain(X, is_geographic(self.estimator), names)
-        if names and hasattr(domain, "columns"):
-            if set(domain.columns) != set(names):
-                raise ValueError(
-                    f"domain has columns {list(domain.columns)}; give those of X, {names}."
-                )
-            domain = domain[names]
-        table = as_table(domain) if self._is_mixed else as_floats("domain", domain)
-        if table.ndim != 2 or table.shape[1] != X.shape[1] or not len(table):
+    def _read_domain(self, domain: Any) -> Table:
+        """A domain, given or stored, with the columns of X. Its names go before its order."""
+        table = read_like_training(self, domain, "domain")
+        names = list(getattr(self, "feature_names_in_", ()))
+        if names and table.has_header:
+            if set(table.header) != set(names):
+                raise ValueError(f"domain has columns {table.header}; give those of X, {names}.")
+            table = table.select(map(table.header.index, names))
+        if table.shape[1] != self.n_features_in_:
             raise ValueError(
-                f"domain must have shape (n_sites, {X.shape[1]}), like X; got {table.shape}."
+                f"domain must have shape (n_sites, {self.n_features_in_}), like X; got "
+                f"{table.shape}."
             )
-        return table.copy()
+        table = table.named(names or range(table.shape[1]))
+        return self._prepared(Schema.of(self).conform(table))
 
+    def _default_domain(self, X: Table) -> Table:
+        if self._is_mixed or has_covariates(self.estimator_):
+            return X
+        grid = default_domain(X.numbers(), is_geographic(self.estimator_), X.names)
+        return self._read_domain(grid)
+
+    def _rows_in_domain(self, sites: Table) -> Array:
+        """For each site its position in ``domain_``, or -1."""
+        return matching_rows(sites, self._read_domain(self.domain_))
+
+    @one_warning_a_topic()
     def fit(self, X: Any, y: Any, **fit_params: Any) -> Self:
         """Fit the estimator, and find the set on the domain.
 
@@ -152,12 +162,14 @@ class ConservativeExcursionSet(EventEstimator):
         request = read_request(self.confidence, self.engine, 0, self.n_jobs, self.verbose)
         with all_or_nothing(self):
             X, y = self._read_data(X, y)
-            domain = self._read_domain(X)
+            domain = None if self.domain is None else self._read_domain(self.domain)
             self._fit_process(X, y, fit_params)
+            domain = self._default_domain(X) if domain is None else domain
+            Schema.of(self).warn_of_values(domain)
             self._find(domain, replace(request, seed=self._seed))
         return self
 
-    def _find(self, domain: Array, request: Request) -> None:
+    def _find(self, domain: Table, request: Request) -> None:
         threshold, sign = self._event()
         with single_threaded_blas():
             found = find_set(self._law(domain, self.include_noise), threshold, sign, request)
@@ -167,13 +179,16 @@ class ConservativeExcursionSet(EventEstimator):
             "confidence": request.confidence,
             "include_noise": self.include_noise,
         }
-        self.domain_, self.mask_, self.level_ = domain, found.mask, found.level
+        is_plain = not (self._is_mixed or domain.holds("date"))
+        self.domain_ = domain.numbers() if is_plain else domain.export()
+        self.mask_, self.level_ = found.mask, found.level
         self.probability_ = found.probability
         self.coverage_ = found.coverage
         self.sign_ = found.sign
         self.excursion_function_ = found.excursion_function
         self.vorobev_level_, self.vorobev_mask_ = found.vorobev_level, found.vorobev_mask
 
+    @one_warning_a_topic()
     def _coverage(self, X: Any) -> tuple[Array, Array]:
         """Each site's coverage, and the sign of the side that it concerns."""
         check_is_fitted(self, "level_")
@@ -182,7 +197,7 @@ class ConservativeExcursionSet(EventEstimator):
             law = self._law(sites, event["include_noise"])
             coverage, signs = side_coverage(law, event["threshold"], event["sign"])
         # The last bits depend on the batch, and must not move a site of the domain out of the set.
-        rows = matching_rows(sites, self.domain_)
+        rows = self._rows_in_domain(sites)
         return np.where(rows >= 0, self.coverage_[rows], coverage), signs
 
     def coverage(self, X: Any) -> Array:
@@ -235,14 +250,12 @@ class ConservativeExcursionSet(EventEstimator):
         """
         (coverage, signs), event = self._coverage(X), self._fitted_event
         is_in = coverage >= self.level_
-        is_past = is_on_side(read_y(y, len(is_in)), event["threshold"], signs)
+        rows = RowIndex.of(X, len(is_in))
+        is_past = is_on_side(read_y(y, rows), event["threshold"], signs)
         odds = event["confidence"] / (1 - event["confidence"])
-        weights = (
-            np.ones(len(is_in))
-            if sample_weight is None
-            else as_floats("sample_weight", sample_weight)
-        )
-        check_consistent_length(is_in, weights)
+        weights = np.ones(rows.size)
+        if sample_weight is not None:
+            weights = read_values("sample_weight", sample_weight, rows)
         gains = np.where(is_past, 1.0, -odds) * is_in
         most = weights @ is_past if event["sign"] else weights.sum()
         return float(weights @ gains / (most or weights.mean()))

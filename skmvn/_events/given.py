@@ -11,6 +11,12 @@ from skmvn._law.student import StudentLaw
 from skmvn._linalg.kernels import KernelCovariance
 from skmvn._linalg.sources import MatrixCovariance
 from skmvn._probability.inputs import read_covariance, read_matrix, read_vectors
+from skmvn._probability.rounding import (
+    LARGEST_CHECKED,
+    checked,
+    is_single_precision,
+    warn_of_repair,
+)
 
 #: Of a larger matrix, only so many sites are checked: those nearest to entering the set.
 _LARGEST_CHECKED = 1024
@@ -40,13 +46,13 @@ def _needed_share(block: Array, allowed: Array) -> float | None:
     return next(works, None)
 
 
-def _measured_rounding(block: Array, variance: Array, base: Array, checked: Array) -> Array:
-    """For every site, a variance whose addition makes the `checked` ones definite."""
+def _measured_rounding(block: Array, variance: Array, base: Array, sites: Array) -> Array:
+    """For every site, a variance whose addition makes the block of `sites` definite."""
     own, common = _allowances(np.abs(variance), base)
     for allowed in (own, own + common):
-        if share := _needed_share(block, allowed[checked]):
+        if share := _needed_share(block, allowed[sites]):
             return 2 * share * allowed
-    root = np.sqrt((own + common)[checked])
+    root = np.sqrt((own + common)[sites])
     if np.any(np.abs(block - block.T) > np.outer(root, root)):
         raise ValueError("cov is not symmetric. If that is rounding, pass (cov + cov.T) / 2.")
     raise ValueError(
@@ -68,14 +74,28 @@ class GivenLaw(StudentLaw):
         centre = read_vectors(source.size, labels, mean=mean)[0]
         super().__init__(centre, np.sqrt(np.maximum(variance, 0)))
         self._source, self._rounding = source, rounding_of(np.abs(variance), source.size)
-        if isinstance(source, MatrixCovariance):
-            coverage = self.chance(threshold, sign or np.where(centre < threshold, -1, 1))
-            checked = np.argsort(np.where(coverage > 0.5, coverage, 2 - coverage), kind="stable")
-            checked = np.union1d(checked[:_LARGEST_CHECKED], np.argmin(variance))
-            block = source.block(checked, checked)
-            measured = _measured_rounding(block, variance, centre - threshold, checked)
-            # A row of zeros is a constant, on which rounding has left no trace.
-            self._rounding = np.where(variance == 0, 0.0, np.maximum(self._rounding, measured))
+        if not isinstance(source, MatrixCovariance):
+            return
+        try:
+            self._measure_rounding(threshold, sign)
+        except ValueError:
+            # float32 loses too much to be counted as a little more variance.
+            if len(matrix) > LARGEST_CHECKED or not is_single_precision(matrix):
+                raise
+            repaired, change = checked(matrix)
+            warn_of_repair(change)
+            self._source = MatrixCovariance(repaired)
+            self._measure_rounding(threshold, sign)
+
+    def _measure_rounding(self, threshold: float, sign: float) -> None:
+        variance = self._source.diagonal()
+        coverage = self.chance(threshold, sign or np.where(self.centre < threshold, -1, 1))
+        nearest = np.argsort(np.where(coverage > 0.5, coverage, 2 - coverage), kind="stable")
+        nearest = np.union1d(nearest[:_LARGEST_CHECKED], np.argmin(variance))
+        block = self._source.block(nearest, nearest)
+        measured = _measured_rounding(block, variance, self.centre - threshold, nearest)
+        # A row of zeros is a constant, on which rounding has left no trace.
+        self._rounding = np.where(variance == 0, 0.0, np.maximum(self._rounding, measured))
 
     def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> Margins:
         whole = Margins(

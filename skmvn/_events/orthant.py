@@ -6,16 +6,18 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skmvn._core.arguments import all_or_nothing, read_X_y
 from skmvn._core.blas import single_threaded_blas
 from skmvn._core.checks import check_between, check_choice
 from skmvn._core.result import Probability
+from skmvn._core.storage import all_or_nothing
 from skmvn._core.typing import Array, RandomState
 from skmvn._events.base import EventEstimator, is_on_side, with_event_docs
 from skmvn._events.joint import joint_probability
 from skmvn._law.margins import Margins
 from skmvn._probability.inputs import read_budget
 from skmvn._probability.solve import complement_of, warn_unless_converged
+from skmvn._tables.arguments import read_y
+from skmvn._tables.reporting import one_warning_a_topic
 from skmvn.engines._base import Engine, resolve_engine
 
 
@@ -77,6 +79,7 @@ class GPOrthantProbability(EventEstimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
+    @one_warning_a_topic()
     def fit(self, X: Any, y: Any, **fit_params: Any) -> Self:
         """Fit the estimator.
 
@@ -100,6 +103,7 @@ class GPOrthantProbability(EventEstimator):
             self._fit_process(*self._read_data(X, y), fit_params)
         return self
 
+    @one_warning_a_topic()
     def predict(self, X: Any) -> Array:
         """Compute each site's own probability of lying on `side` of the threshold.
 
@@ -132,6 +136,7 @@ class GPOrthantProbability(EventEstimator):
         result = complement_of(none)
         return replace(result, converged=result.converged and not result.rel_error > self.rtol)
 
+    @one_warning_a_topic()
     def probability(
         self, X: Any, event: str = "all", *, max_samples: int | None = None
     ) -> Probability:
@@ -163,6 +168,7 @@ class GPOrthantProbability(EventEstimator):
                 result = self._any(margins.signed(-1), max_samples)
         return warn_unless_converged(result, self.rtol, max_samples, resolve_engine(self.engine))
 
+    @one_warning_a_topic()
     def score(self, X: Any, y: Any, sample_weight: None = None, *, noise: Any = None) -> float:
         """Compute the joint log probability, per site, of the sides on which y lies.
 
@@ -185,7 +191,8 @@ class GPOrthantProbability(EventEstimator):
         check_is_fitted(self, "estimator_")
         if sample_weight is not None:
             raise ValueError("sample_weight is given, but a joint probability has none; drop it.")
-        X, y = read_X_y(self, X, y, is_mixed=self._is_mixed)
+        X = self._read_sites(X)
+        y = read_y(y, X.rows)
         threshold, sign = self._event()
         rtol = max(min(self.rtol * len(y) ** 0.5, 0.1), self.rtol)
         with single_threaded_blas():

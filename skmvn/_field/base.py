@@ -9,28 +9,20 @@ from typing import Any, Self
 import numpy as np
 from scipy.spatial import KDTree
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from skmvn._core.arguments import (
-    all_or_nothing,
-    read_censored,
-    read_levels,
-    read_noise,
-    read_X,
-    read_X_y,
-    read_y,
-)
 from skmvn._core.blas import single_threaded_blas
-from skmvn._core.checks import as_floats, check_count
+from skmvn._core.checks import as_floats, check_choice, check_count
 from skmvn._core.runtime import draw_seed, warn
-from skmvn._core.storage import VersionedPickle
-from skmvn._core.tables import row_labels
+from skmvn._core.storage import VersionedPickle, all_or_nothing
 from skmvn._core.typing import Array, RandomState
 from skmvn._field.diagnostics import speak_up
-from skmvn._field.fit.building import Sample
 from skmvn._field.fit.fitting import fit_field
+from skmvn._field.fit.sample import Sample, read_sample
 from skmvn._field.fit.settings import Settings, sampling_engine
 from skmvn._field.fitted import Fitted, from_format_1, from_plain, to_plain
+from skmvn._field.model.covariates import HANDLE_UNKNOWN
 from skmvn._field.parameters import Values
 from skmvn._field.predict.checks import leave_one_out, log_likelihood
 from skmvn._field.predict.law import FieldLaw
@@ -43,6 +35,9 @@ from skmvn._field.report import (
     summarise,
 )
 from skmvn._law.protocol import Process
+from skmvn._tables.arguments import read_censored, read_levels, read_noise, read_values, read_y
+from skmvn._tables.schema import read_new_table
+from skmvn._tables.table import RowIndex
 from skmvn.engines._base import Engine
 
 
@@ -60,11 +55,19 @@ def _algebra() -> Iterator[None]:
         ) from error
 
 
+def _labels_to_store(index: Any, rows: Any) -> Array | None:
+    """The labels of the rows that were kept; None if they are just 0, 1, 2 and so on."""
+    labels = rows if index is None else np.asarray(index)[rows]
+    return None if np.array_equal(labels, np.arange(len(labels))) else labels
+
+
 class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
     """A subclass supplies the arguments."""
 
     __metadata_request__fit = {"noise": True, "censored": True}
     _migrations = {1: from_format_1}
+    #: Models that were stored before there was such an argument read it from their class.
+    handle_unknown = "error"
     n_jobs: int | None
     verbose: bool
 
@@ -74,7 +77,8 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
         Parameters
         ----------
         X : array-like of shape (n_sites, n_features)
-            The coordinates of the sites, and any `covariates`.
+            The coordinates of the sites, and any `covariates`: an array, or a table of pandas,
+            polars, Arrow, xarray or GeoPandas.
         y : array-like of shape (n_sites,)
             The observed values.
         noise : float or array-like of shape (n_sites,), optional
@@ -93,18 +97,17 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
         -----
         ConvergenceWarning
             If a parameter ends on a bound, or the search does not converge.
+        InputWarning
+            If something in the table looks like a mistake, such as a code for a missing value.
         UserWarning
             If a row contradicts its neighbours, or the data want an option that is not set.
         """
         settings = Settings.of(self)
         with all_or_nothing(self), _algebra():
-            table, y = read_X_y(self, X, y, is_mixed=settings.covariates is not None, reset=True)
-            names = getattr(self, "feature_names_in_", None)
-            sample = Sample(
-                table, y, read_noise(noise, len(y)), read_censored(censored, len(y)), names
-            )
+            sample = read_sample(self, settings, X, y, noise, censored)
             fitted, choices, self.n_evals_ = fit_field(settings, sample)
-            predictor = Predictor(replace(fitted, rows=row_labels(X, fitted.rows)), self.n_jobs)
+            labels = _labels_to_store(sample.table.index, fitted.rows)
+            predictor = Predictor(replace(fitted, rows=labels), self.n_jobs)
             if settings.local_scale:
                 predictor.choose_local_scales()
             self._keep(predictor, reported_params(fitted, choices), sample)
@@ -119,7 +122,7 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
         self.knots_ = reported_knots(fitted, fitted.model.coordinates(sample.table))
         self.approximation_ = fitted.algebra.approximation
         self.skewness_ = fitted.model.skewness(fitted.values, fitted.data)
-        self.X_train_, self.y_train_ = np.array(sample.table), sample.y.copy()
+        self.X_train_, self.y_train_ = sample.table.to_numpy(), sample.y.copy()
         self.log_likelihood_ = self.log_likelihood()
 
     def _fitted(self) -> Fitted:
@@ -147,6 +150,11 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
         return pd.Series(coefficients(self._fitted(), self._fitted().values), dtype=float)
 
     @property
+    def metric_(self) -> str:
+        """The metric that was used."""
+        return self._fitted().model.geometry.metric
+
+    @property
     def members_(self) -> Any:
         """The draws of the parameters, as a DataFrame with a row each."""
         import pandas as pd
@@ -168,14 +176,16 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
 
     def _law(self, X: Any, noise: Any) -> FieldLaw:
         model = self._fitted().model
-        places = model.places(read_X(self, X, is_mixed=bool(self._covariate_columns())))
+        check_choice("handle_unknown", self.handle_unknown, HANDLE_UNKNOWN)
+        table = read_new_table(self, X)
+        places = model.places(table, self.handle_unknown)
         sites, knots = places.sites, model.knots
         if knots and knots.kind == "sites" and KDTree(knots.sites).query(sites)[0].max() > 1e-9:
             warn(
                 "With knots='sites' a new site has no knot of its own, so predictions there are "
                 "biased and too confident. Use knots='auto' to predict away from the data."
             )
-        known = None if noise is None else read_noise(noise, len(sites))
+        known = None if noise is None else read_noise(noise, table.rows)
         return FieldLaw(self._predictor(), places, known)
 
     def _law_of(self, X: Any, include_noise: bool) -> FieldLaw:
@@ -226,7 +236,11 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
         float
             R squared. To judge the whole predictive law, use :mod:`skmvn.metrics`.
         """
-        return super().score(X, y, sample_weight)
+        predicted = self.predict(X)
+        rows = RowIndex.of(X, len(predicted))
+        if sample_weight is not None:
+            sample_weight = read_values("sample_weight", sample_weight, rows)
+        return float(r2_score(read_y(y, rows), predicted, sample_weight=sample_weight))
 
     def predict_quantiles(self, X: Any, quantiles: Any, include_noise: bool = True) -> Array:
         """Predict quantiles.
@@ -269,7 +283,8 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
             log of the probability there.
         """
         law = self._law_of(X, True) if noise is None else self._law(X, noise)
-        return law.log_score(read_y(y, law.size), read_censored(censored, law.size))
+        rows = RowIndex.of(X, law.size)
+        return law.log_score(read_y(y, rows), read_censored(censored, rows))
 
     def predict_cdf(self, X: Any, y: Any, include_noise: bool = True) -> Array:
         """Compute the chance of a value at or below y, at each site.

@@ -11,6 +11,8 @@ from skmvn._field.model.anisotropy import UNLIKE_SPREAD
 from skmvn._field.model.geometry import stretched, typical_spacing
 from skmvn._field.predict.posterior import Posterior
 from skmvn._linalg.neighbours import nearest_others
+from skmvn._tables.column import column_of
+from skmvn._tables.suspicions import missing_code
 
 #: With fewer rows, none of the signs can be told from chance.
 _FEWEST_ROWS = 20
@@ -74,7 +76,8 @@ def _wild_row(posterior: Posterior, labels: Any) -> str | None:
 def _pile(posterior: Posterior) -> str | None:
     data = posterior.data
     count = np.count_nonzero((data.y == data.y.min()) & (data.censored == 0))
-    if count <= max(len(data) / 10, 2):
+    # A code for a missing value has had its own warning, and is no floor.
+    if count <= max(len(data) / 10, 2) or missing_code(column_of("y", data.y)) == data.y.min():
         return None
     return (
         f"{count / len(data):.0%} of y equals its least value, {data.y.min():g}, as with dry days "

@@ -14,10 +14,14 @@ _SHARED = {
         Gaussian fit is likeliest. Those three and ``inf`` are much faster than other values.
     metric : {"euclidean", "geographic"}, default="euclidean"
         With ``"geographic"``, X is (longitude, latitude) in degrees, or a DataFrame whose column
-        names say which is which, and distances are chords in km.
+        names say which is which, and distances are chords in km. A GeoDataFrame whose CRS is in
+        degrees is always geographic.
     covariates : list of str or int, optional
         Columns of X, by name or position, that enter the mean; the others are the coordinates.
         Text and categorical columns get an indicator for each category but the first.
+    handle_unknown : {"error", "prior"}
+        What a category that was not seen in training gets: an error, or with a warning the average
+        level of the known ones and a spread that is wider by their variance.
     drift : {"constant", "linear"}
         Whether the mean is also linear in the coordinates.
     anisotropy : {None, "axes", "rotated", "auto"}
@@ -66,6 +70,8 @@ _SHARED = {
         The coefficients of the covariates and of the drift. The constant is ``location``.
     members_ : DataFrame
         The draws of the parameters, a row each. With one member, the fit itself.
+    metric_ : {"euclidean", "geographic"}
+        The metric that was used.
     nu_ : float
         The smoothness.
     knots_ : ndarray of shape (n_knots, n_features)
@@ -79,7 +85,7 @@ _SHARED = {
     n_evals_ : int
         The number of likelihood evaluations in the search.
     X_train_, y_train_ : ndarray
-        The training data.
+        The training data. Dates are counted in days from 1970.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of str
@@ -144,6 +150,7 @@ class SkewNormalField(Field):
         centered: bool = True,
         metric: str = "euclidean",
         covariates: Any = None,
+        handle_unknown: str = "error",
         drift: str = "constant",
         anisotropy: str | None = None,
         warp: str | None = None,
@@ -168,6 +175,7 @@ class SkewNormalField(Field):
         self.centered = centered
         self.metric = metric
         self.covariates = covariates
+        self.handle_unknown = handle_unknown
         self.drift = drift
         self.anisotropy = anisotropy
         self.warp = warp
@@ -220,6 +228,7 @@ class GaussianField(Field):
         nu: float | str = "auto",
         metric: str = "euclidean",
         covariates: Any = None,
+        handle_unknown: str = "error",
         drift: str = "constant",
         anisotropy: str | None = None,
         warp: str | None = None,
@@ -241,6 +250,7 @@ class GaussianField(Field):
         self.nu = nu
         self.metric = metric
         self.covariates = covariates
+        self.handle_unknown = handle_unknown
         self.drift = drift
         self.anisotropy = anisotropy
         self.warp = warp
@@ -264,8 +274,8 @@ class GaussianField(Field):
 class AutoField(GaussianField):
     """The field to use when you want the best predictions, and have no model in mind.
 
-    It is :class:`GaussianField` with ``anisotropy="auto"``, ``warp="boxcox"``, ``n_members=16`` and
-    ``local_scale=True`` as its defaults.
+    It is :class:`GaussianField` with ``anisotropy="auto"``, ``warp="boxcox"``, ``n_members=16``,
+    ``local_scale=True`` and ``handle_unknown="prior"`` as its defaults.
 
     Parameters
     ----------
@@ -286,12 +296,15 @@ class AutoField(GaussianField):
     True
     """
 
+    handle_unknown = "prior"
+
     def __init__(
         self,
         *,
         nu: float | str = "auto",
         metric: str = "euclidean",
         covariates: Any = None,
+        handle_unknown: str = "prior",
         drift: str = "constant",
         anisotropy: str | None = "auto",
         warp: str | None = "boxcox",
@@ -314,6 +327,7 @@ class AutoField(GaussianField):
             nu=nu,
             metric=metric,
             covariates=covariates,
+            handle_unknown=handle_unknown,
             drift=drift,
             anisotropy=anisotropy,
             warp=warp,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skmvn._core.tables import first_occurrences
+from skmvn._core.grids import first_occurrences
 from skmvn._core.typing import Array
 from skmvn._field.fitted import Fitted
 from skmvn._field.parameters import Choices, Table, Values

@@ -12,7 +12,7 @@ from skmvn._core.checks import check_choice
 from skmvn._core.runtime import warn
 from skmvn._core.typing import Array
 from skmvn._law.protocol import Law, Process
-from skmvn._law.regressors import AnyRegressor, KernelRegressor, target_scale
+from skmvn._law.regressors import AnyRegressor, KernelRegressor, takes_return_std, target_scale
 from skmvn._law.targets import TargetTransform
 from skmvn._law.wrappers import layers_of, unwrap
 
@@ -34,6 +34,12 @@ def _process(final: Any) -> Process:
         return final
     is_kernel = isinstance(final, GaussianProcessRegressor)
     return KernelRegressor(final) if is_kernel else AnyRegressor(final)
+
+
+def has_law(estimator: Any) -> bool:
+    """Whether the estimator predicts a distribution, and not just a value."""
+    final = unwrap(estimator)
+    return isinstance(final, Process) or takes_return_std(final)
 
 
 def _transforms(transformers: list[Any], targets: Array) -> Iterator[tuple[TargetTransform, Array]]:

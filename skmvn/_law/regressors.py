@@ -10,23 +10,28 @@ from scipy.special import ndtr
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import WhiteKernel
 
-from skmvn._core.arguments import read_noise
-from skmvn._core.checks import as_floats
 from skmvn._core.parallel import chunks
-from skmvn._core.tables import with_names
 from skmvn._core.typing import Array
 from skmvn._law.margins import Margins, rounding_of
 from skmvn._law.protocol import Law, Process
 from skmvn._law.student import StudentLaw
 from skmvn._linalg.kernels import kernel_source
 from skmvn._linalg.sources import NoisyCovariance, UpdatedCovariance, row_squares
+from skmvn._tables.arguments import read_noise
+from skmvn._tables.reader import own_copy, read_table
+from skmvn._tables.schema import Schema, with_training_names
+from skmvn._tables.table import RowIndex, Table
+
+
+def takes_return_std(regressor: Any) -> bool:
+    return "return_std" in signature(getattr(regressor, "predict", lambda: None)).parameters
 
 
 class AnyRegressor(Process):
     """A regressor whose ``predict`` takes ``return_std``."""
 
     def __init__(self, regressor: Any) -> None:
-        if "return_std" not in signature(getattr(regressor, "predict", lambda: None)).parameters:
+        if not takes_return_std(regressor):
             raise ValueError(
                 f"estimator={regressor!r} has no predictive distribution. Use a field, or a "
                 "regressor whose predict takes return_std."
@@ -34,8 +39,9 @@ class AnyRegressor(Process):
         self._regressor = regressor
 
     def _law(self, X: Any, noise: Any) -> Law:
+        X = own_copy(X.counted() if isinstance(X, Table) else X)
         mean, std = map(np.ravel, self._regressor.predict(X, return_std=True))
-        extra = read_noise(noise, len(mean))
+        extra = read_noise(noise, RowIndex.of(X, len(mean)))
         if hasattr(self._regressor, "predict_quantiles") and not extra.any():
             return _OwnLaw(self._regressor, X, mean, std)
         return StudentLaw(mean, np.hypot(std, np.sqrt(extra)))
@@ -73,7 +79,8 @@ class KernelRegressor(AnyRegressor):
         # What ``normalize_y`` took away is private, but is part of any prediction.
         scale, row = target_scale(regressor), regressor.X_train_[:1]
         kriged = regressor.kernel_(row, regressor.X_train_) @ regressor.alpha_
-        level = np.ravel(regressor.predict(with_names(regressor, row))) - scale * np.ravel(kriged)
+        predicted = regressor.predict(with_training_names(regressor, row).export())
+        level = np.ravel(predicted) - scale * np.ravel(kriged)
         return regressor.normalize_y * level + scale * np.ravel(regressor.y_train_)
 
     def _known_noise(self) -> Array:
@@ -87,7 +94,7 @@ def target_scale(regressor: GaussianProcessRegressor) -> float:
     probe = copy.copy(regressor)
     probe.kernel_ = WhiteKernel(1.0)
     probe.X_train_ = np.zeros((len(regressor.X_train_), getattr(regressor, "n_features_in_", 1)))
-    row = with_names(regressor, probe.X_train_[:1])
+    row = with_training_names(regressor, probe.X_train_[:1]).export()
     return float(np.ravel(probe.predict(row, return_std=True)[1])[0])
 
 
@@ -95,12 +102,14 @@ class _KernelLaw(StudentLaw):
     """Its joint part is in the units of the kernel."""
 
     def __init__(self, regressor: GaussianProcessRegressor, X: Any, noise: Any) -> None:
-        self._regressor, self._X = regressor, as_floats("X", X)
+        # A user's dates count in their own resolution, as the regressor counted them.
+        table = (X if isinstance(X, Table) else Schema().conform(read_table(X))).as_numbers()
+        self._regressor, self._X = regressor, table.numbers()
         self._scale, self._has_noise = target_scale(regressor), noise is not None
         parts = chunks(len(self._X), max(2**20 // len(regressor.X_train_), 64))
-        rows = X.iloc if hasattr(X, "iloc") else self._X
-        mean = np.concatenate([np.ravel(regressor.predict(rows[part])) for part in parts])
-        self._noise = read_noise(noise, len(mean)) / self._scale**2
+        means = [np.ravel(regressor.predict(table.take(part).export())) for part in parts]
+        mean = np.concatenate(means)
+        self._noise = read_noise(noise, table.rows) / self._scale**2
         variance = kernel_source(regressor.kernel_, self._X, self._has_noise).diagonal()
         for part in parts:
             variance[part] -= row_squares(self._explained(self._X[part]))

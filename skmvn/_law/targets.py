@@ -1,5 +1,6 @@
 """The law of a ``TransformedTargetRegressor``, from that of the regressor inside it."""
 
+import bisect
 import warnings
 from typing import Any
 
@@ -40,10 +41,30 @@ class TargetTransform:
         self.low, self.high = self._to_y(np.array([self._first, self._last])).tolist()
 
     def _apply(self, method: str, values: Array) -> Array:
+        # A transformer with copy=False writes to its input.
+        column = np.array(values, dtype=float).reshape(-1, 1)
         # Probes leave the transformer's range on purpose, and have no column names.
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            out = getattr(self._transformer, method)(np.reshape(values, (-1, 1)))
+            out = getattr(self._transformer, method)(column)
         return np.array(out, dtype=float).reshape(np.shape(values))
+
+    def _probe(self, z: Array) -> Array:
+        """y at z that run outwards, with NaN from the first that the transformer refuses.
+
+        One of its steps does so when the step before has overflowed or left its own range.
+        """
+
+        def is_refused(count: int) -> bool:
+            try:
+                self._to_y(z[:count])
+            except ValueError:
+                return True
+            return False
+
+        count = len(z)
+        if is_refused(count):
+            count = bisect.bisect_left(range(1, len(z) + 1), True, key=is_refused)
+        return np.r_[self._to_y(z[: max(count, 1)]), np.full(len(z) - max(count, 1), np.nan)]
 
     def _to_y(self, z: Array) -> Array:
         return self._apply("inverse_transform", self.sign * z)
@@ -52,7 +73,7 @@ class TargetTransform:
         """The z at which y first comes to its extreme, before it turns back or ceases to exist."""
         z = middle + side * self._spread * np.r_[0, _PROBES]
         for _ in range(_ROUNDS):
-            y = side * self._to_y(z)
+            y = side * self._probe(z)
             with np.errstate(invalid="ignore"):
                 # Beyond 1e100 a square would overflow.
                 is_sound = np.logical_and.accumulate((np.abs(y[1:]) < 1e100) & (y[1:] >= y[:-1]))

@@ -7,9 +7,10 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
-from skmvn._core.tables import as_table, with_names, without_columns
 from skmvn._core.typing import Array
 from skmvn._law.protocol import Process
+from skmvn._tables.reader import own_copy, read_table
+from skmvn._tables.schema import Schema, read_like_training, with_training_names
 
 
 class Layers(NamedTuple):
@@ -22,19 +23,31 @@ class Layers(NamedTuple):
 
     def seen(self, X: Any) -> Any:
         """X as the final estimator sees it."""
+        X = own_copy(X) if self.steps else X
         for step in self.steps:
             X = step.transform(X)
         return X
+
+    @property
+    def checks_columns(self) -> bool:
+        """Whether X goes unchanged to a field, which reads and checks it itself."""
+        return isinstance(self.final, Process) and not self.steps
+
+    @property
+    def is_bare_regressor(self) -> bool:
+        """Whether X goes unchanged to another library's estimator, which takes only numbers."""
+        return not (self.steps or isinstance(self.final, Process))
 
     def given(self, seen: Array) -> Array | None:
         """The reverse, or None if some step has no true inverse."""
         for step in reversed(self.steps):
             if not hasattr(step, "inverse_transform"):
                 return None
-            before = np.asarray(step.inverse_transform(seen))
+            before = np.asarray(step.inverse_transform(seen.copy()))
             if before.shape != seen.shape:
                 return None
-            again = np.asarray(step.transform(with_names(step, before)), dtype=float)
+            named = with_training_names(step, before).export()
+            again = np.asarray(step.transform(named), dtype=float)
             if not np.allclose(again, seen):
                 return None
             seen = before
@@ -72,7 +85,8 @@ def unwrap(estimator: Any) -> Any:
 
 def is_geographic(estimator: Any) -> bool:
     """Whether the estimator takes longitudes and latitudes."""
-    return getattr(unwrap(estimator), "metric", None) == "geographic"
+    final = unwrap(estimator)
+    return getattr(final, "metric_", getattr(final, "metric", None)) == "geographic"
 
 
 def has_covariates(estimator: Any) -> bool:
@@ -88,10 +102,15 @@ def covariate_columns(estimator: Any) -> tuple[int, ...]:
 
 
 def coordinates_of(estimator: Any, X: Any) -> Any:
-    """X without the covariates of a fitted estimator."""
-    skipped = covariate_columns(estimator)
+    """X without the covariates of a fitted estimator, and in its CRS and its units of time."""
+    layers, skipped = layers_of(estimator), covariate_columns(estimator)
     # After a pipeline's steps, only their output tells which columns are which.
-    return without_columns(as_table(layers_of(estimator).seen(X)), skipped) if skipped else X
+    if skipped:
+        X = layers.seen(X)
+    elif layers.steps:
+        return own_copy(X)
+    table = Schema.of(layers.final).conform(read_like_training(layers.final, X))
+    return table.without(skipped).as_numbers().export()
 
 
 def stations_of(estimator: Any) -> Array | None:
@@ -99,5 +118,5 @@ def stations_of(estimator: Any) -> Array | None:
     layers, skipped = layers_of(estimator), covariate_columns(estimator)
     if not hasattr(layers.final, "X_train_"):
         return None
-    sites = without_columns(np.asarray(layers.final.X_train_), skipped).astype(float)
+    sites = read_table(layers.final.X_train_).without(skipped).numbers()
     return sites if skipped else layers.given(sites)

@@ -9,16 +9,10 @@ from skmvn._core.geography import is_northing_first, named_direction, named_orde
 from skmvn._core.typing import Array
 from skmvn._events.base import EventEstimator
 from skmvn._law.wrappers import covariate_columns, is_geographic, layers_of
-
-_DEGREES = (
-    {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},
-    {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"},
-)
-_PROJECTED = (
-    {"standard_name": "projection_x_coordinate", "axis": "X"},
-    {"standard_name": "projection_y_coordinate", "axis": "Y"},
-    {"axis": "Z"},
-)
+from skmvn._tables.column import column_of
+from skmvn._tables.geometry import WGS_84, Crs
+from skmvn._tables.schema import Schema
+from skmvn._tables.table import Table
 
 
 @dataclass(frozen=True)
@@ -32,6 +26,8 @@ class Columns:
     #: pipeline's steps hide which columns become covariates, only a name tells a coordinate.
     axes: list[int]
     is_geographic: bool
+    #: What the estimator knows of those columns, which behind a pipeline's steps is nothing.
+    schema: Schema
 
     @classmethod
     def of(cls, estimator: Any) -> "Columns":
@@ -40,6 +36,7 @@ class Columns:
         first = estimator if hasattr(estimator, "n_features_in_") else final
         size, is_mixed = first.n_features_in_, getattr(final, "_is_mixed", False)
         names = list(first.feature_names_in_) if hasattr(first, "feature_names_in_") else None
+        schema = Schema() if steps else Schema.of(final)
         if isinstance(final, EventEstimator):
             final, inner_steps, _ = layers_of(final.estimator_)
             steps = steps + inner_steps
@@ -50,12 +47,15 @@ class Columns:
         own, geographic = names and [names[k] for k in axes], is_geographic(final)
         if named_order(own) < 0 or (not geographic and is_northing_first(own)):
             axes.reverse()
-        return cls(size, names, axes, geographic and len(axes) == 2)
+        if schema.points:
+            axes = list(schema.points)
+        return cls(size, names, axes, geographic and len(axes) == 2, schema)
 
     @property
-    def is_in_degrees(self) -> bool:
-        """A Euclidean model's coordinates are too, if their names say so."""
-        return self.is_geographic or bool(self.names and named_order(self.axis_names))
+    def crs(self) -> Crs | None:
+        """That of the training points. Degrees, which names alone can tell, are taken as WGS 84."""
+        is_in_degrees = self.is_geographic or bool(self.names and named_order(self.axis_names))
+        return self.schema.crs or (WGS_84 if is_in_degrees else None)
 
     @property
     def axis_names(self) -> list[str]:
@@ -67,22 +67,12 @@ class Columns:
             list("xyz"[: len(self.axes)]) if len(self.axes) <= 3 else [f"x{k}" for k in self.axes]
         )
 
-    def axis_attributes(self) -> list[dict[str, str]]:
-        """For each axis, the marks of the CF conventions, by which GIS tools know it."""
-        marks = _DEGREES if self.is_in_degrees else _PROJECTED if len(self.axes) > 1 else ()
-        return [
-            {"long_name": name, **(marks[k] if k < len(marks) else {})}
-            for k, name in enumerate(self.axis_names)
-        ]
+    def table(self, values: list[Array], argument: str = "X", labels: Any = None) -> Table:
+        """An X from a vector for each column."""
+        columns = tuple(column_of(k, each) for k, each in enumerate(values))
+        return Table(columns, argument, index=labels).named(self.names)
 
-    def table(self, columns: list[Array]) -> Any:
-        """An X from its columns, any of which may hold text."""
-        import pandas as pd
-
-        frame = pd.DataFrame(dict(zip(self.names or range(self.size), columns, strict=True)))
-        return frame if self.names else frame.to_numpy()
-
-    def every_cell(self, axes: list[Array]) -> Any:
+    def every_cell(self, axes: list[Array]) -> Table:
         """The X of a grid along all the columns."""
         cells = np.meshgrid(*axes)
         return self.table([cells[self.axes.index(k)].ravel() for k in range(self.size)])

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skmvn._core.tables import matching_rows
 from skmvn._core.typing import Array
 from skmvn._events.base import EventEstimator
 from skmvn._events.excursion import ConservativeExcursionSet
@@ -73,7 +72,7 @@ class SetMap(ChanceMap):
         coverage, signs = model._coverage(X)
         mask = coverage >= model.level_
         if self._is_guaranteed and mask.any():
-            rows = matching_rows(model._read_sites(X), model.domain_)
+            rows = model._rows_in_domain(model._read_sites(X))
             self._is_guaranteed = bool(rows[mask].min() >= 0)
         return [coverage, mask, signs * mask][: len(self.layers)]
 

@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skmvn._core.arguments import read_levels
-from skmvn._core.checks import as_floats
 from skmvn._core.typing import Array
 from skmvn._events.base import EventEstimator
 from skmvn._law.wrappers import has_covariates, layers_of, stations_of
@@ -15,6 +13,11 @@ from skmvn._maps.axes import bounding_region, check_size, own_axes, read_region,
 from skmvn._maps.cells import Cells
 from skmvn._maps.columns import Columns
 from skmvn._maps.layers import map_of
+from skmvn._maps.masks import is_polygons, read_polygons, within_polygons
+from skmvn._tables.arguments import read_levels
+from skmvn._tables.column import dates_of
+from skmvn._tables.reporting import one_warning_a_topic
+from skmvn._tables.schema import Schema
 
 
 def _import_xarray() -> Any:
@@ -31,7 +34,7 @@ def _known_sites(estimator: Any) -> Array:
     """A set's domain, or else the training sites, as the outermost estimator takes them."""
     layers, sites = layers_of(estimator), None
     if hasattr(layers.final, "domain_"):
-        sites = layers.given(as_floats("domain", layers.final.domain_))
+        sites = layers.given(layers.final._read_domain(layers.final.domain_).numbers())
     elif isinstance(layers.final, EventEstimator):
         sites = layers.given(_known_sites(layers.final.estimator_))
     elif not has_covariates(estimator):
@@ -49,8 +52,8 @@ def _axes(
 ) -> list[Array]:
     if len(columns.axes) < columns.size:
         raise ValueError(
-            "like is None, but the estimator has covariates, which a bare grid lacks. Pass like, "
-            "a Dataset that holds them on a grid."
+            "The estimator has covariates, which a bare grid lacks. Pass like, as a Dataset that "
+            "holds them on a grid."
         )
     if shape is not None and spacing is not None:
         raise ValueError(f"shape={shape!r} and spacing={spacing!r} are both given; give one.")
@@ -65,6 +68,39 @@ def _axes(
     return regular_axes(region, shape, spacing, columns.is_geographic, n_layers)
 
 
+def _bare_grid(columns: Columns, axes: list[Array]) -> Any:
+    """A Dataset of just the coordinates. An axis of dates holds dates."""
+    coordinates = {}
+    for name, position, axis in zip(columns.axis_names, columns.axes, axes, strict=True):
+        is_dated = columns.schema.keeps_dates and position in columns.schema.dates
+        coordinates[name] = dates_of(axis) if is_dated else axis
+    return _import_xarray().Dataset(coords=coordinates)
+
+
+def _grid_within(
+    polygons: Any, estimator: Any, columns: Columns, n_layers: int, **grid: Any
+) -> Any:
+    """A regular grid, by default over the polygons, with them as its mask."""
+    if len(columns.axes) != 2:
+        raise ValueError(
+            f"like holds polygons, but the estimator has the coordinates {columns.axis_names}, and "
+            "not two. Pass a Dataset."
+        )
+    area = read_polygons(polygons, columns.crs)
+    # A set keeps the grid on which its guarantee holds.
+    if grid["region"] is None and not hasattr(layers_of(estimator).final, "domain_"):
+        west, south, east, north = area.bounds
+        grid["region"] = west, east, south, north
+    axes = _axes(estimator, columns, n_layers=n_layers, **grid)
+    is_within = within_polygons(area, axes, columns.crs)
+    if not is_within.any():
+        raise ValueError(
+            f"The polygons of like, with the bounds {area.bounds}, hold no cell of the grid. Check "
+            "their CRS and region, or use smaller cells."
+        )
+    return _bare_grid(columns, axes).assign(mask=(columns.axis_names[::-1], is_within))
+
+
 def _read_like(like: Any, **others: Any) -> Any:
     xarray = _import_xarray()
     if given := [f"{name}={value!r}" for name, value in others.items() if value is not None]:
@@ -74,12 +110,14 @@ def _read_like(like: Any, **others: Any) -> Any:
     if not isinstance(like, xarray.Dataset):
         raise ValueError(
             f"like must be an xarray Dataset; got a {type(like).__name__}. A DataFrame of cells "
-            "becomes one by set_index([northing, easting]).to_xarray()."
+            "becomes one by set_index([northing, easting]).to_xarray(). Polygons serve too."
         )
     return like
 
 
-def _filled(source: Any, cells: Cells) -> dict[str, tuple[Any, Array, dict[str, Any]]]:
+def _filled(
+    source: Any, cells: Cells, schema: Schema
+) -> dict[str, tuple[Any, Array, dict[str, Any]]]:
     """Each layer's dimensions, values and attributes."""
     variables = {}
     for name, layer in source.layers.items():
@@ -88,11 +126,14 @@ def _filled(source: Any, cells: Cells) -> dict[str, tuple[Any, Array, dict[str, 
         variables[name] = tuple(sizes), values, {"long_name": layer.long_name}
     n_cells = math.prod(cells.sizes.values())
     for positions, X in cells.rows():
+        # Behind a pipeline's steps, or in another library, nothing else would see the raw values.
+        schema.warn_of_values(schema.conform(X))
         for (_, values, _), found in zip(variables.values(), source.at(X), strict=True):
             values.reshape(-1, n_cells)[:, positions] = found
     return variables
 
 
+@one_warning_a_topic()
 def predict_grid(
     estimator: Any,
     *,
@@ -123,9 +164,11 @@ def predict_grid(
         set whose domain is a grid, that grid.
     spacing : float or tuple of float, optional
         In place of `shape`, the distance between cells in the units of X, in the same order.
-    like : xarray.Dataset or DataArray, optional
+    like : xarray.Dataset, DataArray or polygons, optional
         In place of those three, a grid that holds each column of X under its name, covariates
-        included. A cell where any of its variables is NaN stays NaN.
+        included. A cell stays NaN where any of its variables is NaN or its ``_FillValue``, or where
+        one that is no covariate is False, or 0 among ones. A GeoDataFrame, a GeoSeries or a shapely
+        polygon masks a regular grid, which by default spans it.
     quantiles : array-like of shape (n_quantiles,), optional
         Levels strictly between 0 and 1.
 
@@ -136,7 +179,8 @@ def predict_grid(
         dimension ``quantile``. For an event, each cell's own probability ``coverage``. For a set
         also the boolean ``mask``, which is False in NaN cells, and for either side ``sign``. The
         set's guarantee holds only on its domain; the attribute ``guarantee`` says whether it covers
-        this mask. The coordinates follow the CF conventions, and degrees are marked as WGS 84.
+        this mask. The coordinates follow the CF conventions, with north and then east last. The map
+        has the CRS of `like` or of the training points; other degrees are marked as WGS 84.
 
     Examples
     --------
@@ -155,12 +199,16 @@ def predict_grid(
     n_layers = sum(math.prod(layer.sizes.values()) for layer in source.layers.values())
     if like is None:
         axes = _axes(estimator, columns, region, shape, spacing, n_layers)
-        like = xarray.Dataset(coords=dict(zip(columns.axis_names, axes, strict=True)))
+        like = _bare_grid(columns, axes)
+    elif is_polygons(like):
+        grid = {"region": region, "shape": shape, "spacing": spacing}
+        like = _grid_within(like, estimator, columns, n_layers, **grid)
     else:
         like = _read_like(like, region=region, shape=shape, spacing=spacing)
     cells = Cells(like, columns)
     check_size(list(cells.sizes.values()), n_layers, "Coarsen like")
-    variables, (coordinates, projection) = _filled(source, cells), cells.coordinates()
+    variables = _filled(source, cells, columns.schema)
+    coordinates, projection = cells.coordinates()
     if projection is not None:
         for _, _, attributes in variables.values():
             attributes["grid_mapping"] = projection

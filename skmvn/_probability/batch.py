@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field, fields
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,13 +32,13 @@ _TASK_VARIABLES = 5000
 class ProbabilityBatch:
     """The probabilities of many boxes: the fields of :class:`Probability`, as arrays.
 
-    It has a length. An integer index gives a :class:`Probability`, and a slice or a mask a smaller
+    It has a length. An index of one box gives a :class:`Probability`, and any other a smaller
     batch. NumPy sees `value`.
 
     Attributes
     ----------
-    value, log_value, complement, rel_error, engine, n_samples, converged : ndarray of shape (m,)
-        As in :class:`Probability`.
+    value, log_value, complement, rel_error, engine, n_samples, converged : ndarray
+        As in :class:`Probability`, with the leading axes of the limits, and at least one.
 
     Examples
     --------
@@ -63,7 +62,7 @@ class ProbabilityBatch:
 
     def __getitem__(self, key: Any) -> Any:
         parts = [getattr(self, name)[key] for name in _FIELDS]
-        if isinstance(key, Integral):
+        if np.ndim(parts[0]) == 0:
             return Probability(*(np.asarray(part).item() for part in parts))
         index = None if self._index is None else self._index[key]
         return ProbabilityBatch(**dict(zip(_FIELDS, parts, strict=True)), _index=index)
@@ -82,11 +81,15 @@ class ProbabilityBatch:
         Returns
         -------
         DataFrame
-            A row a box, with the index of any DataFrame among the limits and the mean.
+            A row a box, with the index of any DataFrame among the limits and the mean. Several
+            axes of boxes give a MultiIndex.
         """
         import pandas as pd
 
-        return pd.DataFrame({name: getattr(self, name) for name in _FIELDS}, index=self._index)
+        index = self._index
+        if self.value.ndim > 1:
+            index = pd.MultiIndex.from_product(list(map(range, self.value.shape)))
+        return pd.DataFrame({name: getattr(self, name).ravel() for name in _FIELDS}, index=index)
 
 
 def _seeds(seed: int, *stacks: Array) -> Array:
@@ -150,7 +153,11 @@ class _Batch:
             for name in _FIELDS:
                 getattr(batch, name)[b] = getattr(result, name)
             progress.advance()
-        return batch
+        if len(self._boxes.shape) < 2:
+            return batch
+        return ProbabilityBatch(
+            *(getattr(batch, name).reshape(self._boxes.shape) for name in _FIELDS)
+        )
 
 
 def batch_probability(
@@ -175,11 +182,11 @@ def batch_probability(
 
     Parameters
     ----------
-    cov : array-like of shape (n, n) or (m, n, n)
+    cov : array-like of shape (n, n) or (..., n, n)
         One covariance for all the boxes, or one for each. With `df`, the shape matrix.
-    lower, upper : float or array-like that broadcasts to (m, n), default=-inf and inf
+    lower, upper : float or array-like that broadcasts to (..., n), default=-inf and inf
         The limits, a row a box. A DataFrame's columns are aligned with the labels of `cov`.
-    mean : float or array-like that broadcasts to (m, n), default=0.0
+    mean : float or array-like that broadcasts to (..., n), default=0.0
         The mean, or with `df` the location.
     df : float, optional
         The degrees of freedom of a Student-t law.

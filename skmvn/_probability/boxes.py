@@ -11,6 +11,7 @@ from skmvn._core.typing import Array
 from skmvn._probability.inputs import check_order, read_arrays, read_covariance
 from skmvn._probability.rounding import SYMMETRIC, checked, warn_of_repair
 from skmvn._sampling.small.batch import regular_factors
+from skmvn._tables.reader import labelled
 
 #: The entries of the matrices of one chunk.
 _CHUNK_ENTRIES = 2**18
@@ -26,8 +27,8 @@ class Boxes:
     mean: Array
     #: The labels of the boxes, or None.
     index: Any
-    #: Whether no argument had an axis for boxes.
-    is_single: bool
+    #: The axes of boxes that the arguments broadcast to, which these rows run through.
+    shape: tuple[int, ...]
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -54,10 +55,11 @@ class Boxes:
         return out
 
 
-def _read_stack(cov: Any) -> Array:
-    covs, changes = as_floats("cov", cov), {}
-    if covs.shape[1] != covs.shape[2] or not covs.shape[1]:
-        raise ValueError(f"cov must have shape (n, n) or (m, n, n); got {covs.shape}.")
+def _read_stack(covs: Array) -> Array:
+    """Matrices of shape (..., n, n), checked and with one leading axis."""
+    if covs.shape[-1] != covs.shape[-2] or not covs.shape[-1]:
+        raise ValueError(f"cov must have shape (n, n) or (..., n, n); got {covs.shape}.")
+    covs, changes = covs.reshape(-1, *covs.shape[-2:]), {}
     given = covs
     for part in chunks(len(covs), _CHUNK_ENTRIES // covs.shape[1] ** 2):
         is_regular = regular_factors(np.array(given[part], order="C"), SYMMETRIC)[1]
@@ -81,40 +83,65 @@ def _common_index(**values: Any) -> Any:
     return indices[0] if indices else None
 
 
-def read_boxes(cov: Any, lower: Any, upper: Any, mean: Any) -> Boxes:
-    """Validate everything before any box is computed."""
-    is_stack = np.ndim(cov) == 3
-    if is_stack:
-        covs, labels = _read_stack(cov), None
-    else:
-        source, labels = read_covariance(cov)
-        covs = source.toarray()[None]
-    size, given = covs.shape[-1], {"lower": lower, "upper": upper, "mean": mean}
-    arrays = read_arrays(size, labels, **given)
-    # With one variable, a vector can only be of boxes.
-    arrays = [
-        each[:, None] if size == 1 < each.size and each.ndim == 1 else each for each in arrays
-    ]
-    shape: tuple[int, ...] = (len(covs), size)
-    for name, array in zip(given, arrays, strict=True):
-        rows, columns = (1, 1, *array.shape)[-2:]
-        if array.ndim > 2 or columns not in (1, size) or len({rows, shape[0]} - {1}) > 1:
+def _refuse_ragged(**values: Any) -> None:
+    for name, value in values.items():
+        holds_objects = getattr(value, "dtype", None) == np.dtype(object) and value.ndim == 1
+        if not (holds_objects or isinstance(value, list | tuple)):
+            continue
+        sizes = sorted({len(row) for row in value if isinstance(row, list | tuple | np.ndarray)})
+        if len(sizes) > 1:
+            raise ValueError(
+                f"{name} has rows of {sizes[0]} to {sizes[-1]} entries, but all boxes need the "
+                "same variables. Pad the limits with infinities (-inf in lower, inf in upper), the "
+                "mean with 0 and cov with the identity; such variables change nothing."
+            )
+
+
+def _broadcast_shape(shape: tuple[int, ...], arrays: dict[str, Array]) -> tuple[int, ...]:
+    """That of the limits and the mean together with `shape`, whose last axis is the variables'."""
+    for name, array in arrays.items():
+        pairs = zip(reversed(array.shape), reversed(shape), strict=False)
+        is_clashing = any(len(set(sizes) - {1}) > 1 for sizes in pairs)
+        if is_clashing or array.shape[-1:] not in ((), (1,), shape[-1:]):
             raise ValueError(
                 f"{name} has shape {array.shape}, which does not broadcast to {shape}; give a row "
                 "for each box and a column for each variable."
             )
         shape = np.broadcast_shapes(shape, array.shape)
-    is_single = not is_stack and all(array.ndim < 2 for array in arrays)
-    lower, upper, mean = (np.broadcast_to(array, shape) for array in arrays)
+    return shape
+
+
+def read_boxes(cov: Any, lower: Any, upper: Any, mean: Any) -> Boxes:
+    """Validate everything before any box is computed."""
+    given = {"lower": labelled(lower), "upper": labelled(upper), "mean": labelled(mean)}
+    _refuse_ragged(cov=cov, **given)
+    cov = labelled(cov)
+    if np.ndim(cov) > 2:
+        stack = as_floats("cov", cov)
+        covs, labels, cov_axes = _read_stack(stack), None, stack.shape[:-2]
+    else:
+        source, labels = read_covariance(cov)
+        covs, cov_axes = source.toarray()[None], ()
+    size = covs.shape[-1]
+    # With one variable, a vector can only be of boxes.
+    arrays = {
+        name: each[:, None] if size == 1 < each.size and each.ndim == 1 else each
+        for name, each in zip(given, read_arrays(size, labels, **given), strict=True)
+    }
+    shape = _broadcast_shape((*cov_axes, size), arrays)
+    lower, upper, mean = (np.broadcast_to(a, shape).reshape(-1, size) for a in arrays.values())
+    if len(covs) != 1:
+        each_box = np.broadcast_to(covs.reshape(*cov_axes, size, size), (*shape, size))
+        covs = each_box.reshape(-1, size, size)
     for part in chunks(len(lower), _CHUNK_ENTRIES // size):
         check_order(lower[part], upper[part], part.start)
     index = _common_index(**given)
     index = index if index is not None and len(index) == len(lower) else None
-    return Boxes(covs, lower, upper, mean, index, is_single)
+    return Boxes(covs, lower, upper, mean, index, shape[:-1])
 
 
 def name_boxes(is_named: Array) -> str:
     """How many, and the first few."""
-    named = np.flatnonzero(is_named)
+    named = [k[0] if len(k) == 1 else tuple(k) for k in np.argwhere(is_named).tolist()]
     listed = ", ".join(map(str, named[:5])) + ", ..." * (len(named) > 5)
-    return f"{len(named):,} of {len(is_named):,} boxes (index {listed})"
+    return f"{len(named):,} of {is_named.size:,} boxes (index {listed})"

@@ -24,7 +24,7 @@ _TASK_WORK = 1e6
 
 @dataclass(frozen=True, eq=False)
 class ProbabilityGradient:
-    """A log probability and its derivatives. For a batch, each field has a leading axis of boxes.
+    """A log probability and its derivatives. For a batch, each field has leading axes of boxes.
 
     Attributes
     ----------
@@ -114,11 +114,11 @@ def log_probability_gradient(
 
     Parameters
     ----------
-    cov : array-like of shape (n, n) or (m, n, n)
+    cov : array-like of shape (n, n) or (..., n, n)
         One covariance, or one for each box. It must be positive definite.
-    lower, upper : float or array-like that broadcasts to (m, n), default=-inf and inf
+    lower, upper : float or array-like that broadcasts to (..., n), default=-inf and inf
         The limits, a row a box.
-    mean : float or array-like that broadcasts to (m, n), default=0.0
+    mean : float or array-like that broadcasts to (..., n), default=0.0
         The mean.
     n_samples : int, default=1024
         The samples for each box, rounded up to a multiple of 16. Powers of 2 are best.
@@ -130,7 +130,7 @@ def log_probability_gradient(
     Returns
     -------
     ProbabilityGradient
-        With a leading axis of boxes if any argument has one, and the variables in the order of
+        With the leading axes of boxes that the arguments have, and the variables in the order of
         `cov`.
 
     Warns
@@ -150,17 +150,17 @@ def log_probability_gradient(
     check_n_jobs(n_jobs)
     boxes, seed = read_boxes(cov, lower, upper, mean), draw_seed(random_state)
     table, by_limits, by_cov = _integrate(boxes, int(count), seed, n_jobs)
-    log_value, error, is_collapsed = table.T.copy()
+    log_value, error, is_collapsed = table.T.copy().reshape(3, *boxes.shape or (1,))
     if is_collapsed.any():
         warn(
             f"Few samples carry the weight in {name_boxes(is_collapsed > 0)}, so log_value may be "
             "off by more than rel_error. Raise n_samples, or put the tightest limits first.",
             ConvergenceWarning,
         )
-    slopes = by_limits[:, 0], by_limits[:, 1], -by_limits.sum(axis=1), by_cov
-    if boxes.is_single:
-        lower, upper, mean, cov = (slope[0] for slope in slopes)
+    by_rows = by_limits[:, 0], by_limits[:, 1], -by_limits.sum(axis=1), by_cov
+    lower, upper, mean, cov = (each.reshape(boxes.shape + each.shape[1:]) for each in by_rows)
+    if not boxes.shape:
         return ProbabilityGradient(
             log_value.item(), lower, upper, mean, cov, error.item(), not is_collapsed.item()
         )
-    return ProbabilityGradient(log_value, *slopes, error, is_collapsed == 0)
+    return ProbabilityGradient(log_value, lower, upper, mean, cov, error, is_collapsed == 0)

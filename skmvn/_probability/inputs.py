@@ -21,6 +21,7 @@ from skmvn._core.typing import Array
 from skmvn._linalg.kernels import KernelCovariance, kernel_source
 from skmvn._linalg.sources import Covariance, MatrixCovariance
 from skmvn._probability.rounding import checked, warn_of_repair
+from skmvn._tables.reader import labelled
 
 #: What None stands for.
 _DEFAULTS = {"lower": -math.inf, "upper": math.inf}
@@ -61,7 +62,7 @@ def count_variables(cov: Any) -> int:
 
 def read_matrix(cov: Any) -> tuple[Array, Any]:
     """A square float matrix, and its labels or None. A vector holds variances."""
-    labels = None
+    labels, cov = None, labelled(cov)
     if isinstance(cov, SciPyCovariance):
         cov = cov.covariance
     elif issparse(cov):
@@ -85,7 +86,7 @@ def read_matrix(cov: Any) -> tuple[Array, Any]:
 def read_covariance(cov: Any) -> tuple[Covariance, Any]:
     """A validated source, and its labels or None."""
     if isinstance(cov, KernelCovariance):
-        labels = cov.X.index if hasattr(cov.X, "loc") else None
+        labels = cov.X.index if hasattr(cov.X, "iloc") else None
         return kernel_source(cov.kernel, as_floats("X", cov.X)), labels
     matrix, labels = read_matrix(cov)
     matrix, change = checked(matrix)
@@ -108,6 +109,7 @@ def aligned(name: str, table: Any, labels: Any) -> Any:
 
 def read_arrays(size: int, labels: Any, **values: Any) -> list[Array]:
     """Floats with their labels aligned along the last axis. Only limits may be infinite."""
+    values = {name: labelled(value) for name, value in values.items()}
     axes = [value.axes[-1] for value in values.values() if hasattr(value, "loc")]
     axes = [axis for axis in axes if len(axis) == size > 1]
     if labels is None and any(not axis.equals(axes[0]) for axis in axes):
@@ -125,6 +127,7 @@ def read_arrays(size: int, labels: Any, **values: Any) -> list[Array]:
 
 def read_vectors(size: int, labels: Any, of: str = "cov has size", **vectors: Any) -> list[Array]:
     """One number for each variable, from a scalar, a row or a column."""
+    vectors = {name: labelled(value) for name, value in vectors.items()}
     for name, value in vectors.items():
         if hasattr(value, "columns") and 1 in value.shape:
             vectors[name] = value.iloc[:, 0] if value.shape[1] == 1 else value.iloc[0]
@@ -168,6 +171,7 @@ def read_question(cov: Any, lower: Any, upper: Any, mean: Any, constraints: Any)
     if constraints is None:
         lower, upper, mean = read_vectors(source.size, labels, lower=lower, upper=upper, mean=mean)
     else:
+        constraints = labelled(constraints)
         row_labels = constraints.index if hasattr(constraints, "columns") else None
         (mean,) = read_vectors(source.size, labels, mean=mean)
         given = constraints.toarray() if issparse(constraints) else constraints

@@ -19,6 +19,9 @@ _LARGEST_UNTHREADED = 48
 SYMMETRIC, DEFINITE = 1e-9, 1e-8
 #: A few operations in float32 lose this much, which counts as machine precision.
 _SINGLE = 1e-6
+#: A float32 matrix may be a difference of larger ones, as a posterior is of its prior. It then
+#: loses about this much, or where the size of the last digit shows, so many of those.
+_CANCELLED, _LAST_DIGITS = 1e-4, 8
 #: An entry such as 0.6 is more likely exact than rounded, so two decimals are the fewest.
 _COARSEST = 0.005
 #: An inverse is lopsided by machine precision times its condition number: commonly by up to the
@@ -45,6 +48,27 @@ def warn_of_repair(change: float, subject: str = "cov is") -> None:
         )
 
 
+def is_single_precision(values: Array) -> bool:
+    """Whether every value is a float32, whatever type it has now."""
+    with np.errstate(over="ignore"):
+        return np.array_equal(values, values.astype(np.float32))
+
+
+def _cancellation(variances: Array) -> float:
+    """How far a correlation may be off, if the matrix is a difference of two in float32.
+
+    Every variance is then a multiple of the last binary digit of the larger ones.
+    """
+    variances = variances[variances > 0]
+    if not (len(variances) and is_single_precision(variances)):
+        return 0.0
+    mantissas, exponents = np.frexp(variances)
+    bits = np.ldexp(mantissas, 24).astype(np.int64)
+    last_digit = np.ldexp(bits & -bits, exponents - 24).min() / variances.min()
+    # Variances of few digits, such as 1 or 2.5, are exact.
+    return max(_LAST_DIGITS * last_digit if last_digit < 2 * _COARSEST else 0.0, _CANCELLED)
+
+
 def _asymmetry(matrix: Array, inverse: Array, name: str) -> tuple[float, float]:
     """The largest difference of two correlations that should be equal, and the largest of them."""
     worst = largest = 0.0
@@ -53,7 +77,7 @@ def _asymmetry(matrix: Array, inverse: Array, name: str) -> tuple[float, float]:
         rows, columns = matrix[part, : part.stop] * scale, matrix[: part.stop, part].T * scale
         gaps = np.abs(rows - columns)
         worst, largest = max(worst, gaps.max()), max(largest, np.abs(rows).max())
-        if worst > _MOST_LOPSIDED:
+        if worst > _MOST_LOPSIDED and worst > 2 * _cancellation(matrix.diagonal()):
             i, j = np.add(np.unravel_index(np.argmax(gaps), gaps.shape), (part.start, 0))
             raise ValueError(
                 f"{name} is not symmetric: its entry ({i}, {j}) is {matrix[i, j]:g} and ({j}, {i}) "
@@ -107,15 +131,16 @@ def _repaired(given: Array, scale: Array, noise: float, name: str) -> tuple[Arra
     correlation = 0.5 * (given + given.T) * scale
     values, vectors = np.linalg.eigh(correlation + np.diag(given.diagonal() == 0))
     depths, weights = -values[values < 0], np.abs(vectors[:, values < 0])
-    with np.errstate(over="ignore"):
-        single = _SINGLE * np.array_equal(given, given.astype(np.float32))
+    single = cancelled = 0.0
+    if is_single_precision(given):
+        single, cancelled = _SINGLE, min(_cancellation(given.diagonal()), _COARSEST)
 
     def explains(steps: Array) -> bool:
         # Moving the entries raises v' C v by at most |v|' steps |v|.
         return bool(np.all(depths <= np.einsum("ik,ik->k", weights, steps @ weights) + DEFINITE))
 
     is_precise = explains(np.full(given.shape, single + min(noise, 2 * _LOPSIDED)))
-    if not (is_precise or explains(_printing(given, scale) + single + noise)):
+    if not (is_precise or explains(_printing(given, scale) + cancelled + noise)):
         raise ValueError(
             f"{name} is not positive semi-definite: the least eigenvalue of its correlations is "
             f"{values[0]:.3g}, which rounding cannot explain. Check how it was built."

@@ -19,6 +19,7 @@ from skmvn._field.model.warp import Warp
 from skmvn._field.model.whole import Model
 from skmvn._linalg.draws import draw_gaussian
 from skmvn._linalg.kernels import MaternCovariance
+from skmvn._tables.reader import read_table
 
 _PAPER = {
     "location": 0.0,
@@ -83,7 +84,7 @@ def make_skew_normal_field(
     grid = np.column_stack(np.divmod(np.arange(n_sites), math.isqrt(n_sites - 1) + 1))
     X = (grid + rng.uniform(0, 0.8, grid.shape)) * _SPACING
     plane = Geometry("euclidean", False, np.zeros(2), 1.0)
-    nodes = Knots(*place_knots(knots, X, plane, None), centered)
+    nodes = Knots(*place_knots(knots, X, plane, read_table(X)), centered)
     model = Model(plane, Mean(), Kernel(), nodes, Noise(), Warp(0.0, 1.0))
     table = model.table(Observations(X, np.zeros(n_sites), np.zeros(n_sites)))
     values = {**_PAPER, **table.read(params).given, "nu": nu}

@@ -5,8 +5,9 @@ from typing import Any, TypeVar
 
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skmvn._core.arguments import read_censored, read_y
 from skmvn._law.readers import read_law
+from skmvn._tables.arguments import read_censored, read_y
+from skmvn._tables.table import RowIndex
 from skmvn.metrics._rules import ranked_probability_scores
 
 Scorer = TypeVar("Scorer", bound=Callable[..., float])
@@ -62,7 +63,8 @@ def log_score(estimator: Any, X: Any, y: Any, *, noise: Any = None, censored: An
     (3,)
     """
     law = read_law(estimator, X, noise=noise)
-    return float(law.log_score(read_y(y, law.size), read_censored(censored, law.size)).mean())
+    rows = RowIndex.of(X, law.size)
+    return float(law.log_score(read_y(y, rows), read_censored(censored, rows)).mean())
 
 
 @_requesting_metadata
@@ -90,5 +92,6 @@ def crps(estimator: Any, X: Any, y: Any, *, noise: Any = None, censored: Any = N
     True
     """
     law = read_law(estimator, X, noise=noise)
-    sides = read_censored(censored, law.size)
-    return -float(ranked_probability_scores(law, read_y(y, law.size), sides).mean())
+    rows = RowIndex.of(X, law.size)
+    sides = read_censored(censored, rows)
+    return -float(ranked_probability_scores(law, read_y(y, rows), sides).mean())

@@ -9,19 +9,22 @@ import numpy as np
 import pandas as pd
 from sklearn import get_config
 from sklearn.base import clone
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import Pipeline
 from sklearn.utils.parallel import Parallel, delayed
 
-from skmvn._core.arguments import read_censored
-from skmvn._core.checks import as_floats, check_between, check_n_jobs
+from skmvn._core.checks import check_between, check_n_jobs
 from skmvn._core.parallel import chunks, streaming
 from skmvn._core.runtime import Progress
-from skmvn._core.tables import rows_of
 from skmvn._core.typing import Array, RandomState
-from skmvn._law.readers import bic, read_law
-from skmvn._law.wrappers import unwrap
+from skmvn._law.readers import bic, has_law, read_law
+from skmvn._law.wrappers import layers_of, unwrap
+from skmvn._tables.arguments import read_censored
+from skmvn._tables.reader import is_table, read_table, take_rows
+from skmvn._tables.reporting import one_warning_a_topic
+from skmvn._tables.table import RowIndex
 from skmvn.metrics._rules import ranked_probability_scores
-from skmvn.model_selection._split import read_splits
+from skmvn.model_selection._folds import has_entry_for_each_row, read_folds
 
 
 def _named(models: Any) -> dict[Any, Any]:
@@ -40,15 +43,29 @@ def _named(models: Any) -> dict[Any, Any]:
 def _metadata(params: dict[str, Any], size: int, rows: Array) -> dict[str, Any]:
     """What has an entry for each row is split with the rows."""
     return {
-        name: rows_of(value, rows) if np.shape(value)[:1] == (size,) else value
+        name: take_rows(value, rows) if has_entry_for_each_row(value, size) else value
         for name, value in params.items()
     }
+
+
+def _table_for(model: Any, X: Any) -> Any:
+    """X as it is, but with dates and points as numbers for a bare regressor of another library."""
+    table = read_table(X) if is_table(X) and layers_of(model).is_bare_regressor else None
+    if table is None or not (table.points or table.holds("date")):
+        return X
+    return table.counted().export()
+
+
+def _fit(model: Any, X: Any, y: Array, params: dict[str, Any], rows: Array) -> Any:
+    """A clone, fitted to copies of those rows."""
+    return clone(model).fit(take_rows(X, rows), y[rows], **_metadata(params, len(y), rows))
 
 
 def _fit_whole(model: Any, X: Any, y: Array, params: dict[str, Any]) -> Array:
     """The BIC and the time of a fit to all the rows."""
     start = time.perf_counter()
-    fitted = clone(model).fit(X, y, **params)
+    every_row = np.arange(len(y))
+    fitted = _fit(model, X, y, params, every_row)
     seconds = time.perf_counter() - start
     return np.array([bic(fitted), seconds])
 
@@ -58,10 +75,14 @@ def _score_fold(
 ) -> Array:
     """The held-out sites' scores."""
     train, test = split
-    fitted = clone(model).fit(rows_of(X, train), y[train], **_metadata(params, len(y), train))
+    fitted = _fit(model, X, y, params, train)
+    sites, held_out = take_rows(X, test), y[test]
+    if not has_law(fitted):
+        squares = (held_out - np.ravel(fitted.predict(sites))) ** 2
+        return np.column_stack([squares, np.full((len(test), 3), np.nan)])
     own = {name.rpartition("__")[2]: v for name, v in _metadata(params, len(y), test).items()}
-    law, held_out = read_law(fitted, rows_of(X, test), noise=own.get("noise")), y[test]
-    sides = read_censored(own.get("censored"), len(test))
+    law = read_law(fitted, sites, noise=own.get("noise"))
+    sides = read_censored(own.get("censored"), RowIndex(len(test)))
     low, high = law.quantiles(np.array([1 - interval, 1 + interval]) / 2).T
     return np.column_stack(
         [
@@ -75,8 +96,13 @@ def _score_fold(
 
 def _accepted(model: Any, params: dict[str, Any]) -> dict[str, Any]:
     """The arguments under the names by which this model's ``fit`` takes them."""
-    if not isinstance(model, Pipeline) or get_config()["enable_metadata_routing"]:
+    if get_config()["enable_metadata_routing"]:
         return params
+    if not isinstance(model, Pipeline):
+        # A search and a TransformedTargetRegressor pass their arguments on as they are.
+        inner = model.regressor if isinstance(model, TransformedTargetRegressor) else None
+        inner = model.estimator if hasattr(model, "refit") else inner
+        return params if inner is None else _accepted(inner, params)
     last = model.steps[-1][0]
     own = _accepted(model[-1], {name: v for name, v in params.items() if "__" not in name})
     return {n: v for n, v in params.items() if "__" in n} | {
@@ -100,6 +126,7 @@ def _summarise(folds: list[Array], whole: Array) -> dict[str, float]:
     return {**row, "bic": whole[0], "fit_time": whole[1]}
 
 
+@one_warning_a_topic()
 def compare_models(
     models: Any,
     X: Any,
@@ -118,7 +145,9 @@ def compare_models(
     Parameters
     ----------
     models : dict or list of estimators
-        What :func:`~skmvn.metrics.log_score` accepts, unfitted. A dict gives the rows' names.
+        What :func:`~skmvn.metrics.log_score` accepts, unfitted. A dict gives the rows' names. A
+        regressor with no predictive distribution, such as a forest, gets its ``rmse`` and its
+        time, and NaN for the rest.
     X : array-like of shape (n_sites, n_features)
         The sites.
     y : array-like of shape (n_sites,)
@@ -158,12 +187,13 @@ def compare_models(
     >>> compare_models(models, X, y, cv=3).index.tolist()
     ['nu=0.5', 'nu=1.5']
     """
-    named, values = _named(models), as_floats("y", y).ravel()
+    named = _named(models)
     check_between("interval", interval, 0, 1)
     check_n_jobs(n_jobs)
-    splits, tasks = read_splits(cv, X, values, groups, random_state), []
+    values, splits = read_folds(X, y, cv, groups, random_state, params or {})
+    tasks = []
     for model in named.values():
-        arguments = model, X, values, _accepted(model, params or {})
+        arguments = model, _table_for(model, X), values, _accepted(model, params or {})
         tasks += [delayed(_score_fold)(*arguments, split, interval) for split in splits]
         tasks.append(delayed(_fit_whole)(*arguments))
     results: list[Array] = []

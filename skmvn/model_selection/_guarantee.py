@@ -8,11 +8,12 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.parallel import Parallel, delayed
 
-from skmvn._core.checks import as_floats, check_n_jobs
-from skmvn._core.tables import rows_of
+from skmvn._core.checks import check_n_jobs
 from skmvn._core.typing import Array
 from skmvn._events.excursion import ConservativeExcursionSet
-from skmvn.model_selection._split import read_splits
+from skmvn._tables.reader import take_rows
+from skmvn._tables.reporting import one_warning_a_topic
+from skmvn.model_selection._folds import read_folds
 
 
 def _with_steps_inside(estimator: Any) -> ConservativeExcursionSet:
@@ -30,12 +31,13 @@ def _with_steps_inside(estimator: Any) -> ConservativeExcursionSet:
 
 
 def _check(model: ConservativeExcursionSet, X: Any, y: Array, train: Array, test: Array) -> Any:
-    found = clone(model).set_params(domain=rows_of(X, test), include_noise=True)
-    signs = found.fit(rows_of(X, train), y[train]).sign_
+    found = clone(model).set_params(domain=take_rows(X, test), include_noise=True)
+    signs = found.fit(take_rows(X, train), y[train]).sign_
     n_wrong = np.count_nonzero(signs * (y[test] - found.threshold) < 0)
     return np.count_nonzero(signs), n_wrong, n_wrong == 0
 
 
+@one_warning_a_topic()
 def guarantee_check(
     estimator: Any, X: Any, y: Any, *, cv: Any, groups: Any = None, n_jobs: int | None = None
 ) -> pd.DataFrame:
@@ -78,8 +80,8 @@ def guarantee_check(
     >>> guarantee_check(model, X, y, cv=3).columns.tolist()
     ['size', 'n_wrong', 'held']
     """
-    model, values = _with_steps_inside(estimator), as_floats("y", y).ravel()
+    model = _with_steps_inside(estimator)
     check_n_jobs(n_jobs)
-    splits = read_splits(cv, X, values, groups, random_state=0)
+    values, splits = read_folds(X, y, cv, groups, random_state=0, params={})
     rows = Parallel(n_jobs)(delayed(_check)(model, X, values, *split) for split in splits)
     return pd.DataFrame(rows, columns=["size", "n_wrong", "held"]).rename_axis("split")

@@ -1,19 +1,20 @@
 """Folds that are compact in space."""
 
 from collections.abc import Iterator
-from numbers import Integral
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import BaseCrossValidator, KFold, check_cv
-from sklearn.utils import check_consistent_length
+from sklearn.model_selection import BaseCrossValidator
 
-from skmvn._core.arguments import read_covariates
-from skmvn._core.checks import as_floats, check_choice, check_count
+from skmvn._core.checks import check_choice, check_count
 from skmvn._core.geography import METRICS, embed, read_latitude_first
 from skmvn._core.runtime import draw_seed
-from skmvn._core.tables import as_table, without_columns
 from skmvn._core.typing import Array, RandomState
+from skmvn._tables.arguments import read_covariates
+from skmvn._tables.geometry import metric_of
+from skmvn._tables.reader import read_table
+from skmvn._tables.schema import Schema
+from skmvn._tables.suspicions import warn_of_row_numbers
 
 
 def _blocks(points: Array, rows: Array, count: int) -> list[Array]:
@@ -83,6 +84,19 @@ class SpatialKFold(BaseCrossValidator):
         check_count("n_splits", self.n_splits, 2)
         return self.n_splits
 
+    def _points(self, X: Any) -> Array:
+        """Coordinates whose Euclidean distances are those of the metric."""
+        table = read_table(X)
+        # A geometry's points are the coordinates, so the other columns need not be named.
+        skipped = () if table.points else read_covariates(self.covariates, table)
+        coordinates = table.select(table.points) if table.points else table.without(skipped)
+        sites = coordinates.numbers()
+        metric = metric_of(coordinates, self.metric)
+        Schema().warn_of_values(coordinates)
+        warn_of_row_numbers(coordinates)
+        latitude_first = metric == "geographic" and read_latitude_first(coordinates.names)
+        return embed(sites, metric, latitude_first)
+
     def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
         """Generate the folds.
 
@@ -100,31 +114,17 @@ class SpatialKFold(BaseCrossValidator):
         """
         check_count("blocks_per_fold", self.blocks_per_fold)
         check_choice("metric", self.metric, METRICS)
-        if self.covariates is not None:
-            X = without_columns(as_table(X), read_covariates(self.covariates, as_table(X)))
-        sites, count = as_floats("X", X), self.get_n_splits() * self.blocks_per_fold
-        if sites.ndim != 2 or len(sites) < count:
+        points = self._points(X)
+        count = self.get_n_splits() * self.blocks_per_fold
+        if len(points) < count:
             raise ValueError(
-                f"X has shape {sites.shape}, but n_splits={self.n_splits} needs a table of "
-                f"at least {count} rows. Use fewer folds or blocks."
+                f"X has {len(points)} rows, but n_splits={self.n_splits} needs a table of at "
+                f"least {count} rows. Use fewer folds or blocks."
             )
-        names = getattr(X, "columns", None)
-        points = embed(
-            sites, self.metric, self.metric == "geographic" and read_latitude_first(names)
-        )
-        folds, fold_of = np.arange(count) % self.n_splits, np.empty(len(sites), dtype=int)
+        folds, fold_of = np.arange(count) % self.n_splits, np.empty(len(points), dtype=int)
         if self.random_state is not None:
             np.random.default_rng(draw_seed(self.random_state)).shuffle(folds)
-        for owner, block in zip(folds, _blocks(points, np.arange(len(sites)), count), strict=True):
+        for owner, block in zip(folds, _blocks(points, np.arange(len(points)), count), strict=True):
             fold_of[block] = owner
         for fold in range(self.n_splits):
             yield np.flatnonzero(fold_of != fold), np.flatnonzero(fold_of == fold)
-
-
-def read_splits(cv: Any, X: Any, y: Array, groups: Any, random_state: RandomState) -> list[Any]:
-    """A number means that many shuffled folds, since rows often come sorted by place."""
-    check_consistent_length(X, y, groups)
-    if isinstance(cv, Integral):
-        check_count("cv", cv, 2)
-        cv = KFold(cv, shuffle=True, random_state=draw_seed(random_state) % 2**32)
-    return list(check_cv(cv).split(X, y, groups))

@@ -5,10 +5,11 @@ from typing import Any, Self
 import numpy as np
 from scipy.stats import binom
 
-from skmvn._core.arguments import read_y
 from skmvn._core.typing import Array
 from skmvn._law.readers import read_law
 from skmvn._law.wrappers import unwrap
+from skmvn._tables.arguments import read_y
+from skmvn._tables.table import RowIndex
 from skmvn.plot._canvas import PLAIN, panels, plain_legend
 
 
@@ -75,7 +76,8 @@ class PredictiveCalibrationDisplay:
             The display.
         """
         law, levels = read_law(estimator, X), np.linspace(0.025, 0.975, 39)
-        observed = np.mean(read_y(y, law.size)[:, None] <= law.quantiles(levels), axis=0)
+        values = read_y(y, RowIndex.of(X, law.size))
+        observed = np.mean(values[:, None] <= law.quantiles(levels), axis=0)
         return cls(levels, observed, law.size, name=name or type(unwrap(estimator)).__name__).plot(
             ax
         )

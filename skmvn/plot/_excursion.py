@@ -5,7 +5,6 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skmvn._core.tables import with_names
 from skmvn._core.typing import Array
 from skmvn._events.excursion import ConservativeExcursionSet
 from skmvn._law.wrappers import coordinates_of, is_geographic, stations_of, unwrap
@@ -97,7 +96,7 @@ class ExcursionSetDisplay:
         if not isinstance(model, ConservativeExcursionSet):
             raise ValueError(f"estimator must be a ConservativeExcursionSet; got {estimator!r}.")
         check_is_fitted(model, "mask_")
-        domain = coordinates_of(model.estimator_, with_names(model, model.domain_))
+        domain = coordinates_of(model.estimator_, model._read_domain(model.domain_))
         parts = domain, model.coverage_, model.mask_, model.vorobev_mask_
         options = {
             "confidence": model._fitted_event["confidence"],

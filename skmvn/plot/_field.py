@@ -5,7 +5,6 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skmvn._core.tables import with_names
 from skmvn._core.typing import Array
 from skmvn._law.readers import predicted_law
 from skmvn._law.wrappers import (
@@ -18,6 +17,9 @@ from skmvn._law.wrappers import (
 )
 from skmvn._maps.axes import bounding_region, regular_axes
 from skmvn._maps.columns import Columns
+from skmvn._tables.reporting import one_warning_a_topic
+from skmvn._tables.schema import with_training_names
+from skmvn._tables.table import Table
 from skmvn.plot._canvas import BLUE, PLAIN, panels
 from skmvn.plot._map import Sites
 
@@ -75,6 +77,7 @@ class FieldDisplay:
         self.stations = stations
 
     @classmethod
+    @one_warning_a_topic()
     def from_estimator(
         cls, estimator: Any, X: Any = None, *, label: str = "y", ax: Any = None
     ) -> Self:
@@ -98,7 +101,7 @@ class FieldDisplay:
         """
         check_is_fitted(unwrap(estimator))
         stations = stations_of(estimator)
-        X = _default_sites(estimator, stations) if X is None else X
+        X = _default_sites(estimator, stations).export() if X is None else X
         mean, std = predicted_law(estimator, X).moments()
         sites, geographic = coordinates_of(estimator, X), is_geographic(estimator)
         return cls(sites, mean, std, geographic=geographic, label=label, stations=stations).plot(ax)
@@ -143,12 +146,12 @@ class FieldDisplay:
         ax.legend()
 
 
-def _default_sites(estimator: Any, stations: Array | None) -> Any:
+def _default_sites(estimator: Any, stations: Array | None) -> Table:
     (final, steps, _), columns = layers_of(estimator), Columns.of(estimator)
     if stations is None or (steps and has_covariates(final)):
         raise ValueError("X is None, and the estimator does not tell its training sites; pass X.")
     if has_covariates(final):
-        return with_names(final, final.X_train_)
+        return with_training_names(final, final.X_train_)
     if columns.size > 2:
         raise ValueError(f"X must have one or two columns to be drawn; it has {columns.size}.")
     region = bounding_region(stations[:, columns.axes], columns.is_geographic)

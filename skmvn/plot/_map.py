@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from skmvn._core.checks import as_floats
 from skmvn._core.geography import embed, in_one_piece, named_order
 from skmvn._core.typing import Array
+from skmvn._tables.geometry import in_crs, is_in_degrees
+from skmvn._tables.reader import read_table
+from skmvn._tables.table import Table
 from skmvn.plot._canvas import PLAIN
 
 #: The cells along each side of a map that is filled from scattered sites.
@@ -73,13 +75,14 @@ class Sites:
     @classmethod
     def of(cls, X: Any, geographic: bool, stations: Any = None) -> "Sites":
         """Read sites, and name their axes. `stations` have the columns of X."""
-        points, names = as_floats("X", X), getattr(X, "columns", None)
-        if points.ndim != 2 or points.shape[1] not in (1, 2):
-            raise ValueError(
-                f"X must have one or two columns to be drawn; got shape {points.shape}."
-            )
-        both = points if stations is None else np.r_[points, _read_stations(stations, points)]
-        labels = [f"x{k}" for k in range(both.shape[1])] if names is None else list(map(str, names))
+        table = read_table(X)
+        table = table.select(table.points) if table.points else table
+        if table.shape[1] > 2:
+            raise ValueError(f"X must have one or two columns to be drawn; got {table.header}.")
+        points, names = table.numbers(), table.header
+        geographic = geographic or is_in_degrees(table.crs)
+        both = points if stations is None else np.r_[points, _read_stations(stations, table)]
+        labels = [str(name) if table.has_header else f"x{name}" for name in names]
         if geographic:
             both = both[:, ::-1].copy() if named_order(names) < 0 else both.copy()
             own, others = np.split(both[:, 0], [len(points)])
@@ -202,11 +205,15 @@ class Sites:
         ax.set(**view)
 
 
-def _read_stations(stations: Any, points: Array) -> Array:
-    array = as_floats("stations", stations)
-    if array.ndim != 2 or array.shape[1] != points.shape[1] or not len(array):
+def _read_stations(stations: Any, sites: Table) -> Array:
+    """With the columns of the sites, by name where both have the same names."""
+    table = in_crs(read_table(stations, "stations"), sites.crs)
+    table = table.select(table.points) if table.points else table
+    if table.shape[1] != sites.shape[1]:
         raise ValueError(
-            f"stations has shape {array.shape}; give a row for each, with the {points.shape[1]} "
+            f"stations has shape {table.shape}; give a row for each, with the {sites.shape[1]} "
             "columns of the sites."
         )
-    return array
+    if table.names and set(table.header) == set(sites.header):
+        table = table.select(map(table.header.index, sites.header))
+    return table.numbers()

@@ -174,11 +174,11 @@ def test_like_gives_the_covariates_and_keeps_its_blanks(is_piped):
         model = make_pipeline(steps.set_output(transform="pandas"), model)
     like = terrain()
     grid = predict_grid(model.fit(frame, y), like=like)
-    table = like.to_dataframe(["lon", "lat"]).reset_index()
+    table = like.to_dataframe(["lat", "lon"]).reset_index()
     table = table.rename(columns={"lon": "longitude", "lat": "latitude"})[frame.columns]
     expected = np.full(12, np.nan)
     expected[table.dropna().index] = model.predict(table.dropna())
-    assert grid["mean"].dims == ("lon", "lat") and grid["std"].isnull().sum() == 2
+    assert grid["mean"].dims == ("lat", "lon") and grid["std"].isnull().sum() == 2
     np.testing.assert_allclose(grid["mean"].values.ravel(), expected)
     assert grid.lon.units == "degrees_east"
     xr.testing.assert_identical(like, terrain())

@@ -1,13 +1,10 @@
 """From an estimator's settings and validated arguments to a model and its observations."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
-from skmvn._core.arguments import numeric_columns
 from skmvn._core.geography import read_latitude_first
-from skmvn._core.tables import rows_of
 from skmvn._core.typing import Array
+from skmvn._field.fit.sample import Sample
 from skmvn._field.fit.settings import Settings
 from skmvn._field.model.anisotropy import Anisotropy, resolve_kind
 from skmvn._field.model.covariates import Covariates
@@ -19,21 +16,6 @@ from skmvn._field.model.mean import Mean
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.warp import Warp
 from skmvn._field.model.whole import Model
-
-
-class Sample(NamedTuple):
-    """The arguments of ``fit``."""
-
-    table: Any
-    y: Array
-    noise: Array
-    censored: Array
-    #: Those of X's columns, if it has any.
-    names: Any
-
-    def take(self, rows: Array) -> "Sample":
-        own = self.y[rows], self.noise[rows], self.censored[rows]
-        return Sample(rows_of(self.table, rows), *own, self.names)
 
 
 def _censor(sample: Sample, floor: float, ceiling: float) -> tuple[Array, Array]:
@@ -58,20 +40,21 @@ def _censor(sample: Sample, floor: float, ceiling: float) -> tuple[Array, Array]
 def build(settings: Settings, sample: Sample) -> tuple[Model, Observations]:
     covariates = Covariates.of(sample.table, settings.covariates)
     own = covariates.others(sample.table.shape[1])
-    X = numeric_columns(sample.table, own)
-    names = None if sample.names is None else [sample.names[k] for k in own]
-    kind = resolve_kind(settings.anisotropy, X, settings.metric)
-    latitude_first = settings.metric == "geographic" and read_latitude_first(names)
-    geometry = Geometry.of(X, settings.metric, latitude_first, by_column=kind == "axes")
+    coordinates = sample.table.select(own)
+    X, names = coordinates.numbers(), coordinates.names
+    kind = resolve_kind(settings.anisotropy, X, sample.metric)
+    latitude_first = sample.metric == "geographic" and read_latitude_first(names)
+    geometry = Geometry.of(X, sample.metric, latitude_first, by_column=kind == "axes")
     sites = geometry.sites(X)
 
     y, censored = _censor(sample, *settings.limits)
     mean = Mean.of(covariates, X, settings.drift, names or [f"x{k}" for k in own], geometry)
-    terms = mean.terms(covariates.encode(sample.table), X)
+    terms = mean.terms(covariates.encode(sample.table)[0], X)
     mean = mean.fitted_to(terms, censored == 0)
     knots = None
     if settings.is_skewed:
-        knots = Knots(*place_knots(settings.knots, sites, geometry, names), bool(settings.centered))
+        placed = place_knots(settings.knots, sites, geometry, coordinates)
+        knots = Knots(*placed, bool(settings.centered))
     model = Model(
         geometry,
         mean,

@@ -9,10 +9,11 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skmvn._core.runtime import Progress, child_seed, draw_seed, keep_freed_memory, warn
 from skmvn._core.typing import Array
-from skmvn._field.fit.building import Sample, build
+from skmvn._field.fit.building import build
 from skmvn._field.fit.members import draw_members
 from skmvn._field.fit.objective import Candidate, Counter
 from skmvn._field.fit.optimize import Ending
+from skmvn._field.fit.sample import Sample
 from skmvn._field.fit.search import Search
 from skmvn._field.fit.settings import Settings
 from skmvn._field.fit.space import Space

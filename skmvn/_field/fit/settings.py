@@ -16,6 +16,7 @@ from skmvn._core.geography import METRICS
 from skmvn._core.typing import RandomState
 from skmvn._field.model.anisotropy import KINDS
 from skmvn._field.model.box_cox import POWERS
+from skmvn._field.model.covariates import HANDLE_UNKNOWN
 from skmvn._field.model.mean import DRIFTS
 from skmvn._field.solvers.algebra import APPROXIMATIONS, Algebra
 from skmvn.engines._base import Engine, resolve_engine
@@ -49,6 +50,7 @@ class Settings:
     floor: float | None = None
     ceiling: float | None = None
     n_members: int = 1
+    handle_unknown: str = "error"
     local_scale: bool = False
     is_skewed: bool = False
     knots: Any = None
@@ -78,6 +80,7 @@ class Settings:
         check_choice("anisotropy", self.anisotropy, KINDS)
         check_choice("warp", self.warp, (None, *POWERS))
         check_choice("local_scale", self.local_scale, (True, False))
+        check_choice("handle_unknown", self.handle_unknown, HANDLE_UNKNOWN)
         check_count("n_members", self.n_members)
         for name, limit, absent in (
             ("floor", self.floor, -math.inf),

@@ -7,7 +7,7 @@ from scipy.linalg.blas import dsymm, dsyrk
 from scipy.linalg.lapack import dtpttr, dtrttp
 from scipy.spatial import KDTree
 
-from skmvn._core.tables import first_occurrences
+from skmvn._core.grids import first_occurrences
 from skmvn._core.typing import Array
 from skmvn._field.model.knots import HALF_MEAN, HALF_VARIANCE, Knots, loadings
 from skmvn._field.model.observations import Observations

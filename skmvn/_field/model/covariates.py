@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from skmvn._core.arguments import read_covariates
-from skmvn._core.checks import as_floats
-from skmvn._core.tables import column_of, is_categorical
 from skmvn._core.typing import Array
+from skmvn._tables.arguments import read_covariates
+from skmvn._tables.reporting import warn_of_input
+from skmvn._tables.table import Table
+from skmvn._tables.text import spelling_key
+
+HANDLE_UNKNOWN = ("error", "prior")
 
 
 @dataclass(frozen=True)
@@ -21,16 +24,15 @@ class Covariates:
     levels: tuple[Any, ...] = ()
 
     @classmethod
-    def of(cls, table: Any, covariates: Any) -> "Covariates":
-        names = list(getattr(table, "columns", ()))
+    def of(cls, table: Table, covariates: Any) -> "Covariates":
         positions = read_covariates(covariates, table)
+        columns = [table.columns[k] for k in positions]
         labels = tuple(
-            str(names[k]) if names and isinstance(names[k], str) else f"x{k}" for k in positions
+            column.name if isinstance(column.name, str) else f"x{k}"
+            for k, column in zip(positions, columns, strict=True)
         )
-        columns = [column_of(table, k) for k in positions]
-        return cls(
-            positions, labels, tuple(_levels(c) if is_categorical(c) else None for c in columns)
-        )
+        levels = tuple(column.levels() if column.kind == "label" else None for column in columns)
+        return cls(positions, labels, levels)
 
     @property
     def names(self) -> list[str]:
@@ -43,40 +45,68 @@ class Covariates:
             )
         ]
 
+    @property
+    def blocks(self) -> list[slice]:
+        """For each covariate, its columns in `encode`."""
+        widths = [1 if levels is None else len(levels) - 1 for levels in self.levels]
+        ends = np.cumsum(widths, dtype=int).tolist()
+        return [slice(end - width, end) for end, width in zip(ends, widths, strict=True)]
+
     def others(self, width: int) -> list[int]:
         """The positions of the coordinates."""
         return [k for k in range(width) if k not in self.positions]
 
-    def encode(self, table: Any) -> Array:
-        blocks = [np.empty((len(table), 0))]
-        for position, label, levels in zip(self.positions, self.labels, self.levels, strict=True):
-            column = column_of(table, position)
-            if column.isna().any():
-                raise ValueError(
-                    f"The covariate {label!r} of X is missing (NaN) in row "
-                    f"{np.argmax(column.isna())}. Fill it in, or drop the row."
-                )
-            name = f"The covariate {label!r} of X"
-            blocks.append(
-                as_floats(name, column) if levels is None else _indicators(name, column, levels)
-            )
-        return np.column_stack(blocks)
+    def encode(self, table: Table, handle_unknown: str = "error") -> tuple[Array, Array | None]:
+        """The mean's terms, of shape (n_rows, len(names)), and any categories that are new.
+
+        A row of a new category gets the average of the known ones' indicators. The second result
+        then has shape (n_rows, n_covariates), and numbers the new categories, with -1 for the rest.
+        """
+        terms = np.empty((len(table), len(self.names)))
+        unseen = None
+        for k, (position, block) in enumerate(zip(self.positions, self.blocks, strict=True)):
+            levels = self.levels[k]
+            if levels is None:
+                terms[:, block.start] = table.floats(position)
+                continue
+            codes = _level_codes(table, position, levels, handle_unknown)
+            terms[:, block] = codes[:, None] == np.arange(1, len(levels))
+            if (is_new := codes < 0).any():
+                terms[is_new, block] = 1 / len(levels)
+                unseen = np.full((len(table), len(self.levels)), -1) if unseen is None else unseen
+                unseen[is_new, k] = -1 - codes[is_new]
+        return terms, unseen
 
 
-def _levels(column: Any) -> Array:
-    """Those that occur: in a categorical column's own order, and else sorted."""
-    return np.array(
-        column.astype("category").cat.remove_unused_categories().cat.categories, dtype=object
-    )
-
-
-def _indicators(name: str, column: Any, levels: Array) -> Array:
+def _level_codes(table: Table, position: int, levels: Array, handle_unknown: str) -> Array:
+    """Each row's place among `levels`. New categories are numbered -1, -2 and so on."""
     import pandas as pd
 
-    codes = pd.Index(levels).get_indexer(column.to_numpy(dtype=object))
-    if codes.min() < 0:
-        raise ValueError(
-            f"{name} has the category {column.iloc[np.argmin(codes)]!r}, which was not seen in "
-            f"training, where it had {list(levels[:12])}. Merge it into one of those."
-        )
-    return codes[:, None] == np.arange(1, len(levels))
+    column = table.columns[position]
+    cells = pd.Index(column.values).astype(object)
+    codes = pd.Index(levels, dtype=object).get_indexer(cells)
+    is_new = codes < 0
+    if not is_new.any():
+        return codes
+    if (is_missing := column.is_missing()).any():
+        raise ValueError(table.missing_message(position, np.argmax(is_missing)))
+    row = np.argmax(is_new)
+    message = (
+        f"The {table.where(position)} has the category {cells[row]!r}, which was not seen in "
+        f"training, in {table.row(row)}. {_suggestion(cells[row], levels)}"
+    )
+    if handle_unknown == "error":
+        raise ValueError(f"{message}, or set handle_unknown='prior' to give it the average level.")
+    warn_of_input(
+        f"new categories of {column.name}",
+        f"{message}; as it is, it gets the average level, with a wider spread.",
+    )
+    codes[is_new] = -1 - pd.factorize(cells[is_new])[0]
+    return codes
+
+
+def _suggestion(category: Any, levels: Array) -> str:
+    for level in levels:
+        if spelling_key(str(level)) == spelling_key(str(category)):
+            return f"If it is {level!r}, write it so"
+    return f"Merge it into one of {list(levels[:12])}"

@@ -1,25 +1,31 @@
 """Where the knots go."""
 
 import itertools
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from skmvn._core.checks import as_floats, check_count
+from skmvn._core.checks import check_count
 from skmvn._core.geography import EARTH_RADIUS_KM, named_order, tangent_axes
-from skmvn._core.tables import first_occurrences
+from skmvn._core.grids import first_occurrences
 from skmvn._core.typing import Array
 from skmvn._field.model.geometry import Geometry
 from skmvn._linalg.ordering import site_tiles
+from skmvn._tables.geometry import in_crs
+from skmvn._tables.reader import read_table
+from skmvn._tables.table import Table
 
 #: An evaluation's cost grows as the square of the number of knots.
 _MOST_DEFAULT_KNOTS = 1200
 
 
-def place_knots(knots: Any, sites: Array, geometry: Geometry, names: Any) -> tuple[Array, str]:
-    """The argument `knots` in working units, and its kind. `names` are the coordinates'."""
+def place_knots(
+    knots: Any, sites: Array, geometry: Geometry, coordinates: Table
+) -> tuple[Array, str]:
+    """The argument `knots` in working units, and its kind. `coordinates` are the sites as given."""
     if isinstance(knots, str):
         if knots == "sites":
             return sites[first_occurrences(sites)], "sites"
@@ -31,15 +37,27 @@ def place_knots(knots: Any, sites: Array, geometry: Geometry, names: Any) -> tup
     if isinstance(knots, Integral):
         check_count("knots", knots)
         return _lattice_knots(sites, int(knots), geometry), "lattice"
-    array, width = as_floats("knots", knots), geometry.coordinates(sites[:1]).shape[1]
-    if array.ndim != 2 or array.shape[1] != width or not len(array):
-        raise ValueError(
-            f"knots must be 'auto', 'sites', a count or an array of shape (n_knots, {width}); "
-            f"got shape {array.shape}."
-        )
-    if hasattr(knots, "columns"):
-        array = array[:, _column_order(list(knots.columns), names, geometry)]
-    return geometry.sites(array, "knots"), "given"
+    return geometry.sites(_read_knots(knots, geometry, coordinates), "knots"), "given"
+
+
+def _read_knots(knots: Any, geometry: Geometry, coordinates: Table) -> Array:
+    """A table of knots, with the columns, the CRS and the units of the `coordinates`."""
+    width = coordinates.shape[1]
+    form = f"knots must be 'auto', 'sites', a count or an array of shape (n_knots, {width})"
+    try:
+        table = in_crs(read_table(knots, "knots"), coordinates.crs)
+    except ValueError as error:
+        raise ValueError(f"{form}; got shape {np.shape(knots)}.") from error
+    if table.shape[1] != width:
+        raise ValueError(f"{form}; got shape {table.shape}.")
+    if table.has_header:
+        order = _column_order(table.header, coordinates.names, geometry)
+        table = table.select(np.arange(table.shape[1])[order])
+    in_same_units = (
+        replace(own, unit=column.unit)
+        for own, column in zip(table.columns, coordinates.columns, strict=True)
+    )
+    return replace(table, columns=tuple(in_same_units)).numbers()
 
 
 def _column_order(own: list[Any], names: Any, geometry: Geometry) -> Any:

@@ -61,6 +61,7 @@ class Mean(Part):
         if not self.names:
             return self
         self._check_count(int(is_measured.sum()))
+        self._check_measured_categories(terms[is_measured])
         self._check_rank(terms, "")
         self._check_rank(terms[is_measured], " among the rows that are not censored")
         centre, spread = terms.mean(axis=0), terms.std(axis=0)
@@ -81,6 +82,21 @@ class Mean(Part):
                 f"{n_rows} measured rows can bear. Use fewer covariates or categories."
             )
 
+    def _check_measured_categories(self, measured_terms: Array) -> None:
+        """Censored rows alone would push their category's effect out without end."""
+        own = self.covariates
+        for label, levels, block in zip(own.labels, own.levels, own.blocks, strict=True):
+            if levels is None:
+                continue
+            counts = measured_terms[:, block].sum(axis=0)
+            counts = np.r_[len(measured_terms) - counts.sum(), counts]
+            if not counts.all():
+                raise ValueError(
+                    f"Every row of the category {levels[np.argmin(counts)]!r} of the covariate "
+                    f"{label!r} is censored, or at floor or ceiling, so nothing measures its "
+                    "effect. Merge it into another category, or drop its rows."
+                )
+
     def _check_rank(self, terms: Array, where: str) -> None:
         spread = np.where(np.ptp(terms, axis=0) > 0, terms.std(axis=0), math.inf)
         standard = (terms - terms.mean(axis=0)) / spread / math.sqrt(len(terms))
@@ -96,6 +112,10 @@ class Mean(Part):
 
     def design(self, terms: Array) -> Array:
         return (terms - self.centre) @ self.basis
+
+    def terms_of(self, design: Array) -> Array:
+        """The reverse of `design`."""
+        return design @ np.linalg.inv(self.basis) + self.centre
 
     @property
     def _offset(self) -> Array:

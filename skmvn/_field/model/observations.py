@@ -18,13 +18,16 @@ class Places:
     design: Array
     #: For training rows that are each to be predicted from the others, their numbers.
     left_out: Array | None = None
+    #: If any category was not seen in training, those as `Covariates.encode` numbers them.
+    unseen: Array | None = None
 
     def __len__(self) -> int:
         return len(self.sites)
 
     def take(self, rows: Any) -> "Places":
         left_out = None if self.left_out is None else self.left_out[rows]
-        return Places(self.sites[rows], self.design[rows], left_out)
+        unseen = None if self.unseen is None else self.unseen[rows]
+        return Places(self.sites[rows], self.design[rows], left_out, unseen)
 
 
 @dataclass(frozen=True)

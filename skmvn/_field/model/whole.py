@@ -2,11 +2,9 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from skmvn._core.arguments import numeric_columns
 from skmvn._core.typing import Array
 from skmvn._field.model.anisotropy import Anisotropy
 from skmvn._field.model.geometry import STRETCH, Geometry, typical_sites
@@ -19,6 +17,7 @@ from skmvn._field.model.warp import Warp
 from skmvn._field.parameters import Table, Values, total
 from skmvn._linalg.distances import packed_distances
 from skmvn._linalg.regression import packed_diagonal
+from skmvn._tables.table import Table as InputTable
 
 
 def _sum(terms: Iterable[RowTerm | None]) -> RowTerm:
@@ -47,15 +46,16 @@ class Model:
         units = Units(self.warp.level, self.warp.unit, self.geometry.extent, symbol)
         return Table(entry for part in self.parts for entry in part.parameters(data, units))
 
-    def coordinates(self, table: Any) -> Array:
-        """The columns of a validated X that are not covariates."""
-        return numeric_columns(table, self.mean.covariates.others(table.shape[1]))
+    def coordinates(self, table: InputTable) -> Array:
+        """The columns of X that are not covariates."""
+        return table.without(self.mean.covariates.positions).numbers()
 
-    def places(self, table: Any) -> Places:
-        """The rows of a validated X."""
+    def places(self, table: InputTable, handle_unknown: str) -> Places:
+        """The rows of X."""
         X = self.coordinates(table)
-        terms = self.mean.terms(self.mean.covariates.encode(table), X)
-        return Places(self.geometry.sites(X), self.mean.design(terms))
+        encoded, unseen = self.mean.covariates.encode(table, handle_unknown)
+        design = self.mean.design(self.mean.terms(encoded, X))
+        return Places(self.geometry.sites(X, table.argument), design, unseen=unseen)
 
     def completed(self, given: Values) -> Values:
         """A user's values in working units, with any that follow from them."""

@@ -21,6 +21,7 @@ from skmvn._field.likelihood.holdout import hold_out, kriging_of
 from skmvn._field.likelihood.measured import Likelihood, effect_columns
 from skmvn._field.model.observations import Places
 from skmvn._field.parameters import Values
+from skmvn._field.predict.categories import CategoryPrior
 from skmvn._field.predict.outside import OutsideShare
 from skmvn._linalg.sources import Covariance, SumCovariance, UpdatedCovariance, row_squares
 
@@ -81,6 +82,17 @@ class Posterior:
     def _interpolate_columns(self) -> Callable[[Any], Array]:
         return self.kriging.interpolator(lambda rows: self._columns(self.data.left_out(rows)))
 
+    @cached_property
+    def categories(self) -> CategoryPrior:
+        """The prior of a category whose effect is not known."""
+        mean = self.model.mean
+        # A unit of each term in turn, and then none, all at one site.
+        design = np.r_[mean.basis, np.zeros((1, len(mean.names)))]
+        steps = Places(np.repeat(self.data.sites[:1], len(design), axis=0), design)
+        trend = self.trend(steps, self.effects.mean[:, None])[:, 0]
+        total_variance = float(np.var(self.scale.forward(self.data.y)))
+        return CategoryPrior(mean, self.data.design, trend[:-1] - trend[-1], total_variance)
+
     def trend(self, places: Places, effects: Array) -> Array:
         """The field's mean at any number of sites, for each column of the effects."""
         mean = self.model.mean.at(self.values, places.design)
@@ -117,10 +129,39 @@ class Posterior:
         """A matrix whose outer product is the covariance that the knots add."""
         return self.effects.knots.spread(loadings) if self.effects.knots else loadings
 
+    def _hold_out(self, rows: Array) -> tuple[Array, Array]:
+        """For each row: its value less its prediction from the others, and the error's variance."""
+        errors, variances = hold_out(self._likelihood, self.evaluation, self.kriging, rows)
+        if not self.model.mean.covariates.positions:
+            return errors, variances
+        lone = self.categories.lone_rows
+        is_lone = np.isin(rows, lone.rows)
+        if is_lone.any():
+            which = np.searchsorted(lone.rows, rows[is_lone])
+            found = self._hold_out_at(rows[is_lone], lone.design[which])
+            errors[is_lone], variances[is_lone] = found
+            variances[is_lone] += lone.variances[which]
+        return errors, variances
+
+    def _hold_out_at(self, rows: Array, design: Array) -> tuple[Array, Array]:
+        """The same for rows that are alone in their category, as if they had that `design`.
+
+        Such a row only fixes its category's effect, so it says nothing of the other effects.
+        """
+        own = self.data.left_out(rows)
+        average = replace(own, design=design)
+        errors_of, variances = self.kriging.leave_out(rows)
+        errors = errors_of(lambda some: self._likelihood.columns(self.evaluation.terms, some).plain)
+        mean = partial(self.model.mean.at, self.values)
+        residuals = errors[:, 0] + mean(own.design) - mean(average.design)
+        columns = errors[:, 1:] + self._columns(average) - self._columns(own)
+        spread = row_squares(self.effects.spread(columns))
+        return residuals - columns @ self.effects.mean, variances + spread
+
     def marginals(self, places: Places) -> Marginals:
         """For rows that are left out, the knots' share counts as Gaussian error."""
         if (rows := places.left_out) is not None:
-            errors, variances = hold_out(self._likelihood, self.evaluation, self.kriging, rows)
+            errors, variances = self._hold_out(rows)
             own = self.evaluation.terms.residuals.value[rows]
             mean = self.model.mean.at(self.values, places.design) + own - errors
             variance = np.maximum(variances - self.noise[rows], 0.0)
@@ -131,6 +172,8 @@ class Posterior:
         variance = np.maximum(self.kriging.error_variance(plan), 0.0) + row_squares(own)
         if self.outside:
             variance += self.outside.moments(places.sites)[1]
+        if places.unseen is not None:
+            variance += self.categories.variances(places)
         spread = row_squares(self.knot_spread(loadings))
         return Marginals(self.mean(places, plan), variance, loadings, spread)
 
@@ -150,6 +193,8 @@ class Posterior:
             pieces.append((self.mean(part, plan), *self._effect_errors(part, plan)))
         mean, own, loadings = map(np.concatenate, zip(*pieces, strict=True))
         cov = self.kriging.error_covariance(places.sites)
+        if places.unseen is not None:
+            own = np.hstack([own, self.categories.factor(places)])
         if own.size:
             cov = UpdatedCovariance(cov, own[:, :0], own)
         if self.outside:

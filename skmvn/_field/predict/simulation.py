@@ -40,6 +40,9 @@ def simulate(
     out = posterior.trend(places, effects)
     if posterior.outside:
         out += data.lean * draw_gaussian(posterior.outside.covariance(sites), count, rng)
+    if places.unseen is not None:
+        factor = posterior.categories.factor(places)
+        out += data.lean * factor @ rng.standard_normal((factor.shape[1], count))
     if not conditional:
         return out + data.lean * draw_gaussian(posterior.kernel(sites), count, rng)
     # A free draw, corrected by the kriging of its misfit (Journel and Huijbregts 1978).

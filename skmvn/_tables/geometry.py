@@ -1,0 +1,128 @@
+"""The points of a GeoDataFrame, and coordinate reference systems (CRS).
+
+A CRS is kept as the attributes of a CF grid mapping. Those are plain values, so a stored model
+opens without GeoPandas, and a map takes them as they are.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skmvn._core.geography import bearing
+from skmvn._core.typing import Array
+from skmvn._tables.column import column_of
+from skmvn._tables.reporting import warn_of_input
+from skmvn._tables.table import Table
+
+Crs = dict[str, Any]
+
+WGS_84: Crs = {
+    "grid_mapping_name": "latitude_longitude",
+    "semi_major_axis": 6378137.0,
+    "inverse_flattening": 298.257223563,
+    "crs_wkt": 'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],'
+    'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]',
+}
+
+
+def is_in_degrees(crs: Crs | None) -> bool:
+    return crs is not None and crs.get("grid_mapping_name") == "latitude_longitude"
+
+
+def crs_of(shapes: Any, argument: str) -> Crs | None:
+    """That of a GeoPandas object, if it has one."""
+    crs = getattr(shapes, "crs", None)
+    if crs is None:
+        return None
+    if crs.is_geographic and not crs.axis_info[0].unit_name.lower().startswith("degree"):
+        raise ValueError(
+            f"The CRS of {argument}, {crs.name}, has angles in {crs.axis_info[0].unit_name}. "
+            "Convert it to degrees with to_crs(4326)."
+        )
+    return crs.to_cf()
+
+
+def metric_of(coordinates: Table, metric: str) -> str:
+    """The metric that the coordinates' CRS calls for, or else the one that was given."""
+    if is_in_degrees(coordinates.crs):
+        metric = "geographic"
+    elif metric == "geographic" and coordinates.crs is not None:
+        raise ValueError(
+            "metric='geographic' needs degrees, but the CRS of X is a projection. Leave metric at "
+            "its default, or pass X.to_crs(4326)."
+        )
+    if metric == "geographic" and coordinates.shape[1] != 2:
+        raise ValueError(
+            "metric='geographic' needs X to have 2 columns, longitude and latitude; got "
+            f"{coordinates.shape[1]}: {coordinates.header}. Drop the others, such as a saved "
+            "index, or name them in covariates."
+        )
+    return metric
+
+
+def reproject(x: Array, y: Array, source: Crs | None, target: Crs | None) -> tuple[Array, Array]:
+    """Eastward and northward coordinates in the CRS `target`. An unknown CRS is the other one."""
+    if source is None or target is None or source == target:
+        return x, y
+    from pyproj import CRS, Transformer
+
+    transformer = Transformer.from_crs(CRS.from_cf(source), CRS.from_cf(target), always_xy=True)
+    return transformer.transform(x, y)
+
+
+def in_crs(table: Table, crs: Crs | None) -> Table:
+    """The table with its points in that CRS."""
+    if not table.points or crs is None or table.crs in (None, crs):
+        return table
+    columns = list(table.columns)
+    east, north = (columns[k].floats for k in table.points)
+    moved = reproject(east, north, table.crs, crs)
+    for k, values in zip(table.points, moved, strict=True):
+        columns[k] = replace(columns[k], values=np.asarray(values))
+    return replace(table, columns=tuple(columns), crs=crs, source=None)
+
+
+def _point_coordinates(shapes: Array, table: Table) -> Array | None:
+    """Shape (n, 2), with NaN for a missing or empty point; None unless all shapes are points."""
+    import shapely
+
+    is_absent = shapely.is_missing(shapes) | shapely.is_empty(shapes)
+    if np.any(shapely.get_type_id(shapes[~is_absent]) != shapely.GeometryType.POINT):
+        return None
+    found = np.full((len(shapes), 3), np.nan)
+    found[~is_absent] = shapely.get_coordinates(shapes[~is_absent], include_z=True)
+    heights = np.nan_to_num(found[:, 2])
+    if np.ptp(heights):
+        warn_of_input(
+            "heights",
+            f"The points in the geometry of {table.argument} have heights, such as "
+            f"{heights.max():g} in {table.row(np.argmax(heights))}, which are not used. To use "
+            "them, pass geometry.z as a column; else drop them with force_2d().",
+        )
+    return found[:, :2]
+
+
+def with_points(table: Table, position: int, crs: Crs | None) -> Table:
+    """With two columns of coordinates in the place of the geometry at `position`.
+
+    Columns that only repeat them, as those from which the points were made, are dropped.
+    """
+    coordinates = _point_coordinates(table.columns[position].values, table)
+    if coordinates is None:
+        return table
+
+    def is_repeat(k: int) -> bool:
+        column, axis = table.columns[k], bearing(table.columns[k].name)
+        if axis is None or column.values.dtype.kind not in "iuf":
+            return False
+        return np.array_equal(column.values, coordinates[:, axis], equal_nan=True)
+
+    before = [table.columns[k] for k in range(position) if not is_repeat(k)]
+    after = [table.columns[k] for k in range(position + 1, table.shape[1]) if not is_repeat(k)]
+    names = ["longitude", "latitude"] if is_in_degrees(crs) else ["x", "y"]
+    if any(column.name in names for column in before + after):
+        names = [f"geometry_{name}" for name in names]
+    own = map(column_of, names, coordinates.T)
+    points = len(before), len(before) + 1
+    return replace(table, columns=(*before, *own, *after), points=points, crs=crs)

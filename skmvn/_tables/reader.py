@@ -1,0 +1,220 @@
+"""Turn pandas, polars, Arrow, xarray, GeoPandas, masked and plain arrays into a Table."""
+
+from collections.abc import Collection, Sized
+from dataclasses import replace
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from scipy.sparse import issparse
+from sklearn.utils import check_array
+
+from skmvn._tables.column import Column, column_of, filled
+from skmvn._tables.geometry import crs_of, with_points
+from skmvn._tables.table import CRS_KEY, Table
+
+
+def _is_from(value: Any, package: str) -> bool:
+    """Whether its class, or a base, is of that package, which need not be installed."""
+    return any(cls.__module__.partition(".")[0] == package for cls in type(value).__mro__)
+
+
+def as_frame(value: Any) -> Any:
+    """A narwhals DataFrame or Series; None for what no library of tables made."""
+    if isinstance(value, np.ndarray | list | tuple | float | int | None):
+        return None
+    if type(value).__name__ == "RecordBatch":
+        import pyarrow
+
+        value = pyarrow.table(value)
+    frame = nw.from_native(value, pass_through=True, allow_series=True)
+    frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+    return frame if isinstance(frame, nw.DataFrame | nw.Series) else None
+
+
+def _read_series(name: Any, series: Any) -> Column:
+    """A narwhals Series."""
+    dtype = series.dtype
+    if dtype == nw.Datetime and dtype.time_zone is not None:
+        native = series.to_native()
+        zone = native.dt.tz if series.implementation.is_pandas() else dtype.time_zone
+        naive = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+        return replace(column_of(name, naive.to_numpy()), time_zone=zone)
+    if dtype not in (nw.Categorical, nw.Enum):
+        return column_of(name, series.to_numpy())
+    # A polars Categorical declares no order: it lists labels as the process first met them.
+    is_ordered = dtype == nw.Enum or not series.implementation.is_polars()
+    declared = series.to_pandas().astype("category")
+    categories = np.array(declared.cat.categories, dtype=object) if is_ordered else None
+    return Column(name, "label", declared.to_numpy(dtype=object), categories)
+
+
+def _is_geometry(series: Any) -> bool:
+    """Of a pandas Series."""
+    if series.dtype == object and len(series):
+        return _is_from(series.iloc[0], "shapely")
+    return series.dtype.name == "geometry"
+
+
+def _read_pandas(frame: Any, argument: str, kept: Collection[Any]) -> Table:
+    """Column by column, since pandas allows names that repeat, and shapes."""
+    series = [frame.iloc[:, k] for k in range(frame.shape[1])]
+    shapes = [k for k, each in enumerate(series) if _is_geometry(each)]
+    columns = tuple(
+        Column(each.name, "number", np.asarray(each))
+        if k in shapes
+        else _read_series(each.name, nw.from_native(each, series_only=True))
+        for k, each in enumerate(series)
+    )
+    table = _not_empty(Table(columns, argument, True, frame.index, source=frame))
+    active = [k for k in shapes if series[k].name == getattr(frame, "active_geometry_name", None)]
+    if shapes and series[position := (active or shapes)[0]].name not in kept:
+        return with_points(table, position, crs_of(series[position].array, argument))
+    passed_on = frame.attrs.get(CRS_KEY)
+    if passed_on and set(passed_on["names"]) <= set(table.header):
+        points = tuple(map(table.header.index, passed_on["names"]))
+        return replace(table, points=points, crs=passed_on["crs"])
+    return table
+
+
+def _xarray_to_pandas(X: Any, argument: str) -> Any:
+    """A Dataset along one dimension, or a DataArray of sites by features."""
+    if not hasattr(X, "data_vars"):
+        return X.to_pandas() if X.ndim == 2 else X.to_numpy()
+    if len(X.sizes) != 1:
+        raise ValueError(
+            f"{argument} is a Dataset along {list(X.sizes)}, but a table has one dimension. Use "
+            "to_dataframe().reset_index(), or for a map predict_grid(like=...)."
+        )
+    return X.drop_vars([key for key, each in X.variables.items() if not each.ndim]).to_dataframe()
+
+
+def _read_array(X: Any, argument: str) -> Table:
+    if isinstance(X, np.ndarray) and X.dtype.names and X.ndim == 1:
+        return _not_empty(Table(tuple(column_of(n, X[n]) for n in X.dtype.names), argument, True))
+    if isinstance(X, list | tuple):
+        X = _array_of_rows(X, argument)
+    X = filled(X) if np.ma.isMaskedArray(X) else X
+    if not (isinstance(X, np.ndarray) and X.ndim == 2 and X.size and X.dtype.kind != "c"):
+        try:
+            X = check_array(X, dtype=None, ensure_all_finite=False, input_name=argument)
+        except ValueError as error:
+            raise ValueError(f"{argument} must have shape (n_sites, n_features). {error}") from None
+    array = np.asarray(X)
+    columns = tuple(column_of(k, values) for k, values in enumerate(array.T))
+    return Table(columns, argument, source=array)
+
+
+def _array_of_rows(rows: Any, argument: str) -> Any:
+    """An array in which numbers stay numbers beside text, and masks are kept."""
+    try:
+        array = np.asarray(rows)
+    except ValueError as error:
+        raise ValueError(f"The rows of {argument} differ in length; make them equal.") from error
+    if array.ndim == 2 and np.ma.isMaskedArray(rows[0]):
+        return np.ma.array(rows)
+    return np.asarray(rows, dtype=object) if array.dtype.kind in "US" else array
+
+
+def _not_empty(table: Table) -> Table:
+    shape = table.shape if table.columns else (0, 0)
+    if 0 in shape:
+        raise ValueError(
+            f"{table.argument} must have shape (n_sites, n_features), with at least 1 sample and 1 "
+            f"feature; got {shape}."
+        )
+    if any(column.values.dtype.kind == "c" for column in table.columns):
+        raise ValueError(f"Complex data not supported; give {table.argument} real numbers.")
+    return table
+
+
+def read_table(X: Any, argument: str = "X", kept: Collection[Any] = ()) -> Table:
+    """Read any table. Missing values and text pass, until a column's numbers are asked for.
+
+    `argument` names it in messages. A geometry becomes two columns, unless its name is in `kept`.
+    """
+    if isinstance(X, Table):
+        return X
+    if _is_from(X, "xarray"):
+        X = _xarray_to_pandas(X, argument)
+    if _is_from(X, "pandas") and X.ndim == 1 and hasattr(X, "iloc") and _is_geometry(X):
+        X = X.to_frame("geometry")
+    if _is_from(X, "pandas") and X.ndim == 2:
+        return _read_pandas(X, argument, kept)
+    frame = as_frame(X)
+    if not isinstance(frame, nw.DataFrame):
+        return _read_array(X if frame is None else frame.to_numpy(), argument)
+    columns = tuple(_read_series(name, frame[name]) for name in frame.columns)
+    return _not_empty(Table(columns, argument, has_header=True))
+
+
+def read_vector(value: Any, argument: str) -> Table:
+    """A vector, or a table of one column, as a Table whose messages name just the `argument`."""
+    if _is_from(value, "xarray") and getattr(value, "ndim", None) == 1:
+        value = value.to_pandas()
+    frame = as_frame(value)
+    if isinstance(frame, nw.Series):
+        index = nw.maybe_get_index(frame)
+        return _not_empty(Table((_read_series(0, frame),), argument, index=index))
+    if frame is None:
+        array = _array_of_rows(value, argument) if isinstance(value, list | tuple) else value
+        array = np.asanyarray(array)
+        value = array.reshape(-1, 1) if array.ndim < 2 else array
+    return replace(read_table(value, argument), has_header=False)
+
+
+def labelled(value: Any) -> Any:
+    """A matrix or a vector as pandas if it has labels, and else as it is or as an array."""
+    if _is_from(value, "xarray"):
+        has_labels = value.ndim in (1, 2) and any(dim in value.indexes for dim in value.dims)
+        return value.to_pandas() if has_labels else value.to_numpy()
+    frame = None if _is_from(value, "pandas") else as_frame(value)
+    if isinstance(frame, nw.DataFrame):
+        import pandas as pd
+
+        return pd.DataFrame(frame.to_numpy(), columns=frame.columns)
+    return value if frame is None else frame.to_numpy()
+
+
+def take_rows(value: Any, rows: Any) -> Any:
+    """A copy of some rows of a user's table or vector, of the same library, for their own steps."""
+    if hasattr(value, "iloc"):
+        return value.iloc[rows].copy()
+    if _is_from(value, "xarray"):
+        return value.isel({next(iter(value.sizes)): rows}).copy(deep=True)
+    frame = as_frame(value)
+    if frame is not None:
+        return frame[rows].to_native()
+    array = _array_of_rows(value, "X") if isinstance(value, list | tuple) else value
+    array = array.tocsr() if issparse(array) else filled(np.asanyarray(array))
+    return array[rows].copy()
+
+
+def own_copy(X: Any) -> Any:
+    """X for a user's pipeline, whose steps may write to it, and would drop a mask."""
+    if isinstance(X, Table):
+        return X.export()
+    X = filled(X) if np.ma.isMaskedArray(X) else X
+    return X.copy() if hasattr(X, "copy") else X
+
+
+def count_rows(value: Any) -> int:
+    """The length of a table or a vector of any library; 0 for a scalar."""
+    frame = as_frame(value)
+    if frame is not None:
+        return len(frame)
+    if hasattr(value, "data_vars"):
+        return next(iter(value.sizes.values()), 0)
+    if hasattr(value, "shape"):
+        return value.shape[0] if value.shape else 0
+    return len(value) if isinstance(value, Sized) else 0
+
+
+def is_table(X: Any) -> bool:
+    """Whether X has rows and columns, unlike the documents or images that a pipeline may take."""
+    if isinstance(X, list | tuple):
+        return np.asarray(X, dtype=object).ndim == 2
+    if hasattr(X, "geom_type") or hasattr(X, "data_vars") or isinstance(as_frame(X), nw.DataFrame):
+        return True
+    is_records = bool(getattr(getattr(X, "dtype", None), "names", None))
+    return is_records or (getattr(X, "ndim", None) == 2 and not issparse(X))

@@ -1,0 +1,218 @@
+"""What an estimator remembers of its training table, so that it reads new ones alike."""
+
+import math
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import validate_data
+
+from skmvn._core.geography import bearing, named_direction, named_order
+from skmvn._tables.column import DAY, Column, dates_of, resolution
+from skmvn._tables.geometry import WGS_84, Crs, in_crs
+from skmvn._tables.reader import read_table
+from skmvn._tables.reporting import warn_of_input
+from skmvn._tables.suspicions import describe_code, missing_code
+from skmvn._tables.table import Table
+
+#: A value is far if it lies beyond the training values by this many times their range. Held-out
+#: rows of real tables reach 4 on skewed covariates, and a change of units gives hundreds.
+_FAR = 10
+
+
+@dataclass(frozen=True)
+class Schema:
+    """An estimator stores its fields as the dict ``_schema``. Earlier releases stored none."""
+
+    #: By position, for each column of dates: the unit that it counts, and whether it had a zone.
+    dates: dict[int, tuple[str, bool]] = field(default_factory=dict)
+    #: Whether those are handed on as dates. Otherwise X held nothing else, and they are numbers.
+    keeps_dates: bool = False
+    #: Where a geometry's two coordinates stand, and their CRS.
+    points: tuple[int, ...] = ()
+    crs: Crs | None = None
+    #: By position, for numbers and dates: the least, the greatest, and how far beyond them is far.
+    ranges: dict[int, tuple[float, float, float]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, estimator: Any) -> "Schema":
+        """That of a fitted estimator; an empty one if it has none."""
+        return cls(**getattr(estimator, "_schema", {}))
+
+    def conform(self, table: Table) -> Table:
+        """With dates counted in the training units. Where there were numbers, in their own."""
+        columns = list(table.columns)
+        for k, column in enumerate(columns):
+            if column.kind == "date":
+                unit = self.dates[k][0] if k in self.dates else resolution(column.values)
+                columns[k] = replace(column, unit=unit)
+        return replace(table, columns=tuple(columns))
+
+    def restore(self, table: Table) -> Table:
+        """The reverse, for a table made of numbers: dates are dates, and points have their CRS."""
+        columns = list(table.columns)
+        for k, (_, has_zone) in self.dates.items():
+            if self.keeps_dates and columns[k].kind == "number":
+                dates = dates_of(columns[k].floats)
+                zone = "UTC" if has_zone else None
+                columns[k] = Column(columns[k].name, "date", dates, time_zone=zone)
+                table = replace(table, columns=tuple(columns), source=None)
+        if self.points and not table.points:
+            return replace(table, points=self.points, crs=self.crs)
+        return table
+
+    def warn_of_values(self, table: Table) -> None:
+        """Give one warning for all the codes for a missing value, and values far out of range."""
+        findings = [self._inspect(table, k) for k in range(table.shape[1])]
+        if any(findings):
+            warn_of_input("values", " ".join(filter(None, findings)))
+
+    def _inspect(self, table: Table, position: int) -> str | None:
+        column = _finite_part(table.columns[position])
+        if column is None:
+            return None
+        low, high, margin = self.ranges.get(position, (math.nan,) * 3)
+        code = missing_code(column, low, high) if column.kind == "number" else None
+        if code is not None:
+            return describe_code(table, position, code)
+        if column.extremes[0] < low - margin or column.extremes[1] > high + margin:
+            return _describe_far_value(table, position, low, high)
+        if position in self.dates and column.kind == "date":
+            return _describe_zone(table, position, had_zone=self.dates[position][1])
+        return None
+
+
+def _finite_part(column: Column) -> Column | None:
+    """The finite values of a column of numbers or dates, if it has any."""
+    if column.kind == "label":
+        return None
+    try:
+        if np.isfinite(column.extremes).all():
+            return column
+    except (TypeError, ValueError):
+        # Such cells are refused where numbers are needed, and a pipeline may have a use for them.
+        return None
+    is_finite = np.isfinite(column.floats)
+    return column.take(is_finite) if is_finite.any() else None
+
+
+def _describe_far_value(table: Table, position: int, low: float, high: float) -> str:
+    column = table.columns[position]
+    values = column.floats
+    row = np.nanargmax(np.maximum(low - values, values - high))
+    if column.kind == "date":
+        excess = max(low - values[row], values[row] - high) / (high - low)
+        found = f"{column.values[row]}, {excess:.3g} times the training period away from it"
+    else:
+        found = f"{values[row]:g}, far outside the training values, {low:g} to {high:g}"
+    return (
+        f"In {table.where(position)}, {table.row(row)} is {found}, so the data say little of it. "
+        "Check that the units and the order of the columns are those of the fit."
+    )
+
+
+def _describe_zone(table: Table, position: int, had_zone: bool) -> str | None:
+    column = table.columns[position]
+    if (column.time_zone is not None) == had_zone:
+        return None
+    return (
+        f"The dates in {table.where(position)}, from {table.row(0)} on, have "
+        f"{'no' if had_zone else 'a'} time zone, unlike the training ones. Dates without one are "
+        "taken as UTC. Give both a zone with tz_localize, or neither."
+    )
+
+
+def _check_names(estimator: Any, table: Table, reset: bool) -> None:
+    """scikit-learn's own record and check of the number of columns, and of their names."""
+    known = getattr(estimator, "feature_names_in_", None)
+    is_alike = table.names == (None if known is None else list(known))
+    if not reset and is_alike and table.shape[1] == estimator.n_features_in_:
+        return
+    import pandas as pd
+
+    empty = np.empty((1, table.shape[1]))
+    stand_in = pd.DataFrame(empty, columns=table.header) if table.has_header else empty
+    validate_data(estimator, stand_in, reset=reset, skip_check_array=True)
+
+
+def read_training_table(estimator: Any, X: Any) -> Table:
+    """Read the X of ``fit``, and record its columns on the estimator."""
+    table = read_table(X)
+    _check_names(estimator, table, reset=True)
+    dated = {k: column for k, column in enumerate(table.columns) if column.kind == "date"}
+    keeps_dates = len(dated) < table.shape[1]
+    # An X of nothing but dates counts in their own resolution, as it does in scikit-learn.
+    dates = {
+        k: (DAY if keeps_dates else resolution(column.values), column.time_zone is not None)
+        for k, column in dated.items()
+    }
+    schema = Schema(dates, keeps_dates, table.points, table.crs)
+    estimator._schema = vars(schema)
+    return schema.conform(table)
+
+
+def record_ranges(
+    estimator: Any, table: Table, same_units: Collection[int] = (), longitude: int | None = None
+) -> None:
+    """Warn of codes in the training table, and record what a new value is compared with.
+
+    The columns `same_units` are all judged by the widest of them, so that a map may be wider than
+    a transect. A longitude is never far, since it may be numbered from any meridian.
+    """
+    schema = Schema.of(estimator)
+    schema.warn_of_values(table)
+    finite = map(_finite_part, table.columns)
+    ends = {k: column.extremes for k, column in enumerate(finite) if column is not None}
+    widest = max((ends[k][1] - ends[k][0] for k in same_units), default=0.0)
+    ranges = {}
+    for k, (low, high) in ends.items():
+        margin = _FAR * (widest if k in same_units else high - low)
+        if k == longitude or named_direction(table.columns[k].name) > 0:
+            margin = max(margin, 360.0)
+        ranges[k] = low, high, margin or math.inf
+    estimator._schema = vars(replace(schema, ranges=ranges))
+
+
+def _axes_by_name(names: list[str]) -> tuple[int, ...]:
+    """The positions of the eastward and the northward coordinate, if the names tell them."""
+    bearings = [bearing(name) for name in names]
+    is_clear = bearings.count(0) == bearings.count(1) == 1
+    return (bearings.index(0), bearings.index(1)) if is_clear else ()
+
+
+def _placed_as_in_training(estimator: Any, table: Table) -> Table:
+    """With a geometry's points in the training CRS, and under the training names."""
+    schema = Schema.of(estimator)
+    names = list(getattr(estimator, "feature_names_in_", ()))
+    axis_names = [names[k] for k in schema.points or _axes_by_name(names) if names]
+    is_geographic = getattr(estimator, "metric_", None) == "geographic" or named_order(axis_names)
+    table = in_crs(table, schema.crs or (WGS_84 if is_geographic else None))
+    if not axis_names:
+        return table
+    renamed = dict(zip(table.points, axis_names, strict=True))
+    table = table.named([renamed.get(k, name) for k, name in enumerate(table.header)])
+    is_reordering = Counter(table.header) == Counter(names)
+    return table.select(map(table.header.index, names)) if is_reordering else table
+
+
+def read_like_training(estimator: Any, X: Any, argument: str = "X") -> Table:
+    """Read a table as the training one was, without yet comparing their columns."""
+    table = read_table(X, argument, kept=list(getattr(estimator, "feature_names_in_", ())))
+    return _placed_as_in_training(estimator, table) if table.points else table
+
+
+def read_new_table(estimator: Any, X: Any) -> Table:
+    """Read the X of a fitted estimator's method, which must have the training columns."""
+    table = read_like_training(estimator, X)
+    _check_names(estimator, table, reset=False)
+    schema = Schema.of(estimator)
+    table = schema.conform(table)
+    schema.warn_of_values(table)
+    return table
+
+
+def with_training_names(estimator: Any, X: Any, argument: str = "X") -> Table:
+    """A table of the library's own making, under the names that the estimator was fitted with."""
+    return read_table(X, argument).named(getattr(estimator, "feature_names_in_", None))

@@ -1,0 +1,212 @@
+"""A table of named, typed columns, which every part of the library works from."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from skmvn._core.typing import Array
+from skmvn._tables.column import Column, column_of
+from skmvn._tables.text import explain_text
+
+#: The key, in a DataFrame's ``attrs``, under which a CRS passes through scikit-learn's wrappers.
+CRS_KEY = "skmvn_crs"
+
+
+@dataclass(frozen=True)
+class RowIndex:
+    """The rows of X, with which y and the like are paired."""
+
+    size: int
+    #: A pandas Index, if they have labels.
+    labels: Any = None
+
+    @classmethod
+    def of(cls, X: Any, size: int) -> "RowIndex":
+        """For an X that need not be a table, such as the text that a pipeline takes."""
+        return cls(size, X.index if isinstance(X, Table) or hasattr(X, "iloc") else None)
+
+    def name(self, position: Any) -> str:
+        """A row, as a message names it: by its label if it has one."""
+        return f"row {position if self.labels is None else self.labels[int(position)]}"
+
+
+@dataclass(frozen=True)
+class Table:
+    """What `read_table` makes of any table. It shares memory with that, and never changes it."""
+
+    columns: tuple[Column, ...]
+    #: The argument that it was given as, for messages.
+    argument: str = "X"
+    #: Whether the columns' names are the user's, and not just positions.
+    has_header: bool = False
+    #: The labels of the rows, if the user's table has any.
+    index: Any = None
+    #: The positions of the two columns that a geometry's points became.
+    points: tuple[int, ...] = ()
+    #: Their coordinate reference system, as the attributes of a CF grid mapping.
+    crs: dict[str, Any] | None = None
+    #: The pandas or NumPy table that was read, as long as this one still equals it.
+    source: Any = None
+
+    def __len__(self) -> int:
+        return len(self.columns[0].values)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), len(self.columns)
+
+    @property
+    def header(self) -> list[Any]:
+        return [column.name for column in self.columns]
+
+    @property
+    def names(self) -> list[str] | None:
+        """The feature names, which as in scikit-learn must all be strings."""
+        return self.header if all(isinstance(name, str) for name in self.header) else None
+
+    def holds(self, kind: str) -> bool:
+        return any(column.kind == kind for column in self.columns)
+
+    def take(self, rows: Any) -> "Table":
+        columns = tuple(column.take(rows) for column in self.columns)
+        index = None if self.index is None else self.index[rows]
+        source = self.source
+        if source is not None:
+            source = source.iloc[rows] if hasattr(source, "iloc") else source[rows]
+        return replace(self, columns=columns, index=index, source=source)
+
+    def select(self, positions: Iterable[int]) -> "Table":
+        """Those columns, in that order."""
+        kept = list(positions)
+        if kept == list(range(len(self.columns))):
+            return self
+        points = tuple(kept.index(k) for k in self.points if k in kept)
+        columns = tuple(self.columns[k] for k in kept)
+        return replace(self, columns=columns, points=points, source=None)
+
+    def without(self, positions: Iterable[int]) -> "Table":
+        dropped = set(positions)
+        return self.select(k for k in range(len(self.columns)) if k not in dropped)
+
+    def named(self, names: Iterable[Any] | None) -> "Table":
+        """With these names for its columns, if there are any."""
+        if names is None or list(names) == self.header:
+            return self
+        columns = tuple(replace(c, name=name) for c, name in zip(self.columns, names, strict=True))
+        return replace(
+            self, columns=columns, has_header=isinstance(columns[0].name, str), source=None
+        )
+
+    @property
+    def rows(self) -> RowIndex:
+        return RowIndex(len(self), self.index)
+
+    def row(self, position: Any) -> str:
+        """A row, as a message names it. Those of a raster are its cells, counted line by line."""
+        name = self.rows.name(position)
+        return name.replace("row", "cell", 1) if self.argument == "like" else name
+
+    def where(self, position: int) -> str:
+        """A column, as a message names it."""
+        name = self.columns[position].name
+        if self.argument != "X" and self.shape[1] == 1 and not self.has_header:
+            return self.argument
+        return f"column {name!r} of {self.argument}"
+
+    def floats(self, position: int) -> Array:
+        """One column as finite numbers, or an error that says which cell is not one."""
+        column = self.columns[position]
+        if column.kind == "label" and any(isinstance(v, str | bytes) for v in column.values):
+            raise ValueError(self._text_message(position))
+        if hasattr(column.values[0], "geom_type"):
+            raise ValueError(
+                f"The {self.where(position)} holds shapes that are not all points, or is a second "
+                "geometry. Give one point for each row, such as the centroid."
+            )
+        values = column.floats
+        if not np.isfinite(column.extremes).all():
+            row = np.argmin(np.isfinite(values))
+            raise ValueError(self.missing_message(position, row, np.isinf(values[row])))
+        return values
+
+    def missing_message(self, position: int, row: Any, is_infinite: bool = False) -> str:
+        fault = "infinity" if is_infinite else "NaN, or a missing or masked value,"
+        return (
+            f"Input {self.where(position)} contains {fault} in {self.row(row)}. Fill it in, or "
+            "drop the row."
+        )
+
+    def _text_message(self, position: int) -> str:
+        cells = self.columns[position].values
+        row, cause = explain_text(cells)
+        place = "" if self.where(position) == self.argument else f"{self.where(position)}, "
+        message = f"{self.argument} holds text, such as {str(cells[row])!r} in {place}"
+        message += f"{self.row(row)}. {cause}"
+        if self.argument in ("X", "domain"):
+            message += " If it is a label, drop or encode it, or for a field name it in covariates."
+        return message
+
+    def numbers(self) -> Array:
+        """A new array of shape (n_rows, n_columns), of finite numbers."""
+        return np.column_stack([self.floats(k) for k in range(len(self.columns))])
+
+    def as_numbers(self, keep_dates: bool = False) -> "Table":
+        """With every column as finite floats. Dates that are kept are checked all the same."""
+        columns = []
+        for k, column in enumerate(self.columns):
+            values = self.floats(k)
+            is_kept = values is column.values or (keep_dates and column.kind == "date")
+            columns.append(column if is_kept else column_of(column.name, values))
+        return replace(self, columns=tuple(columns), source=None)
+
+    def counted(self) -> "Table":
+        """With dates as numbers, and without a geometry, for an estimator that takes neither."""
+        if not (self.points or self.holds("date")):
+            return self
+        columns = (column_of(c.name, c.floats) if c.kind == "date" else c for c in self.columns)
+        return replace(self, columns=tuple(columns), source=None)
+
+    def to_numpy(self) -> Array:
+        """A new array: of floats, or with labels of objects. Dates are counted."""
+        dtype = object if self.holds("label") else float
+        out = np.empty(self.shape, dtype=dtype)
+        for k, column in enumerate(self.columns):
+            out[:, k] = column.values if column.kind == "label" else column.floats
+        return out
+
+    def export(self) -> Any:
+        """A copy for an estimator that may write to it: a DataFrame, or if plain an array."""
+        import pandas as pd
+
+        if self.source is not None:
+            return self.source.copy()
+        if not (self.names or self.holds("date") or (self.has_header and self.holds("label"))):
+            return self.to_numpy()
+        by_position = {k: column.to_pandas() for k, column in enumerate(self.columns)}
+        frame = pd.DataFrame(by_position, index=self.index, copy=True).set_axis(self.header, axis=1)
+        if self.points:
+            frame.attrs[CRS_KEY] = {
+                "crs": self.crs,
+                "names": [frame.columns[k] for k in self.points],
+            }
+        return frame
+
+
+def matching_rows(rows: Table, known: Table) -> Array:
+    """For each of `rows`, the position of an equal one in `known`, or -1."""
+    wanted = _row_hashes(rows)
+    keys, first = np.unique(_row_hashes(known), return_index=True)
+    position = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    return np.where(keys[position] == wanted, first[position], -1)
+
+
+def _row_hashes(table: Table) -> Array:
+    import pandas as pd
+
+    def comparable(column: Column) -> Array:
+        return column.values if column.kind == "label" else column.floats
+
+    frame = pd.DataFrame({k: comparable(column) for k, column in enumerate(table.columns)})
+    return pd.util.hash_pandas_object(frame, index=False).to_numpy()
