@@ -42,11 +42,13 @@ def _read_series(name: Any, series: Any) -> Column:
         return replace(column_of(name, naive.to_numpy()), time_zone=zone)
     if dtype not in (nw.Categorical, nw.Enum):
         return column_of(name, series.to_numpy())
-    # A polars Categorical declares no order: it lists labels as the process first met them.
-    is_ordered = dtype == nw.Enum or not series.implementation.is_polars()
-    declared = series.to_pandas().astype("category")
-    categories = np.array(declared.cat.categories, dtype=object) if is_ordered else None
-    return Column(name, "label", declared.to_numpy(dtype=object), categories)
+    if series.implementation.is_polars() and dtype == nw.Categorical:
+        # It declares no order.
+        return Column(name, "label", series.to_numpy())
+    declared = dtype.categories if dtype == nw.Enum else series.cat.get_categories().to_list()
+    # Arrow's to_numpy gives a missing label the value of another.
+    cells = series.to_list() if series.implementation.is_pyarrow() else series.to_numpy()
+    return Column(name, "label", np.array(cells, dtype=object), np.array(declared, dtype=object))
 
 
 def _is_geometry(series: Any) -> bool:

@@ -98,6 +98,14 @@ def _finite_part(column: Column) -> Column | None:
     return column.take(is_finite) if is_finite.any() else None
 
 
+def _true_extremes(column: Column) -> tuple[float, float]:
+    """Those of a finite column, without any code for a missing value."""
+    code = missing_code(column) if column.kind == "number" else None
+    if code is None or column.extremes == (code, code):
+        return column.extremes
+    return _true_extremes(column.take(column.floats != code))
+
+
 def _describe_far_value(table: Table, position: int, low: float, high: float) -> str:
     column = table.columns[position]
     values = column.floats
@@ -164,7 +172,7 @@ def record_ranges(
     schema = Schema.of(estimator)
     schema.warn_of_values(table)
     finite = map(_finite_part, table.columns)
-    ends = {k: column.extremes for k, column in enumerate(finite) if column is not None}
+    ends = {k: _true_extremes(column) for k, column in enumerate(finite) if column is not None}
     widest = max((ends[k][1] - ends[k][0] for k in same_units), default=0.0)
     ranges = {}
     for k, (low, high) in ends.items():

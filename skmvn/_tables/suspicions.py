@@ -36,7 +36,7 @@ def missing_code(column: Column, low: float = math.nan, high: float = math.nan) 
     """
     for extreme in column.extremes:
         # A code that was stored in float32 keeps six digits.
-        if low < extreme < high or not np.any(np.abs(extreme / _CODES - 1) < 1e-6):
+        if low <= extreme <= high or not np.any(np.abs(extreme / _CODES - 1) < 1e-6):
             continue
         others = np.r_[column.floats, low, high]
         is_near = np.abs(others / extreme - 1) < 0.5

@@ -49,11 +49,10 @@ def _metadata(params: dict[str, Any], size: int, rows: Array) -> dict[str, Any]:
 
 
 def _table_for(model: Any, X: Any) -> Any:
-    """X as it is, but with dates and points as numbers for a bare regressor of another library."""
-    table = read_table(X) if is_table(X) and layers_of(model).is_bare_regressor else None
-    if table is None or not (table.points or table.holds("date")):
-        return X
-    return table.counted().export()
+    """X as it is; but for a bare regressor of another library, plain and with no dates."""
+    if is_table(X) and layers_of(model).is_bare_regressor:
+        return read_table(X).counted().export()
+    return X
 
 
 def _fit(model: Any, X: Any, y: Array, params: dict[str, Any], rows: Array) -> Any:

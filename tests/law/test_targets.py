@@ -14,6 +14,7 @@ from sklearn.preprocessing import (
     FunctionTransformer,
     PowerTransformer,
     QuantileTransformer,
+    RobustScaler,
     StandardScaler,
 )
 
@@ -124,3 +125,19 @@ def test_a_transform_that_is_not_monotone_is_refused():
     folded = FunctionTransformer(lambda y: y / 3, np.sin, check_inverse=False)
     with pytest.raises(ValueError, match="not monotone"):
         GPOrthantProbability(wrapped(FIELD, folded)).fit(X, Y)
+
+
+@pytest.mark.parametrize("copy", [True, False])
+def test_a_transform_of_several_steps_may_overflow_between_them(copy):
+    X, z = gaussian_data(60)
+    y = 5 + np.sinh(2 * z)
+    steps = make_pipeline(RobustScaler(copy=copy), FunctionTransformer(np.arcsinh, np.sinh))
+    inner = GaussianField(nu=1.5, random_state=0)
+    model = TransformedTargetRegressor(inner, transformer=steps).fit(X[::2], y[::2].copy())
+    low, middle, high = np.percentile(y[::2], [25, 50, 75])
+    scaled = (y[1::2] - middle) / (high - low)
+    on_own_scale = model.regressor_.log_predictive_density(X[1::2], np.arcsinh(scaled))
+    log_slope = -np.log((high - low) * np.hypot(1, scaled))
+    expected = np.mean(on_own_scale + log_slope)
+    assert log_score(model, X[1::2], y[1::2]) == pytest.approx(expected, abs=1e-6)
+    assert -np.inf < crps(model, X[1::2], y[1::2]) < 0

@@ -5,9 +5,13 @@ import pytest
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 from scipy.stats import multivariate_normal
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.ensemble import RandomForestRegressor
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern, WhiteKernel
-from sklearn.model_selection import KFold, cross_val_predict, cross_val_score
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cross_val_score
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 from skmvn import GaussianField
 from skmvn.datasets import make_skew_normal_field
@@ -93,3 +97,21 @@ def test_moments_tell_a_wrong_generator():
     table = moment_check(FIELD.fit(X, Y), X, np.exp(2 * Y), random_state=0)
     assert table.observed["variance"] == pytest.approx(np.exp(2 * Y).var())
     assert table.lower["kurtosis"] < 3 < table.upper["kurtosis"] and not table.inside["skewness"]
+
+
+def test_a_regressor_without_a_distribution_gets_its_rmse_and_nan_for_the_rest():
+    forest, folds = RandomForestRegressor(10, random_state=0), KFold(3)
+    table = compare_models({"field": FIELD, "forest": forest}, X, Y, cv=folds)
+    errors = Y - cross_val_predict(forest, X, Y, cv=folds)
+    assert table.rmse["forest"] == pytest.approx(np.sqrt(np.mean(errors**2)))
+    assert table.loc["forest"].dropna().index.tolist() == ["rmse", "rmse_se", "fit_time"]
+    assert table.loc["field"].notna().all()
+
+
+def test_params_reach_the_last_step_through_any_wrappers():
+    piped = Pipeline([("same", FunctionTransformer()), ("field", FIELD)])
+    search = GridSearchCV(piped, {"field__nu": [0.5]}, cv=2)
+    models = [FIELD, search, TransformedTargetRegressor(search), Pipeline([("search", search)])]
+    table = compare_models(models, X, Y, cv=2, params={"noise": np.linspace(0, 1, 200)})
+    np.testing.assert_allclose(table.log_score, table.log_score.iloc[0], 1e-6)
+    assert table.rmse.iloc[0] != compare_models([FIELD], X, Y, cv=2).rmse.item()
