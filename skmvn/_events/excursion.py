@@ -180,7 +180,7 @@ class ConservativeExcursionSet(EventEstimator):
             "include_noise": self.include_noise,
         }
         is_plain = not (self._is_mixed or domain.holds("date"))
-        self.domain_ = domain.numbers() if is_plain else domain.export()
+        self.domain_ = domain.to_numpy() if is_plain else domain.export()
         self.mask_, self.level_ = found.mask, found.level
         self.probability_ = found.probability
         self.coverage_ = found.coverage

@@ -118,5 +118,5 @@ def stations_of(estimator: Any) -> Array | None:
     layers, skipped = layers_of(estimator), covariate_columns(estimator)
     if not hasattr(layers.final, "X_train_"):
         return None
-    sites = read_table(layers.final.X_train_).without(skipped).numbers()
+    sites = read_table(layers.final.X_train_).without(skipped).numbers().copy()
     return sites if skipped else layers.given(sites)

@@ -149,8 +149,11 @@ class Table:
         return message
 
     def numbers(self) -> Array:
-        """A new array of shape (n_rows, n_columns), of finite numbers."""
-        return np.column_stack([self.floats(k) for k in range(len(self.columns))])
+        """Finite floats of shape (n_rows, n_columns). It may be the user's own array."""
+        columns = [self.floats(k) for k in range(len(self.columns))]
+        if isinstance(self.source, np.ndarray) and self.source.dtype == float:
+            return self.source
+        return np.array(columns).T
 
     def as_numbers(self, keep_dates: bool = False) -> "Table":
         """With every column as finite floats. Dates that are kept are checked all the same."""

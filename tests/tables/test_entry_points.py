@@ -41,6 +41,12 @@ TABLE = TABLE[["latitude", "longitude", "height", "soil"]]
 KINDS = NAMED | UNNAMED | {"geopandas": lambda t: points(t, "longitude", "latitude", crs=4326)}
 
 
+@pytest.fixture(autouse=True)
+def _coarse_displays(monkeypatch):
+    """Matplotlib takes seconds to fade a fine raster."""
+    monkeypatch.setattr("skmvn.plot._map._RASTER_SIDE", 10)
+
+
 class Call:
     """The arguments of one entry point, with every table in one kind."""
 

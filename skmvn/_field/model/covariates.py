@@ -83,7 +83,7 @@ def _level_codes(table: Table, position: int, levels: Array, handle_unknown: str
     import pandas as pd
 
     column = table.columns[position]
-    cells = pd.Index(column.values).astype(object)
+    cells = pd.Index(column.values, dtype=object)
     codes = pd.Index(levels, dtype=object).get_indexer(cells)
     is_new = codes < 0
     if not is_new.any():
