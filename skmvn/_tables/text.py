@@ -7,7 +7,8 @@ import numpy as np
 from skmvn._core.typing import Array
 
 _NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
-_NO_NUMBER = "That is no number. If it marks a missing value, fill it in or drop the row."
+_DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?"
+_NO_NUMBER = "That is no plain number. Correct it, or if it marks a missing value drop the row."
 #: For each way in which a cell can keep a column from being numbers, the remedy. The first that
 #: any cell shows is the one reported.
 _CAUSES = {
@@ -15,7 +16,7 @@ _CAUSES = {
     "mark the row in the argument censored of fit.",
     r"\s*[-+]?\d[\d. ]*,[\d,.]*\d\s*": "The comma makes it text: read the file with decimal=',', "
     "or with thousands=','.",
-    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?": "Convert dates with pandas.to_datetime.",
+    _DATE: "Convert dates with pandas.to_datetime.",
 }
 #: With fewer distinct values, whole numbers in text are taken as the names of classes.
 _MOST_CLASSES = 10
@@ -56,9 +57,10 @@ def explain_text(cells: Array) -> tuple[int, str]:
 
 
 def looks_like_numbers(cells: Array) -> bool:
-    """Whether text is measurements, and not labels such as "clay", "3" or "007"."""
+    """Whether text is measurements or dates, and not labels such as "clay", "3" or "007"."""
     texts, _, counts = _distinct(cells)
     is_number = _matches(r"\s*[<>≤≥]?=?\s*[-+]?(?!0\d)(\d[\d,.]*|\.\d+)([eE][-+]?\d+)?\s*", texts)
+    is_number |= _matches(_DATE, texts)
     if counts @ is_number < _MOSTLY * counts.sum():
         return False
     return len(texts) > _MOST_CLASSES or bool(np.any(is_number & ~_matches(r"-?\d+", texts)))

@@ -231,3 +231,12 @@ def test_a_missing_label_is_an_error(kind, dtype):
     table = TABLE.assign(soil=TABLE.soil.astype(dtype).where(TABLE.index != 7))
     with pytest.raises(ValueError, match="'soil' of X contains NaN.*row s?7"):
         given(covariates=["height", "soil"]).fit(NAMED[kind](table), Y)
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d/%m/%Y", "%Y-%m-%d %H:%M"])
+def test_dates_that_were_read_as_text_are_named(form):
+    table = TABLE[["x", "y"]].assign(day=DAYS[np.arange(60) % 5].strftime(form))
+    with pytest.raises(ValueError, match="column 'day' of X.*to_datetime"):
+        given().fit(table, Y)
+    with pytest.warns(InputWarning, match="'day' of X is text.*to_datetime"):
+        given(covariates=["day"]).fit(table, Y)
