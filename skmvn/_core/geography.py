@@ -23,11 +23,16 @@ def name_words(name: Any) -> list[str]:
     return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", own)]
 
 
-def named_direction(name: Any) -> int:
-    """1 for the name of a longitude, -1 for that of a latitude, and else 0."""
+def named_direction(name: Any, *, is_strict: bool = False) -> int:
+    """1 for the name of a longitude, -1 for that of a latitude, and else 0.
+
+    Be strict with a name that need not be a coordinate's at all. "long" is an adjective too, as in
+    long_term_mean, so only a unit may then follow it.
+    """
     words = name_words(name)
-    # "long" is an adjective too, as in long_term_mean, so only units may follow it.
-    is_long = "long" in words and set(words[words.index("long") + 1 :]) <= _UNITS
+    is_long = "long" in words
+    if is_long and is_strict:
+        is_long = set(words[words.index("long") + 1 :]) <= _UNITS
     return int(is_long or bool(_LONGITUDES & set(words))) - bool(_LATITUDES & set(words))
 
 

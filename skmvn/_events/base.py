@@ -20,6 +20,7 @@ from skmvn._law.protocol import Law
 from skmvn._law.readers import check_joint_law, read_law
 from skmvn._law.wrappers import layers_of
 from skmvn._tables.arguments import read_y
+from skmvn._tables.reader import read_table
 from skmvn._tables.schema import (
     Schema,
     read_new_table,
@@ -77,7 +78,7 @@ class EventEstimator(VersionedPickle, BaseEstimator):
     random_state: RandomState
     n_jobs: int | None
     verbose: bool
-    #: Whether X held labels. Its columns then go to the estimator as they are, missing values too.
+    #: Whether X held labels or objects. It then goes to the estimator as it is, with any gaps.
     _is_mixed = False
     _schema: dict[str, Any]
     _sides: ClassVar[tuple[str, ...]] = tuple(SIDES)
@@ -111,11 +112,14 @@ class EventEstimator(VersionedPickle, BaseEstimator):
         self._event()
         if self.estimator is not None:
             check_joint_law(self.estimator, is_fitted=False)
-        table = read_training_table(self, X)
+        layers, table = layers_of(self._unfitted(0)), read_table(X)
         # Only an estimator that is passed in can have a use for categories.
-        self._is_mixed = self.estimator is not None and table.holds("label")
-        layers = layers_of(self._unfitted(0))
-        prepared = self._prepared(table)
+        self._is_mixed = self.estimator is not None and table.holds("label", "other")
+        if self._is_mixed and layers.steps and table.points:
+            # The steps choose among the user's own columns, the geometry too.
+            table = read_table(table.source, kept=list(table.source.columns))
+        table = read_training_table(self, table)
+        prepared = self._prepared(table if self._is_mixed else table.refuse_text())
         if not layers.checks_columns:
             record_ranges(self, table)
         if not (layers.checks_columns or layers.steps):

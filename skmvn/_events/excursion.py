@@ -128,7 +128,8 @@ class ConservativeExcursionSet(EventEstimator):
                 f"domain must have shape (n_sites, {self.n_features_in_}), like X; got "
                 f"{table.shape}."
             )
-        table = table.named(names or range(table.shape[1]))
+        if names or not self._is_mixed:
+            table = table.named(names or range(table.shape[1]))
         return self._prepared(Schema.of(self).conform(table))
 
     def _default_domain(self, X: Table) -> Table:

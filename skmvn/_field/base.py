@@ -36,7 +36,9 @@ from skmvn._field.report import (
 )
 from skmvn._law.protocol import Process
 from skmvn._tables.arguments import read_censored, read_levels, read_noise, read_values, read_y
+from skmvn._tables.reader import read_vector
 from skmvn._tables.schema import read_new_table
+from skmvn._tables.suspicions import warn_of_shuffled_index
 from skmvn._tables.table import RowIndex
 from skmvn.engines._base import Engine
 
@@ -308,6 +310,8 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
             raise ValueError(
                 f"y has shape {values.shape}; give one number, or one for each row of X."
             )
+        if values.ndim:
+            warn_of_shuffled_index(read_vector(y, "y"), RowIndex.of(X, law.size))
         return law.chance(values.ravel() if values.ndim else values, -1.0)
 
     def leave_one_out(self) -> Any:

@@ -28,9 +28,10 @@ _PROJECTED = (
 
 
 class Cells:
-    """A grid in the order of its result: as in `like`, but with north and then east last."""
+    """A grid with its dimensions in the order of the result."""
 
-    def __init__(self, like: Any, columns: Columns) -> None:
+    def __init__(self, like: Any, columns: Columns, is_users: bool) -> None:
+        """A user's raster keeps its order, but with north and then east last, as GDAL needs."""
         self._like, self._columns = like, columns
         self._keys = find_keys(like, columns)
         self._axes = [self._keys[k] for k in columns.axes]
@@ -42,7 +43,7 @@ class Cells:
         if not dims:
             raise ValueError(f"like has no dimension along {self._keys}; give it a grid of them.")
         directions = [axis_of(like, dim) for dim in dims]
-        if directions.count(0) == directions.count(1) == 1:
+        if is_users and directions.count(0) == directions.count(1) == 1:
             last = [dims[directions.index(1)], dims[directions.index(0)]]
             dims = [dim for dim in dims if dim not in last] + last
         self.sizes = {dim: like.sizes[dim] for dim in dims}

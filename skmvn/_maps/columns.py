@@ -44,6 +44,8 @@ class Columns:
         axes = [k for k in range(size) if k not in skipped]
         if steps and (skipped or is_mixed):
             axes = [k for k, name in enumerate(names or ()) if named_direction(name)]
+            if names and len(axes) > 2:
+                axes = [k for k in axes if named_direction(names[k], is_strict=True)]
         own, geographic = names and [names[k] for k in axes], is_geographic(final)
         if named_order(own) < 0 or (not geographic and is_northing_first(own)):
             axes.reverse()

@@ -31,11 +31,14 @@ def _is_missing(variable: Any) -> Array:
 
 
 def _is_flag(values: Array, is_missing: Array) -> bool:
-    """Whether it is boolean, or of 0 and 1. Nothing but zeros is a template, and no mask."""
+    """Whether it is boolean, or of 0 and 1, or of 0 and 255 as GDAL's masks are.
+
+    Numbers that are all 0 are a template, and no mask.
+    """
     if values.dtype.kind not in "iuf":
         return values.dtype == bool
-    is_one = values == 1
-    return bool(is_one.any() and np.all(is_one | is_missing | (values == 0)))
+    others = values[~is_missing & (values != 0)]
+    return len(others) > 0 and others.min() == others.max() and others[0] in (1, 255)
 
 
 def _on_grid(variable: Any, is_blank: Array, sizes: dict[Any, int]) -> Array:
@@ -57,19 +60,27 @@ def cells_inside(like: Any, keys: list[Any], sizes: dict[Any, int]) -> Array:
     for key in keys:
         has_columns &= ~_on_grid(like.variables[key], _is_missing(like.variables[key]), sizes)
     is_inside = has_columns.copy()
-    for key in like.data_vars:
-        if key in keys or not _can_mask(like, key, sizes):
-            continue
-        variable = like.variables[key]
-        is_blank = _is_missing(variable)
-        is_flag = _is_flag(variable.values, is_blank)
-        if is_flag:
-            is_blank = is_blank | (variable.values == 0)
-        is_blank = _on_grid(variable, is_blank, sizes)
-        is_inside &= ~is_blank
-        if not (is_flag and (len(like.data_vars) == 1 or "mask" in str(key).lower())):
-            _warn_if_mostly_empty(key, is_blank & has_columns, has_columns.sum())
+    boolean_coordinates = [key for key in like.coords if like[key].dtype == bool]
+    for key in [*like.data_vars, *boolean_coordinates]:
+        if key not in keys and _can_mask(like, key, sizes):
+            is_blank, is_meant = _blanks(like, key, sizes)
+            is_inside &= ~is_blank
+            if not is_meant:
+                _warn_if_mostly_empty(key, is_blank & has_columns, has_columns.sum())
     return is_inside
+
+
+def _blanks(like: Any, key: Any, sizes: dict[Any, int]) -> tuple[Array, bool]:
+    """The cells that an unused variable blanks, and whether it is plainly meant as a mask."""
+    variable = like.variables[key]
+    is_blank = _is_missing(variable)
+    # The map of an event serves as a grid. Its flags are results, and no mask.
+    is_result = {"threshold", "side"} <= set(like.attrs) and key in ("mask", "sign", "coverage")
+    if is_result or not _is_flag(variable.values, is_blank):
+        return _on_grid(variable, is_blank, sizes), False
+    is_blank = is_blank | (variable.values == 0)
+    is_meant = (len(like.data_vars) == 1 or "mask" in str(key).lower()) and not is_blank.all()
+    return _on_grid(variable, is_blank, sizes), is_meant
 
 
 def _warn_if_mostly_empty(key: Any, is_lost: Array, n_cells: int) -> None:
@@ -100,6 +111,20 @@ def read_polygons(like: Any, crs: Crs | None) -> Any:
         kinds = sorted({shape.geom_type for shape in shapes})
         raise ValueError(f"like must hold polygons, to serve as a mask; it holds {kinds}.")
     return shapely.union_all(shapely.make_valid(shapes))
+
+
+def region_of(area: Any, is_geographic: bool) -> tuple[float, ...]:
+    """(west, east, south, north) of polygons, across the date line if that is the shorter way."""
+    import shapely
+
+    west, south, east, north = area.bounds
+    starts, _, ends, _ = shapely.bounds(shapely.get_parts(area)).T
+    order = np.argsort(starts)
+    starts, reached = starts[order][1:], np.maximum.accumulate(ends[order])[:-1]
+    gaps = starts - reached
+    if is_geographic and gaps.max(initial=0.0) > 360 - (east - west):
+        west, east = starts[np.argmax(gaps)], reached[np.argmax(gaps)]
+    return west, east, south, north
 
 
 def within_polygons(area: Any, axes: list[Array], crs: Crs | None) -> Array:

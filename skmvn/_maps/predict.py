@@ -13,9 +13,10 @@ from skmvn._maps.axes import bounding_region, check_size, own_axes, read_region,
 from skmvn._maps.cells import Cells
 from skmvn._maps.columns import Columns
 from skmvn._maps.layers import map_of
-from skmvn._maps.masks import is_polygons, read_polygons, within_polygons
+from skmvn._maps.masks import is_polygons, read_polygons, region_of, within_polygons
 from skmvn._tables.arguments import read_levels
 from skmvn._tables.column import dates_of
+from skmvn._tables.reader import read_vector
 from skmvn._tables.reporting import one_warning_a_topic
 from skmvn._tables.schema import Schema
 
@@ -47,6 +48,13 @@ def _known_sites(estimator: Any) -> Array:
     return sites
 
 
+def _in_days(region: Any) -> Array:
+    """A region whose ends may be dates, as numbers."""
+    ends = np.array(region, dtype=object)
+    counted = [read_vector([end], "region").floats(0)[0] for end in ends.flat]
+    return np.reshape(counted, ends.shape)
+
+
 def _axes(
     estimator: Any, columns: Columns, region: Any, shape: Any, spacing: Any, n_layers: int
 ) -> list[Array]:
@@ -58,6 +66,7 @@ def _axes(
     if shape is not None and spacing is not None:
         raise ValueError(f"shape={shape!r} and spacing={spacing!r} are both given; give one.")
     if region is not None:
+        region = _in_days(region) if columns.schema.keeps_dates else region
         region = read_region(region, columns.size, columns.is_geographic)
     else:
         sites = _known_sites(estimator)[:, columns.axes]
@@ -73,7 +82,9 @@ def _bare_grid(columns: Columns, axes: list[Array]) -> Any:
     coordinates = {}
     for name, position, axis in zip(columns.axis_names, columns.axes, axes, strict=True):
         is_dated = columns.schema.keeps_dates and position in columns.schema.dates
-        coordinates[name] = dates_of(axis) if is_dated else axis
+        coordinates[name] = (
+            dates_of(axis, position in columns.schema.durations) if is_dated else axis
+        )
     return _import_xarray().Dataset(coords=coordinates)
 
 
@@ -89,8 +100,7 @@ def _grid_within(
     area = read_polygons(polygons, columns.crs)
     # A set keeps the grid on which its guarantee holds.
     if grid["region"] is None and not hasattr(layers_of(estimator).final, "domain_"):
-        west, south, east, north = area.bounds
-        grid["region"] = west, east, south, north
+        grid["region"] = region_of(area, columns.is_geographic)
     axes = _axes(estimator, columns, n_layers=n_layers, **grid)
     is_within = within_polygons(area, axes, columns.crs)
     if not is_within.any():
@@ -197,6 +207,7 @@ def predict_grid(
     levels = None if quantiles is None else read_levels(quantiles)
     columns, source = Columns.of(estimator), map_of(estimator, levels)
     n_layers = sum(math.prod(layer.sizes.values()) for layer in source.layers.values())
+    is_users = like is not None
     if like is None:
         axes = _axes(estimator, columns, region, shape, spacing, n_layers)
         like = _bare_grid(columns, axes)
@@ -205,7 +216,7 @@ def predict_grid(
         like = _grid_within(like, estimator, columns, n_layers, **grid)
     else:
         like = _read_like(like, region=region, shape=shape, spacing=spacing)
-    cells = Cells(like, columns)
+    cells = Cells(like, columns, is_users)
     check_size(list(cells.sizes.values()), n_layers, "Coarsen like")
     variables = _filled(source, cells, columns.schema)
     coordinates, projection = cells.coordinates()

@@ -35,7 +35,8 @@ def _is_rotated(like: Any, key: Any) -> bool:
 def holds_degrees(like: Any, key: Any, axis: int) -> bool:
     """Whether a variable is a longitude (axis 0) or a latitude (1), by its attributes or name."""
     is_marked = bool(_marks(like.variables[key]) & _DEGREE_MARKS[axis])
-    return (is_marked or named_direction(key) == (1, -1)[axis]) and not _is_rotated(like, key)
+    direction = named_direction(key, is_strict=key not in like.coords)
+    return (is_marked or direction == (1, -1)[axis]) and not _is_rotated(like, key)
 
 
 def _first_match(role: str, *ranks: list[Any]) -> Any:
@@ -81,7 +82,7 @@ def _axis_key(like: Any, columns: Columns, axis: int) -> Any:
     """The variable for one of the estimator's coordinates, by anything but its position."""
     name = columns.axis_names[axis]
     direction = named_direction(name)
-    if name in like.variables and not (direction and _is_rotated(like, name)):
+    if name in like.variables:
         return name
     if direction and (key := _find_degrees(like, 0 if direction > 0 else 1)) is not None:
         return key

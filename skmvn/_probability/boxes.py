@@ -11,7 +11,6 @@ from skmvn._core.typing import Array
 from skmvn._probability.inputs import check_order, read_arrays, read_covariance
 from skmvn._probability.rounding import SYMMETRIC, checked, warn_of_repair
 from skmvn._sampling.small.batch import regular_factors
-from skmvn._tables.reader import labelled
 
 #: The entries of the matrices of one chunk.
 _CHUNK_ENTRIES = 2**18
@@ -75,12 +74,25 @@ def _read_stack(covs: Array) -> Array:
 
 
 def _common_index(**values: Any) -> Any:
-    indices = [value.index for value in values.values() if hasattr(value, "columns")]
+    indices = [v.index for v in values.values() if hasattr(v, "iloc") and v.ndim == 2]
     if any(not index.equals(indices[0]) for index in indices):
         raise ValueError(
             f"{', '.join(values)} are DataFrames with different indices; give them the same rows."
         )
     return indices[0] if indices else None
+
+
+def _labelled_stack(cov: Any) -> tuple[Array, Any]:
+    """Matrices as floats, and the labels of their variables, which a DataArray may have."""
+    dims = [dim for dim in getattr(cov, "dims", ())[-2:] if dim in cov.indexes]
+    if not dims:
+        return as_floats("cov", cov), None
+    labels = cov.indexes[dims[0]]
+    if set(labels) != set(cov.indexes[dims[-1]]):
+        raise ValueError(
+            f"cov has other labels along {dims[0]!r} than along {dims[-1]!r}; align them."
+        )
+    return as_floats("cov", cov.sel({dims[-1]: labels.to_numpy()})), labels
 
 
 def _refuse_ragged(**values: Any) -> None:
@@ -113,12 +125,11 @@ def _broadcast_shape(shape: tuple[int, ...], arrays: dict[str, Array]) -> tuple[
 
 def read_boxes(cov: Any, lower: Any, upper: Any, mean: Any) -> Boxes:
     """Validate everything before any box is computed."""
-    given = {"lower": labelled(lower), "upper": labelled(upper), "mean": labelled(mean)}
+    given = {"lower": lower, "upper": upper, "mean": mean}
     _refuse_ragged(cov=cov, **given)
-    cov = labelled(cov)
-    if np.ndim(cov) > 2:
-        stack = as_floats("cov", cov)
-        covs, labels, cov_axes = _read_stack(stack), None, stack.shape[:-2]
+    if (np.ndim(cov) if isinstance(cov, list | tuple) else getattr(cov, "ndim", 0)) > 2:
+        stack, labels = _labelled_stack(cov)
+        covs, cov_axes = _read_stack(stack), stack.shape[:-2]
     else:
         source, labels = read_covariance(cov)
         covs, cov_axes = source.toarray()[None], ()

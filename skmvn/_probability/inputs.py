@@ -62,13 +62,14 @@ def count_variables(cov: Any) -> int:
 
 def read_matrix(cov: Any) -> tuple[Array, Any]:
     """A square float matrix, and its labels or None. A vector holds variances."""
-    labels, cov = None, labelled(cov)
+    labels = None
+    cov = cov if getattr(cov, "ndim", 0) > 2 else labelled(cov)
     if isinstance(cov, SciPyCovariance):
         cov = cov.covariance
     elif issparse(cov):
         _check_formable(max(cov.shape))
         cov = cov.toarray()
-    elif hasattr(cov, "loc"):
+    elif hasattr(cov, "iloc"):
         cov = _aligned_frame(cov) if cov.ndim == 2 else cov
         labels = cov.axes[-1] if _is_unlabelled(cov.index) else cov.index
     matrix = as_floats("cov", cov)
@@ -109,6 +110,7 @@ def aligned(name: str, table: Any, labels: Any) -> Any:
 
 def read_arrays(size: int, labels: Any, **values: Any) -> list[Array]:
     """Floats with their labels aligned along the last axis. Only limits may be infinite."""
+    stacked = {name: v.shape for name, v in values.items() if getattr(v, "ndim", 0) > 2}
     values = {name: labelled(value) for name, value in values.items()}
     axes = [value.axes[-1] for value in values.values() if hasattr(value, "loc")]
     axes = [axis for axis in axes if len(axis) == size > 1]
@@ -121,7 +123,8 @@ def read_arrays(size: int, labels: Any, **values: Any) -> list[Array]:
     for name, value in values.items():
         value = aligned(name, value, labels) if hasattr(value, "loc") else value
         value = _DEFAULTS.get(name, 0.0) if value is None else value
-        arrays.append(as_floats(name, value, allow_infinite=name in _DEFAULTS))
+        array = as_floats(name, value, allow_infinite=name in _DEFAULTS)
+        arrays.append(array.reshape(stacked.get(name, array.shape)))
     return arrays
 
 

@@ -1,7 +1,7 @@
 """Read the arguments that go with a table: y, noise, censoring, weights and covariates."""
 
 from collections.abc import Iterable
-from numbers import Integral, Real
+from numbers import Integral, Number
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,7 @@ def read_values(argument: str, value: Any, rows: RowIndex) -> Array:
 def read_y(y: Any, rows: RowIndex, *, is_training: bool = False) -> Array:
     """A new vector of the measurements."""
     vector = _one_for_each_row("y", y, rows)
-    values = vector.floats(0).copy()
+    values = (vector.refuse_text() if is_training else vector).floats(0).copy()
     if is_training and np.asarray(y).ndim == 2:
         warn(
             "A column-vector y was passed when a 1d array was expected. Give y the shape "
@@ -60,9 +60,14 @@ def read_y(y: Any, rows: RowIndex, *, is_training: bool = False) -> Array:
     return values
 
 
+def flattened(y: Any) -> Any:
+    """An array or nested lists of any shape as a vector, and anything else as it is."""
+    return np.asanyarray(y).ravel() if isinstance(y, np.ndarray | list | tuple) else y
+
+
 def read_noise(noise: Any, rows: RowIndex) -> Array:
     """A known noise variance for each row."""
-    if noise is None or isinstance(noise, Real) or getattr(noise, "ndim", None) == 0:
+    if noise is None or isinstance(noise, Number | str) or getattr(noise, "ndim", None) == 0:
         values = as_floats("noise", 0.0 if noise is None else noise)
     else:
         values = read_values("noise", noise, rows)

@@ -9,6 +9,8 @@ import numpy as np
 from skmvn._core.typing import Array
 
 DAY = "D"
+#: Months and years, whose lengths vary.
+_UNEVEN_UNITS = ("M", "Y")
 
 
 @dataclass(frozen=True)
@@ -17,7 +19,8 @@ class Column:
 
     #: Its label in the user's table, or else its position.
     name: Any
-    kind: Literal["number", "label", "date"]
+    #: "other" is for objects such as shapes, which only a user's pipeline can make use of.
+    kind: Literal["number", "label", "date", "other"]
     #: Numbers keep their type. Dates are ``datetime64``, in UTC if they had a zone; durations,
     #: which count as dates, are ``timedelta64``.
     values: Array
@@ -46,6 +49,13 @@ class Column:
             return np.where(self.is_missing(), np.nan, self.values).astype(float)
         return np.asarray(self.values, dtype=float)
 
+    def has_floats(self) -> bool:
+        """Whether every cell is a number, is text that spells one, or is missing."""
+        try:
+            return self.floats is not None
+        except (TypeError, ValueError):
+            return False
+
     @cached_property
     def extremes(self) -> tuple[float, float]:
         """The least and the greatest of `floats`. They reveal NaN and infinity without a mask."""
@@ -70,9 +80,9 @@ class Column:
 
 
 def resolution(dates: Array) -> str:
-    """The NumPy unit of some dates, which is a day at the longest."""
+    """The NumPy unit of some dates."""
     unit = np.datetime_data(dates.dtype)[0]
-    return DAY if unit in ("Y", "M", "W", "generic") else unit
+    return DAY if unit == "generic" else unit
 
 
 def _nanoseconds(unit: Any) -> float:
@@ -81,16 +91,25 @@ def _nanoseconds(unit: Any) -> float:
 
 def _count_dates(dates: Array, unit: str) -> Array:
     own = resolution(dates)
-    counts = dates.astype(f"{dates.dtype.kind}8[{own}]").astype(float)
-    if own != unit:
+    if own != unit and own in _UNEVEN_UNITS:
+        own = DAY
+    dates = dates.astype(f"{dates.dtype.kind}8[{own}]")
+    if own == unit:
+        counts = dates.astype(float)
+    elif unit in _UNEVEN_UNITS:
+        whole = dates.astype(f"{dates.dtype.kind}8[{unit}]")
+        start, end = whole.astype(dates.dtype), (whole + 1).astype(dates.dtype)
+        counts = whole.astype(float) + (dates - start) / (end - start)
+    else:
         # In this order, whole seconds give the same bits from any resolution.
-        counts = counts * _nanoseconds(own) / _nanoseconds(unit)
+        counts = dates.astype(float) * _nanoseconds(own) / _nanoseconds(unit)
     return np.where(np.isnat(dates), np.nan, counts)
 
 
-def dates_of(days: Array) -> Array:
-    """The dates, to the microsecond, that lie so many days from 1970."""
-    return np.rint(days * _nanoseconds(DAY) / 1000).astype("int64").astype("M8[us]")
+def dates_of(days: Array, is_duration: bool) -> Array:
+    """So many days, or the dates so many days from 1970, to the microsecond."""
+    microseconds = np.rint(days * _nanoseconds(DAY) / 1000).astype("int64")
+    return microseconds.astype("m8[us]" if is_duration else "M8[us]")
 
 
 def column_of(name: Any, values: Array) -> Column:
@@ -121,7 +140,8 @@ def _column_of_objects(name: Any, values: Array) -> Column:
     is_mixed = inferred.startswith("mixed") and any(isinstance(v, str | bytes) for v in values)
     if inferred in ("string", "bytes") or is_mixed:
         return Column(name, "label", values, is_text=True)
-    return Column(name, "number", values)
+    column = Column(name, "number", values)
+    return column if column.has_floats() else replace(column, kind="other")
 
 
 def filled(masked: Any) -> Array:

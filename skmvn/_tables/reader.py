@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sized
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -63,7 +64,7 @@ def _read_pandas(frame: Any, argument: str, kept: Collection[Any]) -> Table:
     series = [frame.iloc[:, k] for k in range(frame.shape[1])]
     shapes = [k for k, each in enumerate(series) if _is_geometry(each)]
     columns = tuple(
-        Column(each.name, "number", np.asarray(each))
+        Column(each.name, "other", np.asarray(each))
         if k in shapes
         else _read_series(each.name, nw.from_native(each, series_only=True))
         for k, each in enumerate(series)
@@ -82,13 +83,18 @@ def _read_pandas(frame: Any, argument: str, kept: Collection[Any]) -> Table:
 def _xarray_to_pandas(X: Any, argument: str) -> Any:
     """A Dataset along one dimension, or a DataArray of sites by features."""
     if not hasattr(X, "data_vars"):
-        return X.to_pandas() if X.ndim == 2 else X.to_numpy()
+        has_names = X.ndim == 2 and X.dims[1] in X.indexes
+        return X.to_pandas() if has_names else X.to_numpy()
     if len(X.sizes) != 1:
         raise ValueError(
             f"{argument} is a Dataset along {list(X.sizes)}, but a table has one dimension. Use "
             "to_dataframe().reset_index(), or for a map predict_grid(like=...)."
         )
-    return X.drop_vars([key for key, each in X.variables.items() if not each.ndim]).to_dataframe()
+    frame = X.drop_vars([key for key, each in X.variables.items() if not each.ndim]).to_dataframe()
+    # Whole numbers or text along the dimension label the rows. Times or positions are data.
+    if frame.index.dtype.kind in "fmM":
+        frame[frame.index.name] = frame.index
+    return frame
 
 
 def _read_array(X: Any, argument: str) -> Table:
@@ -166,20 +172,31 @@ def read_vector(value: Any, argument: str) -> Table:
 
 
 def labelled(value: Any) -> Any:
-    """A matrix or a vector as pandas if it has labels, and else as it is or as an array."""
+    """An array as pandas if its last axis has labels, and else as it is or as a NumPy array.
+
+    Further leading axes of a DataArray run together into the rows.
+    """
+    if isinstance(value, np.ndarray | Real):
+        return value
+    import pandas as pd
+
     if _is_from(value, "xarray"):
-        has_labels = value.ndim in (1, 2) and any(dim in value.indexes for dim in value.dims)
-        return value.to_pandas() if has_labels else value.to_numpy()
+        if not value.ndim or value.dims[-1] not in value.indexes:
+            return value.to_numpy()
+        if value.ndim <= 2:
+            return value.to_pandas()
+        rows = value.to_numpy().reshape(-1, value.shape[-1])
+        return pd.DataFrame(rows, columns=value.indexes[value.dims[-1]])
     frame = None if _is_from(value, "pandas") else as_frame(value)
     if isinstance(frame, nw.DataFrame):
-        import pandas as pd
-
         return pd.DataFrame(frame.to_numpy(), columns=frame.columns)
     return value if frame is None else frame.to_numpy()
 
 
 def take_rows(value: Any, rows: Any) -> Any:
     """A copy of some rows of a user's table or vector, of the same library, for their own steps."""
+    if isinstance(value, Table):
+        return value.take(rows)
     if hasattr(value, "iloc"):
         return value.iloc[rows].copy()
     if _is_from(value, "xarray"):
@@ -198,6 +215,14 @@ def own_copy(X: Any) -> Any:
         return X.export()
     X = filled(X) if np.ma.isMaskedArray(X) else X
     return X.copy() if hasattr(X, "copy") else X
+
+
+def with_row_numbers(X: Any) -> Table:
+    """X as a Table whose rows have labels, so that a message about a fold names the right one."""
+    import pandas as pd
+
+    table = read_table(X)
+    return replace(table, index=pd.RangeIndex(len(table))) if table.index is None else table
 
 
 def count_rows(value: Any) -> int:

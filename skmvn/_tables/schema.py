@@ -26,8 +26,11 @@ _FAR = 10
 class Schema:
     """An estimator stores its fields as the dict ``_schema``. Earlier releases stored none."""
 
-    #: By position, for each column of dates: the unit that it counts, and whether it had a zone.
-    dates: dict[int, tuple[str, bool]] = field(default_factory=dict)
+    #: By position, for each column of dates: the unit that it counts.
+    dates: dict[int, str] = field(default_factory=dict)
+    #: The positions of those that had a time zone, and of those that were durations.
+    zoned: tuple[int, ...] = ()
+    durations: tuple[int, ...] = ()
     #: Whether those are handed on as dates. Otherwise X held nothing else, and they are numbers.
     keeps_dates: bool = False
     #: Where a geometry's two coordinates stand, and their CRS.
@@ -46,17 +49,17 @@ class Schema:
         columns = list(table.columns)
         for k, column in enumerate(columns):
             if column.kind == "date":
-                unit = self.dates[k][0] if k in self.dates else resolution(column.values)
+                unit = self.dates.get(k, resolution(column.values))
                 columns[k] = replace(column, unit=unit)
         return replace(table, columns=tuple(columns))
 
     def restore(self, table: Table) -> Table:
         """The reverse, for a table made of numbers: dates are dates, and points have their CRS."""
         columns = list(table.columns)
-        for k, (_, has_zone) in self.dates.items():
+        for k in self.dates:
             if self.keeps_dates and columns[k].kind == "number":
-                dates = dates_of(columns[k].floats)
-                zone = "UTC" if has_zone else None
+                dates = dates_of(columns[k].floats, k in self.durations)
+                zone = "UTC" if k in self.zoned else None
                 columns[k] = Column(columns[k].name, "date", dates, time_zone=zone)
                 table = replace(table, columns=tuple(columns), source=None)
         if self.points and not table.points:
@@ -71,7 +74,8 @@ class Schema:
 
     def _inspect(self, table: Table, position: int) -> str | None:
         column = _finite_part(table.columns[position])
-        if column is None:
+        # A column with no range among those that have one held labels, which may be any number.
+        if column is None or (self.ranges and position not in self.ranges):
             return None
         low, high, margin = self.ranges.get(position, (math.nan,) * 3)
         code = missing_code(column, low, high) if column.kind == "number" else None
@@ -79,21 +83,18 @@ class Schema:
             return describe_code(table, position, code)
         if column.extremes[0] < low - margin or column.extremes[1] > high + margin:
             return _describe_far_value(table, position, low, high)
-        if position in self.dates and column.kind == "date":
-            return _describe_zone(table, position, had_zone=self.dates[position][1])
+        # A raster's dates cannot have a zone.
+        if position in self.dates and column.kind == "date" and table.argument != "like":
+            return _describe_zone(table, position, had_zone=position in self.zoned)
         return None
 
 
 def _finite_part(column: Column) -> Column | None:
     """The finite values of a column of numbers or dates, if it has any."""
-    if column.kind == "label":
+    if column.kind not in ("number", "date"):
         return None
-    try:
-        if np.isfinite(column.extremes).all():
-            return column
-    except (TypeError, ValueError):
-        # Such cells are refused where numbers are needed, and a pipeline may have a use for them.
-        return None
+    if np.isfinite(column.extremes).all():
+        return column
     is_finite = np.isfinite(column.floats)
     return column.take(is_finite) if is_finite.any() else None
 
@@ -152,11 +153,10 @@ def read_training_table(estimator: Any, X: Any) -> Table:
     dated = {k: column for k, column in enumerate(table.columns) if column.kind == "date"}
     keeps_dates = len(dated) < table.shape[1]
     # An X of nothing but dates counts in their own resolution, as it does in scikit-learn.
-    dates = {
-        k: (DAY if keeps_dates else resolution(column.values), column.time_zone is not None)
-        for k, column in dated.items()
-    }
-    schema = Schema(dates, keeps_dates, table.points, table.crs)
+    units = {k: DAY if keeps_dates else resolution(column.values) for k, column in dated.items()}
+    zoned = tuple(k for k, column in dated.items() if column.time_zone is not None)
+    durations = tuple(k for k, column in dated.items() if column.values.dtype.kind == "m")
+    schema = Schema(units, zoned, durations, keeps_dates, table.points, table.crs)
     estimator._schema = vars(schema)
     return schema.conform(table)
 
@@ -173,11 +173,11 @@ def record_ranges(
     schema.warn_of_values(table)
     finite = map(_finite_part, table.columns)
     ends = {k: _true_extremes(column) for k, column in enumerate(finite) if column is not None}
-    widest = max((ends[k][1] - ends[k][0] for k in same_units), default=0.0)
+    widest = max((ends[k][1] - ends[k][0] for k in same_units if k in ends), default=0.0)
     ranges = {}
     for k, (low, high) in ends.items():
         margin = _FAR * (widest if k in same_units else high - low)
-        if k == longitude or named_direction(table.columns[k].name) > 0:
+        if k == longitude or named_direction(table.columns[k].name, is_strict=True) > 0:
             margin = max(margin, 360.0)
         ranges[k] = low, high, margin or math.inf
     estimator._schema = vars(replace(schema, ranges=ranges))
@@ -207,7 +207,11 @@ def _placed_as_in_training(estimator: Any, table: Table) -> Table:
 
 def read_like_training(estimator: Any, X: Any, argument: str = "X") -> Table:
     """Read a table as the training one was, without yet comparing their columns."""
-    table = read_table(X, argument, kept=list(getattr(estimator, "feature_names_in_", ())))
+    names = list(getattr(estimator, "feature_names_in_", ()))
+    table = read_table(X, argument, kept=names)
+    if hasattr(X, "dims") and hasattr(X, "ndim") and set(table.header) != set(names):
+        # A DataArray's labels need not be feature names, and it then goes by position.
+        return table.named(range(table.shape[1]))
     return _placed_as_in_training(estimator, table) if table.points else table
 
 

@@ -16,9 +16,10 @@ from skmvn._tables.text import explain_text, looks_like_numbers, spelling_key
 
 #: What files hold for a missing value: runs of nines, the ends of the integer types, the fill
 #: values of CMIP and netCDF, and the ends of the float types.
-_NINES = [999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999]
+_NINES = [999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999]
 _HUGE = [32767, 32768, 2147483647, 1e20, 1e30, 1e36, 9.96921e36, 3.4e38, 3.402823e38, 1.797693e308]
-_CODES = np.array([-99, -99.9, 65535, *_NINES, *_HUGE, *np.negative(_NINES + _HUGE)])
+_NEGATIVE = [99, 99.9, 99.99, 999.25, 7777, 8888, 9998, *_NINES, *_HUGE]
+_CODES = np.array([65535, *_NINES, *_HUGE, *np.negative(_NEGATIVE)])
 _ID_NAME = re.compile(
     r"unnamed: ?\d+|(level_|__index_level_)\d+_*|index|(.*[ _.]|f|object|row)?id|"
 )
@@ -28,19 +29,22 @@ _FEWEST_ROW_NUMBERS = 20
 _MOST_DISTORTION = 0.1
 
 
+def _is_code(value: float) -> bool:
+    # A code that was stored in float32 keeps six digits.
+    return bool(np.any(np.abs(value / _CODES - 1) < 1e-6))
+
+
 def missing_code(column: Column, low: float = math.nan, high: float = math.nan) -> float | None:
     """The least or the greatest of finite numbers, if it is a usual code and stands apart.
 
-    Apart means that no other value is within half of its size. `low` and `high` are the ends of any
-    training values, which count among the others.
+    Apart means that only other codes are within half of its size. `low` and `high` are the ends of
+    any training values, which count among the others.
     """
     for extreme in column.extremes:
-        # A code that was stored in float32 keeps six digits.
-        if low <= extreme <= high or not np.any(np.abs(extreme / _CODES - 1) < 1e-6):
+        if low <= extreme <= high or not _is_code(extreme):
             continue
         others = np.r_[column.floats, low, high]
-        is_near = np.abs(others / extreme - 1) < 0.5
-        if not np.any(is_near & (others != extreme)):
+        if all(map(_is_code, np.unique(others[np.abs(others / extreme - 1) < 0.5]))):
             return extreme
     return None
 
@@ -75,14 +79,15 @@ def warn_of_row_numbers(coordinates: Table) -> None:
 
 
 def _is_consecutive(values: Array) -> bool:
-    if len(values) < _FEWEST_ROW_NUMBERS or np.ptp(values) != len(values) - 1:
+    """Whether they count the rows from 0 or from 1, in any order."""
+    if len(values) < _FEWEST_ROW_NUMBERS or values.min() not in (0, 1):
         return False
     return bool(np.all(np.diff(np.sort(values)) == 1))
 
 
 def warn_of_degrees(coordinates: Table) -> None:
     """Of longitudes and latitudes that are taken as if they lay in a plane."""
-    directions = [named_direction(name) for name in coordinates.header]
+    directions = [named_direction(name, is_strict=True) for name in coordinates.header]
     if 1 not in directions or -1 not in directions:
         return
     east, north = directions.index(1), directions.index(-1)

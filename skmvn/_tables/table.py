@@ -8,10 +8,15 @@ import numpy as np
 
 from skmvn._core.typing import Array
 from skmvn._tables.column import Column, column_of
+from skmvn._tables.reporting import warn_of_input
 from skmvn._tables.text import explain_text
 
 #: The key, in a DataFrame's ``attrs``, under which a CRS passes through scikit-learn's wrappers.
 CRS_KEY = "skmvn_crs"
+
+
+class CellTypeError(TypeError, ValueError):
+    """A cell is no number, label or date. scikit-learn expects a TypeError for that."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,9 @@ class RowIndex:
     @classmethod
     def of(cls, X: Any, size: int) -> "RowIndex":
         """For an X that need not be a table, such as the text that a pipeline takes."""
+        if hasattr(X, "indexes"):
+            # xarray's rows run along its first dimension.
+            return cls(size, X.indexes.get(next(iter(X.sizes), None)))
         return cls(size, X.index if isinstance(X, Table) or hasattr(X, "iloc") else None)
 
     def name(self, position: Any) -> str:
@@ -47,7 +55,8 @@ class Table:
     points: tuple[int, ...] = ()
     #: Their coordinate reference system, as the attributes of a CF grid mapping.
     crs: dict[str, Any] | None = None
-    #: The pandas or NumPy table that was read, as long as this one still equals it.
+    #: The pandas or NumPy table that was read, which `export` hands on with its own types. Any
+    #: change of names or values drops it.
     source: Any = None
 
     def __len__(self) -> int:
@@ -66,8 +75,8 @@ class Table:
         """The feature names, which as in scikit-learn must all be strings."""
         return self.header if all(isinstance(name, str) for name in self.header) else None
 
-    def holds(self, kind: str) -> bool:
-        return any(column.kind == kind for column in self.columns)
+    def holds(self, *kinds: str) -> bool:
+        return any(column.kind in kinds for column in self.columns)
 
     def take(self, rows: Any) -> "Table":
         columns = tuple(column.take(rows) for column in self.columns)
@@ -84,7 +93,9 @@ class Table:
             return self
         points = tuple(kept.index(k) for k in self.points if k in kept)
         columns = tuple(self.columns[k] for k in kept)
-        return replace(self, columns=columns, points=points, source=None)
+        is_frame = hasattr(self.source, "iloc") and not self.points
+        source = self.source.iloc[:, kept] if is_frame else None
+        return replace(self, columns=columns, points=points, source=source)
 
     def without(self, positions: Iterable[int]) -> "Table":
         dropped = set(positions)
@@ -118,18 +129,37 @@ class Table:
     def floats(self, position: int) -> Array:
         """One column as finite numbers, or an error that says which cell is not one."""
         column = self.columns[position]
-        if column.kind == "label" and any(isinstance(v, str | bytes) for v in column.values):
+        if column.kind == "other":
+            raise CellTypeError(self._other_message(position))
+        if column.kind == "label" and not column.has_floats():
             raise ValueError(self._text_message(position))
-        if hasattr(column.values[0], "geom_type"):
-            raise ValueError(
-                f"The {self.where(position)} holds shapes that are not all points, or is a second "
-                "geometry. Give one point for each row, such as the centroid."
-            )
+        if column.is_text:
+            warn_of_input(f"text in {column.name}", self._text_message(position))
         values = column.floats
         if not np.isfinite(column.extremes).all():
             row = np.argmin(np.isfinite(values))
             raise ValueError(self.missing_message(position, row, np.isinf(values[row])))
         return values
+
+    def refuse_text(self) -> "Table":
+        """Itself, or an error if any column is text, even text that spells numbers."""
+        for position, column in enumerate(self.columns):
+            if column.is_text:
+                raise ValueError(self._text_message(position))
+        return self
+
+    def _other_message(self, position: int) -> str:
+        cells = self.columns[position].values
+        if any(hasattr(cell, "geom_type") for cell in cells):
+            return (
+                f"The {self.where(position)} holds shapes that are not all points, or is a second "
+                "geometry. Give one point for each row, such as the centroid."
+            )
+        kinds = sorted({type(cell).__name__ for cell in cells})
+        return (
+            f"The {self.where(position)} holds objects of the types {kinds}. Each cell of the "
+            "argument must be a string, a date or a number; convert or drop that column."
+        )
 
     def missing_message(self, position: int, row: Any, is_infinite: bool = False) -> str:
         fault = "infinity" if is_infinite else "NaN, or a missing or masked value,"
@@ -173,10 +203,10 @@ class Table:
 
     def to_numpy(self) -> Array:
         """A new array: of floats, or with labels of objects. Dates are counted."""
-        dtype = object if self.holds("label") else float
+        dtype = object if self.holds("label", "other") else float
         out = np.empty(self.shape, dtype=dtype)
         for k, column in enumerate(self.columns):
-            out[:, k] = column.values if column.kind == "label" else column.floats
+            out[:, k] = column.floats if column.kind in ("number", "date") else column.values
         return out
 
     def export(self) -> Any:
@@ -185,7 +215,9 @@ class Table:
 
         if self.source is not None:
             return self.source.copy()
-        if not (self.names or self.holds("date") or (self.has_header and self.holds("label"))):
+        if not (
+            self.names or self.holds("date") or (self.has_header and self.holds("label", "other"))
+        ):
             return self.to_numpy()
         by_position = {k: column.to_pandas() for k, column in enumerate(self.columns)}
         frame = pd.DataFrame(by_position, index=self.index, copy=True).set_axis(self.header, axis=1)
@@ -209,7 +241,7 @@ def _row_hashes(table: Table) -> Array:
     import pandas as pd
 
     def comparable(column: Column) -> Array:
-        return column.values if column.kind == "label" else column.floats
+        return column.floats if column.kind in ("number", "date") else column.values
 
     frame = pd.DataFrame({k: comparable(column) for k, column in enumerate(table.columns)})
     return pd.util.hash_pandas_object(frame, index=False).to_numpy()

@@ -17,10 +17,11 @@ from skmvn._core.checks import check_between, check_n_jobs
 from skmvn._core.parallel import chunks, streaming
 from skmvn._core.runtime import Progress
 from skmvn._core.typing import Array, RandomState
+from skmvn._law.protocol import Process
 from skmvn._law.readers import bic, has_law, read_law
 from skmvn._law.wrappers import layers_of, unwrap
 from skmvn._tables.arguments import read_censored
-from skmvn._tables.reader import is_table, read_table, take_rows
+from skmvn._tables.reader import is_table, read_table, take_rows, with_row_numbers
 from skmvn._tables.reporting import one_warning_a_topic
 from skmvn._tables.table import RowIndex
 from skmvn.metrics._rules import ranked_probability_scores
@@ -49,7 +50,9 @@ def _metadata(params: dict[str, Any], size: int, rows: Array) -> dict[str, Any]:
 
 
 def _table_for(model: Any, X: Any) -> Any:
-    """X as it is; but for a bare regressor of another library, plain and with no dates."""
+    """X as that model takes it. A pipeline's steps get the user's own."""
+    if isinstance(model, Process):
+        return with_row_numbers(X)
     if is_table(X) and layers_of(model).is_bare_regressor:
         return read_table(X).counted().export()
     return X
@@ -95,6 +98,9 @@ def _score_fold(
 
 def _accepted(model: Any, params: dict[str, Any]) -> dict[str, Any]:
     """The arguments under the names by which this model's ``fit`` takes them."""
+    if not has_law(model):
+        # These describe the distribution of y, and such a model predicts none.
+        params = {name: v for name, v in params.items() if name not in ("noise", "censored")}
     if get_config()["enable_metadata_routing"]:
         return params
     if not isinstance(model, Pipeline):
@@ -146,7 +152,7 @@ def compare_models(
     models : dict or list of estimators
         What :func:`~skmvn.metrics.log_score` accepts, unfitted. A dict gives the rows' names. A
         regressor with no predictive distribution, such as a forest, gets its ``rmse`` and its
-        time, and NaN for the rest.
+        time, and NaN for the rest. It is not given ``noise`` or ``censored``.
     X : array-like of shape (n_sites, n_features)
         The sites.
     y : array-like of shape (n_sites,)

@@ -10,7 +10,7 @@ from sklearn.utils import check_consistent_length
 from skmvn._core.checks import check_count
 from skmvn._core.runtime import draw_seed
 from skmvn._core.typing import Array, RandomState
-from skmvn._tables.arguments import read_y
+from skmvn._tables.arguments import flattened, read_y
 from skmvn._tables.reader import count_rows, is_table, read_table, read_vector
 from skmvn._tables.schema import Schema
 from skmvn._tables.suspicions import warn_of_shuffled_index
@@ -36,7 +36,7 @@ def read_folds(
     A number as `cv` means that many shuffled folds, since rows often come sorted by place.
     """
     rows = RowIndex.of(X, count_rows(X))
-    values = read_y(y, rows)
+    values = read_y(flattened(y), rows)
     if is_table(X):
         Schema().warn_of_values(read_table(X))
     for name, value in {**params, "groups": groups}.items():

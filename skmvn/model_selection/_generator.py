@@ -11,7 +11,7 @@ from skmvn._core.checks import check_between, check_count
 from skmvn._core.runtime import draw_seed
 from skmvn._core.typing import Array, RandomState
 from skmvn._law.readers import read_law
-from skmvn._tables.arguments import read_y
+from skmvn._tables.arguments import flattened, read_y
 from skmvn._tables.table import RowIndex
 
 _MOST_PAIRS = 300_000
@@ -21,7 +21,7 @@ def _simulations(estimator: Any, X: Any, y: Any, count: int, seed: int) -> tuple
     """The sites in the metric's units, and the data beside free simulations, one column each."""
     check_count("n_simulations", count, 4)
     sites, draws = read_law(estimator, X).free_draws(count, draw_seed(seed))
-    values = read_y(y, RowIndex.of(X, len(sites)))
+    values = read_y(flattened(y), RowIndex.of(X, len(sites)))
     if len(values) < 3:
         raise ValueError(f"y has {len(values)} values; give at least 3.")
     return sites, np.column_stack([values, draws])

@@ -11,7 +11,8 @@ from sklearn.utils.parallel import Parallel, delayed
 from skmvn._core.checks import check_n_jobs
 from skmvn._core.typing import Array
 from skmvn._events.excursion import ConservativeExcursionSet
-from skmvn._tables.reader import take_rows
+from skmvn._law.wrappers import layers_of
+from skmvn._tables.reader import take_rows, with_row_numbers
 from skmvn._tables.reporting import one_warning_a_topic
 from skmvn.model_selection._folds import read_folds
 
@@ -83,5 +84,7 @@ def guarantee_check(
     model = _with_steps_inside(estimator)
     check_n_jobs(n_jobs)
     values, splits = read_folds(X, y, cv, groups, random_state=0, params={})
+    if layers_of(model._unfitted(0)).checks_columns:
+        X = with_row_numbers(X)
     rows = Parallel(n_jobs)(delayed(_check)(model, X, values, *split) for split in splits)
     return pd.DataFrame(rows, columns=["size", "n_wrong", "held"]).rename_axis("split")

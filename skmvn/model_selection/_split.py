@@ -86,10 +86,12 @@ class SpatialKFold(BaseCrossValidator):
 
     def _points(self, X: Any) -> Array:
         """Coordinates whose Euclidean distances are those of the metric."""
-        table = read_table(X)
-        # A geometry's points are the coordinates, so the other columns need not be named.
-        skipped = () if table.points else read_covariates(self.covariates, table)
-        coordinates = table.select(table.points) if table.points else table.without(skipped)
+        table = read_table(X, kept=np.ravel(np.array(self.covariates, dtype=object)).tolist())
+        if table.points:
+            # They are the coordinates, so the other columns need not be named.
+            coordinates = table.select(table.points)
+        else:
+            coordinates = table.without(read_covariates(self.covariates, table))
         sites = coordinates.numbers()
         metric = metric_of(coordinates, self.metric)
         Schema().warn_of_values(coordinates)

@@ -6,8 +6,10 @@ import pytest
 import rasterio
 import rioxarray
 import xarray as xr
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
-from skmvn import InputWarning, predict_grid
+from skmvn import ConservativeExcursionSet, InputWarning, predict_grid
 from tests.tables.survey import given, survey
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -39,6 +41,8 @@ LAND = np.where(IS_LAND, HEIGHT, np.nan)
 MASKS = {
     "boolean": layer(IS_LAND),
     "bytes": layer(IS_LAND.astype(np.uint8)),
+    "gdal": layer(255 * IS_LAND.astype(np.uint8)),
+    "coordinate": layer(HEIGHT).assign_coords(is_land=layer(IS_LAND)),
     "floats": layer(1.0 * IS_LAND),
     "zeros, ones and nan": layer(np.where(EAST > 0.9, np.nan, IS_LAND)),
     "band": layer(LAND).expand_dims(band=[1]),
@@ -122,11 +126,33 @@ def test_coordinates_are_found_by_their_attributes_and_never_among_bounds(like):
     assert all("bounds" not in each.attrs for each in grid.coords.values())
 
 
-def test_a_covariate_is_never_taken_for_a_longitude():
+def test_a_covariate_behind_a_pipeline_is_never_taken_for_a_longitude():
     table = TABLE[["x", "y", "height"]].set_axis(["lon", "lat", "long_term_mean"], axis=1)
-    field = given(covariates=["long_term_mean"]).fit(table, Y)
+    model = make_pipeline(StandardScaler(), given(covariates=[2])).fit(table, Y)
     with pytest.raises(ValueError, match=r"also needs \['long_term_mean'\]"):
-        predict_grid(field, like=climate_file().drop_vars("long_term_mean"))
+        predict_grid(model, like=climate_file().drop_vars("long_term_mean"))
+
+
+def test_a_variable_is_not_taken_for_a_missing_longitude():
+    with pytest.raises(ValueError, match=r"also needs \['longitude'"):
+        predict_grid(SPHERE, like=climate_file().drop_vars("lon"))
+
+
+@pytest.mark.parametrize("names", [["grid_longitude", "grid_latitude"], ["long_site", "lat_site"]])
+def test_the_names_of_x_are_its_own_affair(names):
+    field = given().fit(TABLE[["x", "y"]].set_axis(names, axis=1), Y)
+    assert_map(predict_grid(field, like=layer(HEIGHT).rename(x=names[0], y=names[1])), PLAIN)
+    assert_map(predict_grid(field, like=climate_file()), PLAIN)
+
+
+def test_the_map_of_a_set_is_a_template_and_its_mask_a_mask():
+    model = ConservativeExcursionSet(given(), threshold=11, random_state=0)
+    grid = predict_grid(model.fit(TABLE[["x", "y"]], Y), like=layer(HEIGHT))
+    assert 0 < grid["mask"].sum() < 80
+    assert_map(predict_grid(FIELD, like=grid), PLAIN)
+    assert_map(predict_grid(FIELD, like=grid["mask"]), PLAIN, grid["mask"])
+    with pytest.warns(InputWarning, match="blanks 80 of 80"):
+        predict_grid(FIELD, like=xr.zeros_like(grid["mask"]))
 
 
 def test_a_tie_and_a_rotated_grid_alone_are_errors():

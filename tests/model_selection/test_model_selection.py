@@ -101,7 +101,9 @@ def test_moments_tell_a_wrong_generator():
 
 def test_a_regressor_without_a_distribution_gets_its_rmse_and_nan_for_the_rest():
     forest, folds = RandomForestRegressor(10, random_state=0), KFold(3)
-    table = compare_models({"field": FIELD, "forest": forest}, X, Y, cv=folds)
+    table = compare_models(
+        {"field": FIELD, "forest": forest}, X, Y[None], cv=folds, params={"noise": 0.1}
+    )
     errors = Y - cross_val_predict(forest, X, Y, cv=folds)
     assert table.rmse["forest"] == pytest.approx(np.sqrt(np.mean(errors**2)))
     assert table.loc["forest"].dropna().index.tolist() == ["rmse", "rmse_se", "fit_time"]

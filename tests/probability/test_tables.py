@@ -115,3 +115,13 @@ def test_float32_excuses_no_real_mistake(scale):
     cov = np.float32(scale * (1.501 * np.eye(3) - 0.501))
     with pytest.raises(ValueError, match="rounding cannot explain"):
         mvn_probability(cov, upper=0)
+
+
+def test_stacks_are_aligned_by_the_labels_of_their_last_axes():
+    expected = batch_probability(COV, upper=LIMITS).value
+    upper = xr.DataArray(LIMITS).expand_dims(t=3)
+    np.testing.assert_array_equal(batch_probability(COV, upper=upper).value, [expected] * 3)
+    stack = xr.DataArray(COV[["b", "c", "a"]]).expand_dims(box=2)
+    np.testing.assert_array_equal(batch_probability(stack, upper=LIMITS).value, expected)
+    by_box = xr.DataArray(LIMITS[list("abc")].to_numpy(), {"box": ["p", "q"]}, ("box", "v"))
+    np.testing.assert_array_equal(batch_probability(COV, upper=by_box).value, expected)

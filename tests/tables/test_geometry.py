@@ -156,6 +156,7 @@ def test_polygons_across_the_date_line_mask_both_sides():
     field = given(300, metric="geographic").fit(sites, Y)
     grid = predict_grid(field, like=halves, region=(175.5, -175.5, 0.2, 0.8), shape=(2, 10))
     assert grid.longitude[grid["mean"][0].notnull()].values.tolist() == [*np.arange(177.5, 182)]
+    assert predict_grid(field, like=halves, shape=6).longitude.values.tolist() == [*range(177, 183)]
 
 
 def test_a_like_that_masks_nothing_sensibly_is_refused():
@@ -176,3 +177,9 @@ def test_no_library_of_tables_is_needed_even_to_map_a_stored_crs(tmp_path):
     )
     command = [sys.executable, "-c", code, tmp_path / "field.pickle"]
     assert "UTM zone 32N" in subprocess.check_output(command, text=True)
+
+
+def test_a_splitter_may_be_told_to_pass_over_the_geometry():
+    table = gpd.GeoDataFrame(TABLE[["x", "height"]], geometry=SITES.geometry)
+    found = next(SpatialKFold(3, covariates=["geometry"]).split(table))[1]
+    np.testing.assert_array_equal(found, next(SpatialKFold(3).split(TABLE[["x", "height"]]))[1])

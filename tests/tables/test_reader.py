@@ -1,6 +1,8 @@
 """Masks, text and dates."""
 
 import pickle
+from decimal import Decimal
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -14,8 +16,8 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from skmvn import ConservativeExcursionSet, GaussianField, InputWarning, predict_grid
 from skmvn.metrics import log_score
-from skmvn.model_selection import SpatialKFold, compare_models
-from tests.tables.survey import NAMED, given, input_warnings, survey
+from skmvn.model_selection import SpatialKFold, compare_models, guarantee_check
+from tests.tables.survey import NAMED, given, points, survey
 
 pytestmark = pytest.mark.filterwarnings("error::skmvn.InputWarning")
 
@@ -221,7 +223,7 @@ def test_sets_and_maps_take_dates_and_give_them_back(inner):
 
 def test_a_raster_is_no_table():
     raster = xr.Dataset({"height": (("y", "x"), np.ones((2, 2)))})
-    with input_warnings(), pytest.raises(ValueError, match="one dimension.*predict_grid"):
+    with pytest.raises(ValueError, match="one dimension.*predict_grid"):
         given().fit(X, Y).predict(raster)
 
 
@@ -240,3 +242,90 @@ def test_dates_that_were_read_as_text_are_named(form):
         given().fit(table, Y)
     with pytest.warns(InputWarning, match="'day' of X is text.*to_datetime"):
         given(covariates=["day"]).fit(table, Y)
+
+
+@pytest.mark.parametrize("unit", ["Y", "M", "W"])
+def test_dates_alone_may_count_years_months_or_weeks(unit):
+    counts = np.arange(60)[:, None]
+    dates, field = counts.astype(f"M8[{unit}]"), given(3).fit(counts, Y)
+    expected = field.predict(counts)
+    np.testing.assert_array_equal(field.predict(dates), expected)
+    np.testing.assert_allclose(given(3).fit(dates, Y).predict(dates.astype("M8[s]")), expected)
+
+
+def test_a_day_within_a_month_is_a_share_of_it():
+    months = given(3).fit(np.arange(60).astype("M8[M]")[:, None], Y)
+    assert months.predict(np.array([["1970-02-15"]], "M8[D]")) == months.predict([[1.5]])
+
+
+@pytest.mark.parametrize("days", [DAYS.tz_localize("Asia/Tokyo"), DAYS - DAYS[0]])
+def test_a_map_has_an_axis_of_dates_or_of_durations(days):
+    field = given().fit(TABLE[["x"]].assign(day=days), Y)
+    grid = predict_grid(field, region=(0, 1, days[2], days[4]), shape=(3, 2))
+    np.testing.assert_array_equal(grid.day, days[2:5].values)
+    cell = pd.DataFrame({"x": [1.0], "day": days[3:4]})
+    assert grid["mean"][1, 1] == pytest.approx(field.predict(cell)[0])
+
+
+def test_times_along_a_datasets_dimension_are_a_column():
+    series = xr.Dataset({"height": ("day", TABLE.height)}, {"day": DAYS})
+    found = given(5, covariates=["height"]).fit(series, Y).predict(series)
+    table = TABLE[["height"]].assign(day=DAYS)
+    np.testing.assert_array_equal(
+        found, given(5, covariates=["height"]).fit(table, Y).predict(table)
+    )
+
+
+@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
+@pytest.mark.parametrize("labels", [{}, {"feature": ["a", "b"]}])
+def test_a_data_array_without_the_feature_names_goes_by_position(labels):
+    array = xr.DataArray(X, labels, ("site", "feature"))
+    model = ConservativeExcursionSet(given(), domain=array, random_state=0).fit(
+        TABLE[["x", "y"]], Y
+    )
+    np.testing.assert_array_equal(model.domain_, X)
+    np.testing.assert_array_equal(model.coverage(array), model.coverage_)
+
+
+def test_text_that_spells_numbers_is_read_with_a_warning_after_the_fit():
+    table = TABLE[["x", "y", "height"]]
+    field = given(covariates=["height"]).fit(table, Y, noise=Decimal("0.1"))
+    with pytest.warns(InputWarning, match="holds text.*to_numeric"):
+        found = log_score(field, table.astype({"height": str}), Y.astype(str))
+    assert found == log_score(field, table, Y)
+
+
+def test_a_coordinate_may_be_categorical_numbers():
+    table = TABLE[["x", "y"]].round(1)
+    found = given().fit(table.astype({"x": "category"}), Y).predict(table)
+    np.testing.assert_array_equal(found, given().fit(table, Y).predict(table))
+
+
+def test_objects_are_named_where_numbers_are_needed():
+    with pytest.raises(ValueError, match=r"'id' of X holds objects of the types \['UUID'\]"):
+        given(covariates=["id"]).fit(TABLE[["x", "y"]].assign(id=UUID(int=0)), Y)
+
+
+def own_columns(table):
+    """A step that needs the user's geometry, and the order of the user's categories."""
+    return table.get_coordinates().assign(is_coarse=table.soil > "clay")
+
+
+def test_the_steps_in_a_set_get_a_table_with_labels_as_it_is():
+    table = points(TABLE).assign(id=[UUID(int=k) for k in range(60)])
+    table = table.astype({"soil": pd.CategoricalDtype(["clay", "loam", "sand"], ordered=True)})
+    pipeline = make_pipeline(FunctionTransformer(own_columns), given(covariates=["is_coarse"]))
+    model = ConservativeExcursionSet(
+        pipeline, threshold=10, domain=table.iloc[:, ::-1], random_state=0
+    )
+    assert model.fit(table, Y).mask_.any()
+    np.testing.assert_array_equal(model.predict(table), model.mask_)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, pl.from_pandas])
+def test_a_fault_in_a_fold_is_named_by_its_row_in_the_whole_table(convert):
+    table = convert(TABLE[["x", "y"]].drop(37).reindex(TABLE.index))
+    with pytest.raises(ValueError, match="of X contains NaN.*row 37"):
+        compare_models([given()], table, Y)
+    with pytest.raises(ValueError, match="of X contains NaN.*row 37"):
+        guarantee_check(ConservativeExcursionSet(given()), table, Y, cv=3)

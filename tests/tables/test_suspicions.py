@@ -87,6 +87,13 @@ def test_a_code_among_large_coordinates_is_found_and_a_true_value_is_not():
     assert not said(lambda: given(3e4).fit(metres, Y).predict(metres.iloc[:1].assign(x=999)))
 
 
+def test_two_codes_do_not_hide_each_other_and_a_category_is_no_code():
+    table = NUMBERS.assign(height=np.r_[-9999, -8888, NUMBERS.height[2:]])
+    assert said(lambda: field().fit(table, Y))
+    classes = PLANE.assign(height=np.resize([1, 2, 999], 60))
+    assert not said(lambda: field().fit(classes.astype({"height": "category"}), Y).predict(classes))
+
+
 def test_many_codes_in_y_are_no_floor():
     y = np.where(np.arange(60) % 8 == 3, -9999, Y)
     with pytest.warns(UserWarning) as caught:
@@ -129,6 +136,8 @@ def test_a_map_may_be_wider_than_a_transect_and_longitudes_may_wrap():
         lambda y: given().fit(PLANE, y),
         lambda y: given().fit(PLANE, Y).score(PLANE, y),
         lambda y: log_score(given().fit(PLANE, Y), PLANE, y),
+        lambda y: given().fit(PLANE, Y).predict_cdf(PLANE, y),
+        lambda y: log_score(given().fit(PLANE, Y), PLANE.to_xarray(), y),
         lambda y: GPOrthantProbability(given()).fit(PLANE, y),
         lambda y: compare_models([given()], PLANE, y, cv=2),
     ],
@@ -175,6 +184,7 @@ def test_row_numbers_are_known_by_their_values_beside_two_coordinates():
     (message,) = said(lambda: given().fit(np.c_[numbers, PLANE], Y))
     assert "column 0 of X looks like row numbers" in message
     assert not said(lambda: given().fit(np.c_[numbers, PLANE.x], Y))
+    assert not said(lambda: given().fit(PLANE.assign(year=1960 + numbers), Y))
     assert not said(lambda: given().fit(PLANE.assign(grid=numbers // 2, humid=PLANE.x**2), Y))
 
 

@@ -32,7 +32,7 @@ def read_sample(
     """Warn of all that looks like a mistake, and record X's columns on the `field`."""
     table = read_training_table(field, X)
     covariates = read_covariates(settings.covariates, table)
-    coordinates = table.without(covariates).as_numbers()
+    coordinates = table.without(covariates).refuse_text().as_numbers()
     values = read_y(y, table.rows, is_training=True)
     sides = read_censored(censored, table.rows, values)
     metric = metric_of(coordinates, settings.metric)

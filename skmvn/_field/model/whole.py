@@ -48,7 +48,7 @@ class Model:
 
     def coordinates(self, table: InputTable) -> Array:
         """The columns of X that are not covariates."""
-        return table.without(self.mean.covariates.positions).numbers()
+        return table.without(self.mean.covariates.positions).refuse_text().numbers()
 
     def places(self, table: InputTable, handle_unknown: str) -> Places:
         """The rows of X."""
