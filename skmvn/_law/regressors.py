@@ -18,7 +18,8 @@ from skmvn._law.student import StudentLaw
 from skmvn._linalg.kernels import kernel_source
 from skmvn._linalg.sources import NoisyCovariance, UpdatedCovariance, row_squares
 from skmvn._tables.arguments import read_noise
-from skmvn._tables.reader import own_copy, read_table
+from skmvn._tables.native import own_copy
+from skmvn._tables.reader import read_table
 from skmvn._tables.schema import Schema, with_training_names
 from skmvn._tables.table import RowIndex, Table
 

@@ -9,7 +9,8 @@ from sklearn.pipeline import Pipeline
 
 from skmvn._core.typing import Array
 from skmvn._law.protocol import Process
-from skmvn._tables.reader import own_copy, read_table
+from skmvn._tables.native import own_copy
+from skmvn._tables.reader import read_table
 from skmvn._tables.schema import Schema, read_like_training, with_training_names
 
 

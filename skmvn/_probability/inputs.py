@@ -21,7 +21,7 @@ from skmvn._core.typing import Array
 from skmvn._linalg.kernels import KernelCovariance, kernel_source
 from skmvn._linalg.sources import Covariance, MatrixCovariance
 from skmvn._probability.rounding import checked, warn_of_repair
-from skmvn._tables.reader import labelled
+from skmvn._tables.native import labelled
 
 #: What None stands for.
 _DEFAULTS = {"lower": -math.inf, "upper": math.inf}

@@ -1,13 +1,11 @@
 """Turn pandas, polars, Arrow, xarray, GeoPandas, masked and plain arrays into a Table."""
 
-from collections.abc import Collection, Sized
+from collections.abc import Collection
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from scipy.sparse import issparse
 from sklearn.utils import check_array
 
 from skmvn._tables.column import Column, column_of, filled
@@ -15,7 +13,7 @@ from skmvn._tables.geometry import crs_of, with_points
 from skmvn._tables.table import CRS_KEY, Table
 
 
-def _is_from(value: Any, package: str) -> bool:
+def is_from(value: Any, package: str) -> bool:
     """Whether its class, or a base, is of that package, which need not be installed."""
     return any(cls.__module__.partition(".")[0] == package for cls in type(value).__mro__)
 
@@ -55,7 +53,7 @@ def _read_series(name: Any, series: Any) -> Column:
 def _is_geometry(series: Any) -> bool:
     """Of a pandas Series."""
     if series.dtype == object and len(series):
-        return _is_from(series.iloc[0], "shapely")
+        return is_from(series.iloc[0], "shapely")
     return series.dtype.name == "geometry"
 
 
@@ -101,7 +99,7 @@ def _read_array(X: Any, argument: str) -> Table:
     if isinstance(X, np.ndarray) and X.dtype.names and X.ndim == 1:
         return _not_empty(Table(tuple(column_of(n, X[n]) for n in X.dtype.names), argument, True))
     if isinstance(X, list | tuple):
-        X = _array_of_rows(X, argument)
+        X = array_of_rows(X, argument)
     X = filled(X) if np.ma.isMaskedArray(X) else X
     if not (isinstance(X, np.ndarray) and X.ndim == 2 and X.size and X.dtype.kind != "c"):
         try:
@@ -113,7 +111,7 @@ def _read_array(X: Any, argument: str) -> Table:
     return Table(columns, argument, source=array)
 
 
-def _array_of_rows(rows: Any, argument: str) -> Any:
+def array_of_rows(rows: Any, argument: str) -> Any:
     """An array in which numbers stay numbers beside text, and masks are kept."""
     try:
         array = np.asarray(rows)
@@ -143,11 +141,11 @@ def read_table(X: Any, argument: str = "X", kept: Collection[Any] = ()) -> Table
     """
     if isinstance(X, Table):
         return X
-    if _is_from(X, "xarray"):
+    if is_from(X, "xarray"):
         X = _xarray_to_pandas(X, argument)
-    if _is_from(X, "pandas") and X.ndim == 1 and hasattr(X, "iloc") and _is_geometry(X):
+    if is_from(X, "pandas") and X.ndim == 1 and hasattr(X, "iloc") and _is_geometry(X):
         X = X.to_frame("geometry")
-    if _is_from(X, "pandas") and X.ndim == 2:
+    if is_from(X, "pandas") and X.ndim == 2:
         return _read_pandas(X, argument, kept)
     frame = as_frame(X)
     if not isinstance(frame, nw.DataFrame):
@@ -158,90 +156,14 @@ def read_table(X: Any, argument: str = "X", kept: Collection[Any] = ()) -> Table
 
 def read_vector(value: Any, argument: str) -> Table:
     """A vector, or a table of one column, as a Table whose messages name just the `argument`."""
-    if _is_from(value, "xarray") and getattr(value, "ndim", None) == 1:
+    if is_from(value, "xarray") and getattr(value, "ndim", None) == 1:
         value = value.to_pandas()
     frame = as_frame(value)
     if isinstance(frame, nw.Series):
         index = nw.maybe_get_index(frame)
         return _not_empty(Table((_read_series(0, frame),), argument, index=index))
     if frame is None:
-        array = _array_of_rows(value, argument) if isinstance(value, list | tuple) else value
+        array = array_of_rows(value, argument) if isinstance(value, list | tuple) else value
         array = np.asanyarray(array)
         value = array.reshape(-1, 1) if array.ndim < 2 else array
     return replace(read_table(value, argument), has_header=False)
-
-
-def labelled(value: Any) -> Any:
-    """An array as pandas if its last axis has labels, and else as it is or as a NumPy array.
-
-    Further leading axes of a DataArray run together into the rows.
-    """
-    if isinstance(value, np.ndarray | Real):
-        return value
-    import pandas as pd
-
-    if _is_from(value, "xarray"):
-        if not value.ndim or value.dims[-1] not in value.indexes:
-            return value.to_numpy()
-        if value.ndim <= 2:
-            return value.to_pandas()
-        rows = value.to_numpy().reshape(-1, value.shape[-1])
-        return pd.DataFrame(rows, columns=value.indexes[value.dims[-1]])
-    frame = None if _is_from(value, "pandas") else as_frame(value)
-    if isinstance(frame, nw.DataFrame):
-        return pd.DataFrame(frame.to_numpy(), columns=frame.columns)
-    return value if frame is None else frame.to_numpy()
-
-
-def take_rows(value: Any, rows: Any) -> Any:
-    """A copy of some rows of a user's table or vector, of the same library, for their own steps."""
-    if isinstance(value, Table):
-        return value.take(rows)
-    if hasattr(value, "iloc"):
-        return value.iloc[rows].copy()
-    if _is_from(value, "xarray"):
-        return value.isel({next(iter(value.sizes)): rows}).copy(deep=True)
-    frame = as_frame(value)
-    if frame is not None:
-        return frame[rows].to_native()
-    array = _array_of_rows(value, "X") if isinstance(value, list | tuple) else value
-    array = array.tocsr() if issparse(array) else filled(np.asanyarray(array))
-    return array[rows].copy()
-
-
-def own_copy(X: Any) -> Any:
-    """X for a user's pipeline, whose steps may write to it, and would drop a mask."""
-    if isinstance(X, Table):
-        return X.export()
-    X = filled(X) if np.ma.isMaskedArray(X) else X
-    return X.copy() if hasattr(X, "copy") else X
-
-
-def with_row_numbers(X: Any) -> Table:
-    """X as a Table whose rows have labels, so that a message about a fold names the right one."""
-    import pandas as pd
-
-    table = read_table(X)
-    return replace(table, index=pd.RangeIndex(len(table))) if table.index is None else table
-
-
-def count_rows(value: Any) -> int:
-    """The length of a table or a vector of any library; 0 for a scalar."""
-    frame = as_frame(value)
-    if frame is not None:
-        return len(frame)
-    if hasattr(value, "data_vars"):
-        return next(iter(value.sizes.values()), 0)
-    if hasattr(value, "shape"):
-        return value.shape[0] if value.shape else 0
-    return len(value) if isinstance(value, Sized) else 0
-
-
-def is_table(X: Any) -> bool:
-    """Whether X has rows and columns, unlike the documents or images that a pipeline may take."""
-    if isinstance(X, list | tuple):
-        return np.asarray(X, dtype=object).ndim == 2
-    if hasattr(X, "geom_type") or hasattr(X, "data_vars") or isinstance(as_frame(X), nw.DataFrame):
-        return True
-    is_records = bool(getattr(getattr(X, "dtype", None), "names", None))
-    return is_records or (getattr(X, "ndim", None) == 2 and not issparse(X))

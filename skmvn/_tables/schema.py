@@ -12,7 +12,7 @@ from sklearn.utils.validation import validate_data
 from skmvn._core.geography import bearing, named_direction, named_order
 from skmvn._tables.column import DAY, Column, dates_of, resolution
 from skmvn._tables.geometry import WGS_84, Crs, in_crs
-from skmvn._tables.reader import read_table
+from skmvn._tables.reader import is_from, read_table
 from skmvn._tables.reporting import warn_of_input
 from skmvn._tables.suspicions import describe_code, missing_code
 from skmvn._tables.table import Table
@@ -209,7 +209,7 @@ def read_like_training(estimator: Any, X: Any, argument: str = "X") -> Table:
     """Read a table as the training one was, without yet comparing their columns."""
     names = list(getattr(estimator, "feature_names_in_", ()))
     table = read_table(X, argument, kept=names)
-    if hasattr(X, "dims") and hasattr(X, "ndim") and set(table.header) != set(names):
+    if is_from(X, "xarray") and hasattr(X, "ndim") and set(table.header) != set(names):
         # A DataArray's labels need not be feature names, and it then goes by position.
         return table.named(range(table.shape[1]))
     return _placed_as_in_training(estimator, table) if table.points else table
@@ -225,6 +225,6 @@ def read_new_table(estimator: Any, X: Any) -> Table:
     return table
 
 
-def with_training_names(estimator: Any, X: Any, argument: str = "X") -> Table:
+def with_training_names(estimator: Any, X: Any) -> Table:
     """A table of the library's own making, under the names that the estimator was fitted with."""
-    return read_table(X, argument).named(getattr(estimator, "feature_names_in_", None))
+    return read_table(X).named(getattr(estimator, "feature_names_in_", None))

@@ -30,7 +30,7 @@ class RowIndex:
     @classmethod
     def of(cls, X: Any, size: int) -> "RowIndex":
         """For an X that need not be a table, such as the text that a pipeline takes."""
-        if hasattr(X, "indexes"):
+        if hasattr(type(X), "indexes"):
             # xarray's rows run along its first dimension.
             return cls(size, X.indexes.get(next(iter(X.sizes), None)))
         return cls(size, X.index if isinstance(X, Table) or hasattr(X, "iloc") else None)

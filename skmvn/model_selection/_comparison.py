@@ -21,7 +21,8 @@ from skmvn._law.protocol import Process
 from skmvn._law.readers import bic, has_law, read_law
 from skmvn._law.wrappers import layers_of, unwrap
 from skmvn._tables.arguments import read_censored
-from skmvn._tables.reader import is_table, read_table, take_rows, with_row_numbers
+from skmvn._tables.native import is_table, take_rows, with_row_numbers
+from skmvn._tables.reader import read_table
 from skmvn._tables.reporting import one_warning_a_topic
 from skmvn._tables.table import RowIndex
 from skmvn.metrics._rules import ranked_probability_scores

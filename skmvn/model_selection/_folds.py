@@ -11,7 +11,8 @@ from skmvn._core.checks import check_count
 from skmvn._core.runtime import draw_seed
 from skmvn._core.typing import Array, RandomState
 from skmvn._tables.arguments import flattened, read_y
-from skmvn._tables.reader import count_rows, is_table, read_table, read_vector
+from skmvn._tables.native import count_rows, is_table
+from skmvn._tables.reader import read_table, read_vector
 from skmvn._tables.schema import Schema
 from skmvn._tables.suspicions import warn_of_shuffled_index
 from skmvn._tables.table import RowIndex

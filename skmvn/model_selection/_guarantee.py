@@ -12,7 +12,7 @@ from skmvn._core.checks import check_n_jobs
 from skmvn._core.typing import Array
 from skmvn._events.excursion import ConservativeExcursionSet
 from skmvn._law.wrappers import layers_of
-from skmvn._tables.reader import take_rows, with_row_numbers
+from skmvn._tables.native import take_rows, with_row_numbers
 from skmvn._tables.reporting import one_warning_a_topic
 from skmvn.model_selection._folds import read_folds
 

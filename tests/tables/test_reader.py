@@ -260,9 +260,9 @@ def test_a_day_within_a_month_is_a_share_of_it():
 
 @pytest.mark.parametrize("days", [DAYS.tz_localize("Asia/Tokyo"), DAYS - DAYS[0]])
 def test_a_map_has_an_axis_of_dates_or_of_durations(days):
-    field = given().fit(TABLE[["x"]].assign(day=days), Y)
+    field = given(anisotropy="axes").fit(TABLE[["x"]].assign(day=days), Y)
     grid = predict_grid(field, region=(0, 1, days[2], days[4]), shape=(3, 2))
-    np.testing.assert_array_equal(grid.day, days[2:5].values)
+    np.testing.assert_array_equal(grid.day, days[2:5].to_numpy(dtype=grid.day.dtype))
     cell = pd.DataFrame({"x": [1.0], "day": days[3:4]})
     assert grid["mean"][1, 1] == pytest.approx(field.predict(cell)[0])
 
