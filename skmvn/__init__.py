@@ -54,6 +54,6 @@ _publish(globals())
 
 
 def __getattr__(name: str) -> _ModuleType:
-    if name in ("datasets", "metrics", "model_selection", "plot"):
+    if name in ("datasets", "kernels", "metrics", "model_selection", "plot"):
         return _import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

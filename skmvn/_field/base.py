@@ -1,5 +1,6 @@
 """The methods of every field."""
 
+import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,7 +22,10 @@ from skmvn._field.diagnostics import speak_up
 from skmvn._field.fit.fitting import fit_field
 from skmvn._field.fit.sample import Sample, read_sample
 from skmvn._field.fit.settings import Settings, sampling_engine
-from skmvn._field.fitted import Fitted, from_format_1, from_plain, to_plain
+from skmvn._field.fitted import Fitted, from_format_1, from_format_2, from_plain, to_plain
+from skmvn._field.kernels.binding import with_values
+from skmvn._field.kernels.foreign import adapted, without_white_noise
+from skmvn._field.kernels.matern import Matern
 from skmvn._field.model.covariates import HANDLE_UNKNOWN
 from skmvn._field.parameters import Values
 from skmvn._field.predict.checks import leave_one_out, log_likelihood
@@ -33,6 +37,7 @@ from skmvn._field.report import (
     reported_knots,
     reported_params,
     summarise,
+    user_values,
 )
 from skmvn._law.protocol import Process
 from skmvn._tables.arguments import read_censored, read_levels, read_noise, read_values, read_y
@@ -67,9 +72,13 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
     """A subclass supplies the arguments."""
 
     __metadata_request__fit = {"noise": True, "censored": True}
-    _migrations = {1: from_format_1}
-    #: Models that were stored before there was such an argument read it from their class.
+    _migrations = {1: from_format_1, 2: from_format_2}
+    #: Models that were stored before there were such arguments read them from their class.
     handle_unknown = "error"
+    kernel: Any = None
+    #: A copy of the user's kernel as it was fitted, if there was one.
+    _kernel: Any = None
+    n_features_in_: int
     n_jobs: int | None
     verbose: bool
 
@@ -119,6 +128,7 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
     def _keep(self, predictor: Predictor, params: Values, sample: Sample) -> None:
         fitted = predictor.fitted
         self._model = to_plain(fitted)
+        self._kernel = copy.deepcopy(self.kernel)
         self._cache: dict[str, Any] = {"fitted": fitted, "predictor": predictor}
         self.params_, self.nu_ = params, fitted.values["nu"]
         self.knots_ = reported_knots(fitted, fitted.model.coordinates(sample.table))
@@ -152,6 +162,15 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
         return pd.Series(coefficients(self._fitted(), self._fitted().values), dtype=float)
 
     @property
+    def kernel_(self) -> Any:
+        """The kernel with its fitted values, in the units of X and y."""
+        fitted = self._fitted()
+        values = user_values(fitted.model.table(fitted.data), fitted.values) | {"nu": self.nu_}
+        if self._kernel is None:
+            return Matern()._with_values(values | self.params_)
+        return with_values(without_white_noise(adapted(self._kernel))[0], values)
+
+    @property
     def metric_(self) -> str:
         """The metric that was used."""
         return self._fitted().model.geometry.metric
@@ -174,7 +193,7 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
         return data.y[data.censored == 0]
 
     def _covariate_columns(self) -> tuple[int, ...]:
-        return self._fitted().model.mean.covariates.positions
+        return self._fitted().model.other_columns(self.n_features_in_)
 
     def _law(self, X: Any, noise: Any) -> FieldLaw:
         model = self._fitted().model

@@ -8,9 +8,9 @@ from scipy.spatial import KDTree
 from skmvn._core.runtime import warn
 from skmvn._core.typing import Array
 from skmvn._field.model.anisotropy import UNLIKE_SPREAD
-from skmvn._field.model.geometry import stretched, typical_spacing
+from skmvn._field.model.geometry import STRETCH
 from skmvn._field.predict.posterior import Posterior
-from skmvn._linalg.neighbours import nearest_others
+from skmvn._linalg.neighbours import nearest_others, typical_spacing
 from skmvn._tables.column import column_of
 from skmvn._tables.suspicions import missing_code
 
@@ -53,7 +53,7 @@ def _wild_row(posterior: Posterior, labels: Any) -> str | None:
     rows = np.flatnonzero(data.censored == 0)
     if len(rows) < _FEWEST_ROWS:
         return None
-    points = stretched(posterior.values, data.sites[rows])
+    points = posterior.kernel(data.inputs[rows]).sites
     nearest = nearest_others(KDTree(points), points, _NEIGHBOURS, np.arange(len(rows)))
     raw = _departures(data.y[rows], nearest)
     is_wild = raw > _WILD
@@ -88,7 +88,8 @@ def _pile(posterior: Posterior) -> str | None:
 def _unlike_axes(posterior: Posterior) -> str | None:
     model, data = posterior.model, posterior.data
     sites = data.sites[:, np.ptp(data.sites, axis=0) > 0]
-    if model.anisotropy or model.geometry.metric == "geographic" or sites.shape[1] < 2:
+    is_isotropic = not model.features and STRETCH not in posterior.values
+    if not is_isotropic or model.geometry.metric == "geographic" or sites.shape[1] < 2:
         return None
     spreads = np.ptp(sites, axis=0)
     cause, ratio = "spread", spreads.max() / spreads.min()

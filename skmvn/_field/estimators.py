@@ -9,7 +9,11 @@ from skmvn._field.base import Field
 from skmvn.engines._base import Engine
 
 _SHARED = {
-    "model options": """nu : float or "auto", default="auto"
+    "model options": """kernel : kernel, optional
+        The covariance: one of :mod:`skmvn.kernels` or of scikit-learn's, or sums and products of
+        them. The default is one Matern kernel over the coordinates, which `nu`, `anisotropy` and
+        `params` describe. With a kernel, those arguments belong to its terms.
+    nu : float or "auto", default="auto"
         The Matern smoothness. ``"auto"`` takes the one of 0.5, 1.5 and 2.5 under which the
         Gaussian fit is likeliest. Those three and ``inf`` are much faster than other values.
     metric : {"euclidean", "geographic"}, default="euclidean"
@@ -66,6 +70,8 @@ _SHARED = {
     "attributes": """params_ : dict
         The fitted parameters, in the units of X and y, or of the warped y. With members, their
         posterior mode.
+    kernel_ : kernel
+        The kernel, with its fitted values. If `kernel` was given, they are not in `params_`.
     coef_ : Series
         The coefficients of the covariates and of the drift. The constant is ``location``.
     members_ : DataFrame
@@ -145,6 +151,7 @@ class SkewNormalField(Field):
     def __init__(
         self,
         *,
+        kernel: Any = None,
         nu: float | str = "auto",
         knots: Any = "auto",
         centered: bool = True,
@@ -170,6 +177,7 @@ class SkewNormalField(Field):
         n_jobs: int | None = None,
         verbose: bool = False,
     ) -> None:
+        self.kernel = kernel
         self.nu = nu
         self.knots = knots
         self.centered = centered
@@ -225,6 +233,7 @@ class GaussianField(Field):
     def __init__(
         self,
         *,
+        kernel: Any = None,
         nu: float | str = "auto",
         metric: str = "euclidean",
         covariates: Any = None,
@@ -247,6 +256,7 @@ class GaussianField(Field):
         n_jobs: int | None = None,
         verbose: bool = False,
     ) -> None:
+        self.kernel = kernel
         self.nu = nu
         self.metric = metric
         self.covariates = covariates
@@ -301,6 +311,7 @@ class AutoField(GaussianField):
     def __init__(
         self,
         *,
+        kernel: Any = None,
         nu: float | str = "auto",
         metric: str = "euclidean",
         covariates: Any = None,
@@ -324,6 +335,7 @@ class AutoField(GaussianField):
         verbose: bool = False,
     ) -> None:
         super().__init__(
+            kernel=kernel,
             nu=nu,
             metric=metric,
             covariates=covariates,

@@ -1,6 +1,7 @@
 """Everything that a fitted field is, and the plain values in which it is stored."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any, get_args, get_type_hints
 
@@ -13,6 +14,8 @@ from skmvn._field.model.observations import Observations
 from skmvn._field.model.whole import Model
 from skmvn._field.parameters import Values
 from skmvn._field.solvers.algebra import Algebra
+
+_TAG = "__type__"
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class Thinned:
 
 @dataclass(frozen=True)
 class Fitted:
-    """The names of its fields, and of theirs, are the stored format.
+    """The names of its fields, and of theirs, and of their classes are the stored format.
 
     A new field with a default needs no migration. Any other change does.
     """
@@ -79,23 +82,52 @@ class Fitted:
 
 
 def to_plain(value: Any) -> Any:
-    """Dicts in the place of dataclasses, so that a pickle names no private class."""
+    """Dicts in the place of dataclasses, so that a pickle names no private class.
+
+    Each has a tag for its type: the name of one of the package's classes, or else the class itself.
+    """
     if isinstance(value, tuple):
         return tuple(map(to_plain, value))
     if not is_dataclass(value):
         return value
-    return {field.name: to_plain(getattr(value, field.name)) for field in fields(value)}
+    kind: Any = type(value)
+    tag = kind.__name__ if _is_ours(kind) else kind
+    return {_TAG: tag} | {
+        field.name: to_plain(getattr(value, field.name)) for field in fields(value)
+    }
+
+
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("skmvn.")
+
+
+def _family(base: Any) -> Iterator[type]:
+    yield base
+    for child in base.__subclasses__():
+        yield from _family(child)
 
 
 def from_plain(plain: Any, hint: Any = Fitted) -> Any:
-    """The reverse of `to_plain`."""
-    kind: Any = next(filter(is_dataclass, (hint, *get_args(hint))), None)
-    if kind is None or plain is None:
+    """The reverse of `to_plain`. What has no tag, as before format 3, is of the `hint`'s type."""
+    base: Any = next(filter(is_dataclass, (hint, *get_args(hint))), None)
+    if base is None or plain is None:
         return plain
     if isinstance(plain, tuple):
-        return tuple(from_plain(item, kind) for item in plain)
+        return tuple(from_plain(item, base) for item in plain)
+    kind = plain.get(_TAG, base)
+    if isinstance(kind, str):
+        kind = {each.__name__: each for each in _family(base) if _is_ours(each)}[kind]
     hints = get_type_hints(kind)
-    return kind(**{name: from_plain(value, hints[name]) for name, value in plain.items()})
+    return kind(**{k: from_plain(value, hints[k]) for k, value in plain.items() if k != _TAG})
+
+
+def from_format_2(state: State) -> State:
+    """Format 2 had one kind of kernel, and kept its anisotropy beside it."""
+    if "_model" not in state:
+        return state
+    model = dict(state["_model"]["model"])
+    model["kernel"] = {_TAG: "MaternFunction", "anisotropy": model.pop("anisotropy", None)}
+    return state | {"_model": state["_model"] | {"model": model}}
 
 
 def from_format_1(state: State) -> State:

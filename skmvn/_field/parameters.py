@@ -73,6 +73,10 @@ class Parameter:
     may_end_on_bound: bool = False
     #: Whether it is a key of ``params``, ``bounds`` and ``params_``.
     is_public: bool = True
+    #: Whether a summary and ``members_`` show it.
+    is_reported: bool = True
+    #: Whether it comes after the other parts' parameters, as an anisotropy's do.
+    is_listed_last: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -89,16 +93,15 @@ class Parameter:
         least = self.transform.least
         return bool(np.all(value >= least if self.allows_least else value > least))
 
-    def read_value(self, value: Any) -> Any:
-        """Validate a user's value."""
+    def read_value(self, value: Any, subject: str = "") -> Any:
+        """Validate a user's value. `subject` names it in an error, if it is no key of params."""
         array = _numbers(value, {(), self.shape})
         if array is None or not (np.isfinite(array).all() and self._is_allowed(array)):
             word = "at least" if self.allows_least else "above"
             limit = f" {word} {self.transform.least:g}" * math.isfinite(self.transform.least)
             count = f", or {self.shape[0]} of them" if self.shape else ""
-            raise ValueError(
-                f"params[{self.name!r}] must be a finite number{limit}{count}; got {value!r}."
-            )
+            subject = subject or f"params[{self.name!r}]"
+            raise ValueError(f"{subject} must be a finite number{limit}{count}; got {value!r}.")
         return np.broadcast_to(array, self.shape)[()]
 
     def read_bounds(self, pair: Any) -> tuple[Any, Any]:
@@ -135,10 +138,11 @@ class Table(dict[str, Parameter]):
     """The parameters of a model by name, and the only keeper of their number and order."""
 
     def __init__(self, parameters: Iterable[Parameter]) -> None:
-        super().__init__((parameter.name, parameter) for parameter in parameters)
+        ordered = sorted(parameters, key=lambda parameter: parameter.is_listed_last)
+        super().__init__((parameter.name, parameter) for parameter in ordered)
         ends = np.cumsum([math.prod(parameter.shape) for parameter in self.values()])
-        self.slots = dict(zip(self, map(slice, [0, *ends[:-1]], ends), strict=True))
-        self.size = int(ends[-1])
+        self.slots = dict(zip(self, map(slice, [0, *ends[:-1]], ends), strict=False))
+        self.size = int(ends[-1]) if self else 0
 
     def pack(self, values: Values) -> Array:
         """One vector, with 0 for what is missing."""

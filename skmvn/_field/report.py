@@ -9,14 +9,14 @@ from skmvn._field.parameters import Choices, Table, Values
 
 
 def user_values(table: Table, values: Values) -> Values:
-    """The public parameters in the user's units."""
-    return {name: entry.to_user(values[name]) for name, entry in table.items() if entry.is_public}
+    """The parameters that are reported, in the user's units."""
+    return {name: entry.to_user(values[name]) for name, entry in table.items() if entry.is_reported}
 
 
 def reported_params(fitted: Fitted, choices: Choices) -> Values:
     """A given value or bound comes back as it was."""
     table = fitted.model.table(fitted.data)
-    out = user_values(table, fitted.values)
+    out = {k: v for k, v in user_values(table, fitted.values).items() if table[k].is_public}
     for name, value in out.items():
         for own in (*choices.bounds.get(name, ()), choices.given.get(name, np.nan)):
             is_same = np.isclose(table[name].to_working(own), fitted.values[name], 1e-12, 0)
@@ -104,7 +104,7 @@ def summarise(title: str, fitted: Fitted, params: Values, figures: dict[str, str
     counts = {"sites": len(fitted.data), "censored": np.count_nonzero(fitted.data.censored)}
     counts["knots"] = len(model.knots.sites) if model.knots else 0
     sizes = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
-    shown = {"nu": fitted.values["nu"], **_flat(params)}
+    shown = {"nu": fitted.values["nu"], **_flat(user_values(table, fitted.values) | params)}
     shown |= {f"coef[{name}]": value for name, value in coefficients(fitted, fitted.values).items()}
     width, draws = max(18, *(len(label) + 1 for label in shown)), member_rows(fitted)
     lines = [f"{title}: {sizes}, {fitted.algebra.approximation}"]

@@ -91,9 +91,8 @@ def is_geographic(estimator: Any) -> bool:
 
 
 def has_covariates(estimator: Any) -> bool:
-    """Whether some columns of X are not coordinates, so that no grid can stand in for X."""
-    covariates = getattr(unwrap(estimator), "covariates", None)
-    return covariates is not None and np.size(covariates) > 0
+    """Whether a fitted estimator has columns that are no coordinates, which no grid can fill."""
+    return bool(covariate_columns(estimator))
 
 
 def covariate_columns(estimator: Any) -> tuple[int, ...]:

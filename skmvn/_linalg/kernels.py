@@ -1,6 +1,7 @@
 """Covariance sources made of a scikit-learn kernel and its sites."""
 
 import math
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -15,16 +16,32 @@ from skmvn._linalg.regression import packed_diagonal
 from skmvn._linalg.sources import Covariance, shared_positions
 
 
+class TableKernel(ABC):
+    """A kernel that reads its own columns from a table, as those of ``skmvn.kernels`` do."""
+
+    @staticmethod
+    @abstractmethod
+    def _source(whole: Any, X: Any) -> Covariance:
+        """The covariance at the rows of X of a kernel that is of this kind, or holds one."""
+
+
+def table_kernel_in(kernel: Any) -> TableKernel | None:
+    """Itself or a part. scikit-learn's operators take one for a number, in a ConstantKernel."""
+    parts = (getattr(leaf, "constant_value", leaf) for leaf in _leaves(kernel))
+    return next((part for part in parts if isinstance(part, TableKernel)), None)
+
+
 class KernelCovariance:
-    """The covariance of a scikit-learn kernel at given sites, evaluated block by block.
+    """The covariance of a kernel at given sites, evaluated block by block.
 
     It stands for ``kernel(X)``, white noise included, without forming that matrix.
 
     Parameters
     ----------
-    kernel : sklearn.gaussian_process.kernels.Kernel
-        Any kernel. A constant times `RBF` or `Matern` (``nu`` of 0.5, 1.5 or 2.5), plus
-        `WhiteKernel`, is evaluated by compiled code.
+    kernel : kernel
+        One of :mod:`skmvn.kernels`, with its smoothness and its lengths given, or any of
+        scikit-learn's. Of those, a constant times `RBF` or `Matern` (``nu`` of 0.5, 1.5 or 2.5),
+        plus `WhiteKernel`, is evaluated by compiled code.
     X : array-like of shape (n_sites, n_features)
         The sites. If a DataFrame, limits given as Series are aligned with its index.
 
@@ -43,12 +60,14 @@ class KernelCovariance:
     0.8
     """
 
-    def __init__(self, kernel: kernels.Kernel, X: Any) -> None:
-        if not isinstance(kernel, kernels.Kernel):
+    def __init__(self, kernel: Any, X: Any) -> None:
+        if not isinstance(kernel, kernels.Kernel | TableKernel):
             raise ValueError(
-                f"kernel must come from sklearn.gaussian_process.kernels; got {kernel!r}."
+                "kernel must come from sklearn.gaussian_process.kernels or skmvn.kernels; got "
+                f"{kernel!r}."
             )
-        shape = as_floats("X", X).shape
+        ours = table_kernel_in(kernel)
+        shape = (ours._source(kernel, X).size, 1) if ours else as_floats("X", X).shape
         if len(shape) != 2 or 0 in shape:
             raise ValueError(
                 f"X must have shape (n_sites, n_features); got {shape}. "
@@ -68,7 +87,12 @@ class KernelCovariance:
         ndarray of shape (n_sites, n_sites)
             The same as ``kernel(X)``.
         """
-        return kernel_source(self.kernel, as_floats("X", self.X)).toarray()
+        return self._source().toarray()
+
+    def _source(self) -> Covariance:
+        if ours := table_kernel_in(self.kernel):
+            return ours._source(self.kernel, self.X)
+        return kernel_source(self.kernel, as_floats("X", self.X))
 
 
 def _same_side(signs: Array) -> bool:

@@ -48,6 +48,14 @@ def nearest_others(tree: KDTree, points: Array, count: int, own: Array | None = 
     return found[~is_own].reshape(len(points), asked - 1)
 
 
+def typical_spacing(points: Array) -> float:
+    """The median distance between a point and its nearest other; 1 if there is no other."""
+    points = np.unique(points, axis=0)
+    if len(points) < 2:
+        return 1.0
+    return float(np.median(KDTree(points).query(points[:: len(points) // 4096 + 1], 2)[0][:, 1]))
+
+
 def _fill_nearest(tree: KDTree, rows: Array, asked: int, out: Array) -> Array:
     """Fill the rows for which `asked` candidates are enough, and return the others."""
     found = tree.query(tree.data[rows], asked)[1].reshape(len(rows), asked)

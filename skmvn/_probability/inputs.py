@@ -18,7 +18,7 @@ from skmvn._core.checks import (
     check_n_jobs,
 )
 from skmvn._core.typing import Array
-from skmvn._linalg.kernels import KernelCovariance, kernel_source
+from skmvn._linalg.kernels import KernelCovariance
 from skmvn._linalg.sources import Covariance, MatrixCovariance
 from skmvn._probability.rounding import checked, warn_of_repair
 from skmvn._tables.native import labelled
@@ -55,7 +55,7 @@ def _check_formable(size: int) -> None:
 def count_variables(cov: Any) -> int:
     """The size of a covariance, before any matrix is formed or checked."""
     if isinstance(cov, KernelCovariance):
-        return len(cov.X)
+        return cov.shape[0]
     shape = cov.shape if hasattr(cov, "shape") else (len(cov),) if isinstance(cov, Sized) else ()
     return shape[0] if shape else 1
 
@@ -88,7 +88,7 @@ def read_covariance(cov: Any) -> tuple[Covariance, Any]:
     """A validated source, and its labels or None."""
     if isinstance(cov, KernelCovariance):
         labels = cov.X.index if hasattr(cov.X, "iloc") else None
-        return kernel_source(cov.kernel, as_floats("X", cov.X)), labels
+        return cov._source(), labels
     matrix, labels = read_matrix(cov)
     matrix, change = checked(matrix)
     warn_of_repair(change)

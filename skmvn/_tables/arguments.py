@@ -103,14 +103,19 @@ def read_censored(censored: Any, rows: RowIndex, y: Array | None = None) -> Arra
     return sides
 
 
-def read_covariates(covariates: Any, X: Table) -> tuple[int, ...]:
-    """The positions of the columns of X that the argument names."""
-    if covariates is None:
-        covariates = []
-    is_list = isinstance(covariates, Iterable) and not isinstance(covariates, str)
-    positions = [_position(key, X) for key in (covariates if is_list else [covariates])]
+def read_positions(subject: str, keys: Any, X: Table) -> tuple[int, ...]:
+    """The positions of the columns that `keys` gives, by name or position: one, many or None."""
+    is_list = isinstance(keys, Iterable) and not isinstance(keys, str)
+    listed = keys if is_list else [] if keys is None else [keys]
+    positions = tuple(_position(subject, key, X) for key in listed)
     if len(set(positions)) < len(positions):
-        raise ValueError(f"covariates={covariates!r} names a column twice; name each once.")
+        raise ValueError(f"{subject} names a column twice, in {keys!r}; name each once.")
+    return positions
+
+
+def read_covariates(covariates: Any, X: Table) -> tuple[int, ...]:
+    """The positions of the covariates, where all other columns are the coordinates."""
+    positions = read_positions("covariates", covariates, X)
     if len(positions) == X.shape[1]:
         raise ValueError(
             f"covariates={covariates!r} leaves X no coordinates; leave those out of it."
@@ -122,10 +127,10 @@ def read_covariates(covariates: Any, X: Table) -> tuple[int, ...]:
             f"other columns, {X.without(X.points).header}; got {covariates!r}. Name those by "
             "their names, or drop them from X."
         )
-    return tuple(positions)
+    return positions
 
 
-def _position(key: Any, X: Table) -> int:
+def _position(subject: str, key: Any, X: Table) -> int:
     width = X.shape[1]
     if isinstance(key, Integral) and not isinstance(key, bool) and -width <= int(key) < width:
         return int(key) % width
@@ -133,7 +138,7 @@ def _position(key: Any, X: Table) -> int:
         return X.header.index(key)
     known = f"the columns {X.header}" if X.has_header else f"{width} columns and no names"
     raise ValueError(
-        f"covariates holds {key!r}, but X has {known}. Give names or positions of those."
+        f"{subject} holds {key!r}, but X has {known}. Give names or positions of those."
     )
 
 

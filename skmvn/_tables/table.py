@@ -1,6 +1,6 @@
 """A table of named, typed columns, which every part of the library works from."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -193,6 +193,13 @@ class Table:
             is_kept = values is column.values or (keep_dates and column.kind == "date")
             columns.append(column if is_kept else column_of(column.name, values))
         return replace(self, columns=tuple(columns), source=None)
+
+    def with_labels(self, positions: Collection[int]) -> "Table":
+        """With those columns taken as labels, whatever they hold."""
+        columns = (
+            replace(c, kind="label") if k in positions else c for k, c in enumerate(self.columns)
+        )
+        return replace(self, columns=tuple(columns))
 
     def counted(self) -> "Table":
         """With dates as numbers, and without a geometry, for an estimator that takes neither."""

@@ -9,11 +9,12 @@ from skmvn._core.blas import single_threaded_blas
 from skmvn._core.checks import check_between, check_choice, check_count
 from skmvn._core.runtime import draw_seed
 from skmvn._core.typing import Array, RandomState
+from skmvn._field.model.covariance.matern import MaternFunction
 from skmvn._field.model.geometry import Geometry
-from skmvn._field.model.kernel import Kernel, Noise
 from skmvn._field.model.knots import Knots
 from skmvn._field.model.lattice import place_knots
 from skmvn._field.model.mean import Mean
+from skmvn._field.model.noise import Noise
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.warp import Warp
 from skmvn._field.model.whole import Model
@@ -85,7 +86,7 @@ def make_skew_normal_field(
     X = (grid + rng.uniform(0, 0.8, grid.shape)) * _SPACING
     plane = Geometry("euclidean", False, np.zeros(2), 1.0)
     nodes = Knots(*place_knots(knots, X, plane, read_table(X)), centered)
-    model = Model(plane, Mean(), Kernel(), nodes, Noise(), Warp(0.0, 1.0))
+    model = Model(plane, Mean(), MaternFunction(), nodes, Noise(), Warp(0.0, 1.0))
     table = model.table(Observations(X, np.zeros(n_sites), np.zeros(n_sites)))
     values = {**_PAPER, **table.read(params).given, "nu": nu}
     x = nodes.draw(1, rng)

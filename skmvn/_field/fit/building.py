@@ -6,16 +6,19 @@ from skmvn._core.geography import read_latitude_first
 from skmvn._core.typing import Array
 from skmvn._field.fit.sample import Sample
 from skmvn._field.fit.settings import Settings
+from skmvn._field.kernels.binding import BoundKernel, bind
 from skmvn._field.model.anisotropy import Anisotropy, resolve_kind
+from skmvn._field.model.covariance.matern import MaternFunction
 from skmvn._field.model.covariates import Covariates
 from skmvn._field.model.geometry import Geometry
-from skmvn._field.model.kernel import Kernel, Noise
 from skmvn._field.model.knots import Knots
 from skmvn._field.model.lattice import place_knots
 from skmvn._field.model.mean import Mean
+from skmvn._field.model.noise import Noise
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.warp import Warp
 from skmvn._field.model.whole import Model
+from skmvn._field.parameters import Values
 
 
 def _censor(sample: Sample, floor: float, ceiling: float) -> tuple[Array, Array]:
@@ -37,12 +40,13 @@ def _censor(sample: Sample, floor: float, ceiling: float) -> tuple[Array, Array]
     return y, censored
 
 
-def build(settings: Settings, sample: Sample) -> tuple[Model, Observations]:
-    covariates = Covariates.of(sample.table, settings.covariates)
-    own = covariates.others(sample.table.shape[1])
+def build(settings: Settings, sample: Sample) -> tuple[Model, Observations, Values]:
+    """The model, its rows, and the values that the user's kernel holds."""
+    covariates = Covariates.of(sample.table, sample.covariates)
+    own, kernel = sample.coordinates, settings.own_kernel
     coordinates = sample.table.select(own)
     X, names = coordinates.numbers(), coordinates.names
-    kind = resolve_kind(settings.anisotropy, X, sample.metric)
+    kind = resolve_kind(settings.anisotropy, X, sample.metric) if kernel is None else None
     latitude_first = sample.metric == "geographic" and read_latitude_first(names)
     geometry = Geometry.of(X, sample.metric, latitude_first, by_column=kind == "axes")
     sites = geometry.sites(X)
@@ -55,13 +59,15 @@ def build(settings: Settings, sample: Sample) -> tuple[Model, Observations]:
     if settings.is_skewed:
         placed = place_knots(settings.knots, sites, geometry, coordinates)
         knots = Knots(*placed, bool(settings.centered))
-    model = Model(
-        geometry,
-        mean,
-        Kernel(),
-        knots,
-        Noise(0.0 if np.ptp(sample.noise) else float(sample.noise[0])),
-        Warp.of(y, settings.warp, *settings.limits),
-        Anisotropy.of(kind, geometry, sites) if kind else None,
-    )
-    return model, Observations(sites, y, sample.noise.copy(), mean.design(terms), censored)
+    warp = Warp.of(y, settings.warp, *settings.limits)
+    if kernel is None:
+        anisotropy = Anisotropy.of(kind, geometry, sites) if kind else None
+        bound = BoundKernel(MaternFunction(anisotropy=anisotropy), (), {})
+    else:
+        bound = bind(kernel, sample.table, own, sample.metric, warp.unit)
+    noise = Noise(0.0 if np.ptp(sample.noise) else float(sample.noise[0]))
+    positions = () if kernel is None else tuple(own)
+    model = Model(geometry, mean, bound.function, knots, noise, warp, bound.features, positions)
+    features = model.encode_features(sample.table)
+    data = Observations(sites, y, sample.noise.copy(), mean.design(terms), censored, features)
+    return model, data, bound.given

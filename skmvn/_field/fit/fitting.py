@@ -20,7 +20,12 @@ from skmvn._field.fit.space import Space
 from skmvn._field.fit.thinning import fit_thinned
 from skmvn._field.fitted import Fitted, Members
 from skmvn._field.likelihood.effects import ClosedForm
-from skmvn._field.parameters import Choices
+from skmvn._field.model.covariance.combination import Combination
+from skmvn._field.model.observations import Observations
+from skmvn._field.model.whole import Model
+from skmvn._field.parameters import Choices, Table, Values
+from skmvn._field.solvers.algebra import Algebra
+from skmvn._field.solvers.neighbours import repeat_numbers
 
 _ENDINGS = {
     Ending.OUT_OF_EVALUATIONS: "The search ran out of evaluations before it converged. "
@@ -31,18 +36,20 @@ _ENDINGS = {
 _DIGITS: Any = {"float": "{:.4g}".format}
 #: With the weight on fewer points than this, the members show little of the posterior.
 _FEWEST_EFFECTIVE = 3
+#: With so many rows at a place on average, the nearest rows cover too few places.
+_CROWDED = 4
 
 
 def fit_field(settings: Settings, sample: Sample) -> tuple[Fitted, Choices, int]:
     """The fit, the user's choices, and the number of evaluations."""
-    model, data = build(settings, sample)
-    choices = model.table(data).read(settings.params, settings.bounds)
+    model, data, in_kernel = build(settings, sample)
+    choices = _read_choices(settings, model.table(data), in_kernel)
     is_searched, rows = settings.optimizer is not None, np.arange(len(data))
     if choices.is_fixed_at_zero("nugget") if is_searched else choices.given.get("nugget") == 0:
         rows = data.distinct_rows()
         if len(rows) < len(data):
-            model, data = build(settings, sample.take(rows))
-    algebra = settings.algebra.resolved(len(data), len(model.knots.sites) if model.knots else 0)
+            model, data, _ = build(settings, sample.take(rows))
+    algebra = _algebra_for(settings.algebra, model, data)
     spaces = [Space(model, data, choices, nu, ClosedForm()) for nu in settings.smoothnesses]
     space, seed = spaces[0], draw_seed(settings.random_state)
     is_location_known = "location" in (choices.bounds if is_searched else choices.given)
@@ -56,7 +63,7 @@ def fit_field(settings: Settings, sample: Sample) -> tuple[Fitted, Choices, int]
         fitted = _as_given(fitted, spaces)
     elif not np.ptp(data.y) and space.allows("location", 0) and not data.censored.any():
         # For constant data the likelihood grows without end as the variances shrink.
-        zeros = dict.fromkeys(["location", "scale", "skew", "nugget"], 0)
+        zeros = dict.fromkeys(["location", *model.kernel.scales, "skew", "nugget"], 0)
         point = space.point(space.start() | zeros)
         fitted = _remark_on_bounds(replace(fitted, values=space.values(point)), space, point)
     else:
@@ -64,6 +71,29 @@ def fit_field(settings: Settings, sample: Sample) -> tuple[Fitted, Choices, int]
     if fitted.members is None and settings.n_members > 1:
         fitted = replace(fitted, members=Members((fitted.values,) * settings.n_members))
     return fitted, choices, n_evals
+
+
+def _read_choices(settings: Settings, table: Table, in_kernel: Values) -> Choices:
+    """``params`` and ``bounds``, with the values that the user's kernel holds."""
+    given, bounds = table.read(settings.params, settings.bounds)
+    if white := settings.white_noise:
+        if "nugget" in given or "nugget" in bounds:
+            raise ValueError(
+                "kernel has a WhiteKernel, which is the nugget, and params or bounds have 'nugget' "
+                "too. Keep one of them."
+            )
+        level = given["nugget"] = sum(each.noise_level for each in white)
+        if all(each.hyperparameter_noise_level.fixed for each in white):
+            bounds["nugget"] = level, level
+    return Choices(given | in_kernel, bounds)
+
+
+def _algebra_for(asked: Algebra, model: Model, data: Observations) -> Algebra:
+    if asked.approximation == "auto" and not model.kernel.is_compiled:
+        asked = replace(asked, approximation="dense")
+    algebra = asked.resolved(len(data), len(model.knots.sites) if model.knots else 0)
+    is_crowded = len(data) >= _CROWDED * int(np.sum(repeat_numbers(data.inputs) == 0))
+    return replace(algebra, is_greedy=is_crowded or isinstance(model.kernel, Combination))
 
 
 def _standing(
@@ -133,7 +163,9 @@ def _with_members(fitted: Fitted, search: Search, modes: list[Candidate]) -> Fit
 def _remark_on_bounds(fitted: Fitted, space: Space, point: Array) -> Fitted:
     lowest, highest = space.on_bounds(point)
     # Data with no noise are no cause for alarm, unless they have no signal either.
-    harmless = {name for name in space.may_vanish() if name in lowest and "scale" not in lowest}
+    scales = set(fitted.model.kernel.scales)
+    has_signal = not scales or not scales <= set(lowest)
+    harmless = {name for name in space.may_vanish() if name in lowest and has_signal}
     harmless |= {n for n, p in space.table.items() if p.may_end_on_bound and n not in space.bounded}
     ends = [
         f"{name}={np.array2string(np.array(entry.to_user(fitted.values[name])), formatter=_DIGITS)}"

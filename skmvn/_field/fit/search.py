@@ -60,7 +60,7 @@ class Search:
     @property
     def is_small(self) -> bool:
         """Whether the data need no stand-in, so that every mode is found on all of them."""
-        return len(self.data) <= _WHOLE
+        return len(self.data) <= _WHOLE or not self.model.kernel.is_compiled
 
     def run(self) -> tuple[list[Candidate], Ending]:
         """The modes, the best first, and the worst ending among the finalists."""
@@ -92,7 +92,7 @@ class Search:
         candidates = []
         for space in spaces:
             found = [self._best_of(likelihood, space, points)]
-            if others := starts.short_range_starts(found[0].values, self.data):
+            if others := starts.short_range_starts(found[0].values, self.model.kernel, self.data):
                 found.append(self._best_of(likelihood, space, others))
             candidates.append(max(found, key=_VALUE))
         if not self.is_small:
@@ -112,7 +112,7 @@ class Search:
         space = self.space(gaussian["nu"])
         start = space.start() | gaussian | space.given
         points = [self._explore(space, start)] if self.settings.optimizer == "crs" else []
-        points += starts.skewed_starts(gaussian, knots, self.data)
+        points += starts.skewed_starts(gaussian, knots, self.data, self.model.kernel)
         if self.settings.optimizer != "crs" or "skew" in space.given:
             points.append(start)
         modes: dict[tuple[bool, bool], list[Values]] = {}
@@ -130,7 +130,7 @@ class Search:
         is_plain = self.model.knots is None
         coef = is_plain or is_integrated
         variance = may_solve_variance and is_plain and not (data.noise.any() or data.censored.any())
-        variance &= "scale" not in choices.bounds
+        variance &= self.model.kernel.sole_scale not in (None, *choices.bounds)
         variance &= "nugget" not in choices.bounds or choices.is_fixed_at_zero("nugget")
         form = ClosedForm(coef, coef and "location" not in choices.bounds, variance, is_integrated)
         return Space(self.model, data, choices, nu, form)
@@ -192,7 +192,7 @@ class Search:
         return sorted(map(self._with_own_neighbours, candidates), key=_VALUE, reverse=True)
 
     def _with_own_neighbours(self, candidate: Candidate) -> Candidate:
-        """Vecchia's neighbours are found again when the stretch has moved far from theirs."""
+        """Vecchia's neighbours are found again when the parameters have moved far from theirs."""
         for _ in range(3):
             if candidate.objective.likelihood.suits(candidate.values):
                 break
@@ -224,7 +224,7 @@ class Search:
         space, start = candidate.objective.space, candidate.best.point
         names = [name for name in space.may_vanish() if candidate.values[name] < _SLIGHT]
         # With a row that is repeated exactly, the likelihood has a false peak at no nugget.
-        if not names or len(np.unique(self.data.sites, axis=0)) < len(self.data):
+        if not names or len(np.unique(self.data.inputs, axis=0)) < len(self.data):
             return candidate
         objective = replace(candidate.objective, space=space.lowered(names))
         # The slope in its log is too slight to lead far, so the very bottom is tried outright.

@@ -14,6 +14,9 @@ from skmvn._core.checks import (
 )
 from skmvn._core.geography import METRICS
 from skmvn._core.typing import RandomState
+from skmvn._field.kernels.base import Kernel, terms_of
+from skmvn._field.kernels.foreign import adapted, without_white_noise
+from skmvn._field.kernels.matern import check_nu
 from skmvn._field.model.anisotropy import KINDS
 from skmvn._field.model.box_cox import POWERS
 from skmvn._field.model.covariates import HANDLE_UNKNOWN
@@ -43,6 +46,7 @@ class Settings:
     random_state: RandomState
     n_jobs: int | None
     verbose: bool
+    kernel: Any = None
     covariates: Any = None
     drift: str = "constant"
     anisotropy: str | None = None
@@ -63,10 +67,7 @@ class Settings:
         return cls(**{name: getattr(estimator, name) for name in names}, is_skewed="knots" in names)
 
     def __post_init__(self) -> None:
-        nu = self.nu
-        is_number = isinstance(nu, Real) and not isinstance(nu, bool) and float(nu) > 0
-        if not (is_number or (isinstance(nu, str) and nu == "auto")):
-            raise ValueError(f"nu must be 'auto' or a positive number; got {nu!r}.")
+        check_nu(self.nu)
         check_choice("metric", self.metric, METRICS)
         check_choice("optimizer", self.optimizer, ("crs", "local", None))
         check_choice("approximation", self.approximation, APPROXIMATIONS)
@@ -82,6 +83,7 @@ class Settings:
         check_choice("local_scale", self.local_scale, (True, False))
         check_choice("handle_unknown", self.handle_unknown, HANDLE_UNKNOWN)
         check_count("n_members", self.n_members)
+        self._check_kernel()
         for name, limit, absent in (
             ("floor", self.floor, -math.inf),
             ("ceiling", self.ceiling, math.inf),
@@ -93,6 +95,29 @@ class Settings:
                 f"floor={self.floor} must lie below ceiling={self.ceiling}; swap or correct them."
             )
 
+    def _check_kernel(self) -> None:
+        if self.kernel is None:
+            return
+        if self.own_kernel is None:
+            raise ValueError(f"kernel={self.kernel!r} is only noise; add a term, such as Matern().")
+        # "auto" is AutoField's default anisotropy.
+        for name, value in (("nu", self.nu), ("anisotropy", self.anisotropy)):
+            if value not in ("auto", None):
+                raise ValueError(
+                    f"{name}={value!r} belongs to the default kernel, but kernel is given. Move it "
+                    f"there, as in Matern({name}={value!r})."
+                )
+
+    @property
+    def own_kernel(self) -> Kernel | None:
+        """The user's kernel, without any white noise; None for the default one."""
+        return None if self.kernel is None else without_white_noise(adapted(self.kernel))[0]
+
+    @property
+    def white_noise(self) -> list[Any]:
+        """The terms of the user's kernel that are a ``WhiteKernel``."""
+        return [] if self.kernel is None else without_white_noise(adapted(self.kernel))[1]
+
     @property
     def limits(self) -> tuple[float, float]:
         floor = -math.inf if self.floor is None else float(self.floor)
@@ -100,7 +125,11 @@ class Settings:
 
     @property
     def smoothnesses(self) -> tuple[float, ...]:
-        return (0.5, 1.5, 2.5) if isinstance(self.nu, str) else (float(self.nu),)
+        """Those to choose among. The knots have the field's, and so does a term with "auto"."""
+        wanted = [self.nu]
+        if (kernel := self.own_kernel) is not None:
+            wanted = [term.nu for term in terms_of(kernel) if hasattr(term, "nu")] or [1.5]
+        return (0.5, 1.5, 2.5) if "auto" in wanted else (float(wanted[0]),)
 
     @property
     def algebra(self) -> Algebra:

@@ -11,7 +11,7 @@ from skmvn._core.grids import first_occurrences
 from skmvn._core.typing import Array
 from skmvn._field.model.knots import HALF_MEAN, HALF_VARIANCE, Knots, loadings
 from skmvn._field.model.observations import Observations
-from skmvn._field.model.part import Pairs, PullBack, Term
+from skmvn._field.model.part import PullBack, Term
 from skmvn._field.model.whole import Model
 from skmvn._field.parameters import Values
 
@@ -23,9 +23,9 @@ def subset(data: Observations, size: int, seed: int) -> Observations:
     """Compact windows, which keep the short distances, and a thinned set for the long ones."""
     if len(data) <= size:
         return data
-    shuffled = np.lexsort(data.sites.T)[np.random.default_rng(seed).permutation(len(data))]
-    centres = data.sites[shuffled[:_WINDOWS]]
-    windows = KDTree(data.sites).query(centres, int(_WINDOW_SHARE * size / _WINDOWS))[1]
+    shuffled = np.lexsort(data.inputs.T)[np.random.default_rng(seed).permutation(len(data))]
+    centres = data.inputs[shuffled[:_WINDOWS]]
+    windows = KDTree(data.inputs).query(centres, int(_WINDOW_SHARE * size / _WINDOWS))[1]
     # However few rows were measured, a stand-in must have some.
     measured = shuffled[data.censored[shuffled] == 0][: size // 10 * data.censored.any()]
     return data.take(_first_distinct(np.r_[windows.ravel(), measured, shuffled], size))
@@ -51,6 +51,7 @@ class _FewKnots(Knots):
     """The other knots add only their mean and covariance. It serves the dense solver alone."""
 
     gaussian_sites: Array
+    has_gaussian_share = True
 
     def residuals(self, values: Values, data: Observations) -> Term | None:
         if self.centered or not values["skew"]:
@@ -59,14 +60,14 @@ class _FewKnots(Knots):
         drop = np.full(len(self.gaussian_sites), -HALF_MEAN)
         return Term(far.value @ drop, lambda by: far.pull_back(np.outer(by, drop)))
 
-    def add_covariance(self, values: Values, pairs: Pairs, entries: Array) -> PullBack | None:
+    def add_covariance(self, values: Values, sites: Array, entries: Array) -> PullBack | None:
         if not values["skew"]:
             return None
-        far = loadings(values, pairs.sites[pairs.groups[0]], self.gaussian_sites)
+        far = loadings(values, sites[0], self.gaussian_sites)
         entries += dtrttp(dsyrk(HALF_VARIANCE, far.value.T, trans=True))[0]
 
         def pull_back(by: Array) -> Values:
-            triangle = dtpttr(len(pairs.sites), by[0])[0]
+            triangle = dtpttr(len(sites[0]), by[0])[0]
             triangle.flat[:: len(triangle) + 1] *= 2
             return far.pull_back(dsymm(HALF_VARIANCE, triangle, far.value.T, side=1).T)
 

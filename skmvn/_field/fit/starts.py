@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 from skmvn._field.fit.objective import Candidate
+from skmvn._field.model.covariance.matern import MaternFunction
+from skmvn._field.model.covariance.protocol import CovarianceFunction
 from skmvn._field.model.knots import Knots
 from skmvn._field.model.observations import Observations
 from skmvn._field.parameters import Values
@@ -12,18 +14,26 @@ from skmvn._linalg.matern import matern
 
 #: A candidate this far behind in log likelihood, on the medium stand-in, is given up.
 _FAR_BEHIND = 20.0
+_PLAIN_MATERN = MaternFunction()
 
 
-def short_range_starts(found: Values, data: Observations) -> list[Values]:
+def short_range_starts(
+    found: Values, kernel: CovarianceFunction, data: Observations
+) -> list[Values]:
     """What was taken for mostly noise may be a field that varies from one site to the next."""
-    if found["nugget"] < found["scale"] ** 2:
+    short = kernel.short_range(data)
+    if not short or found["nugget"] < kernel.variance(found):
         return []
-    return [found | {"length_scale": 0.7 * data.spacing, "scale": 1.0, "nugget": 0.01}]
+    return [found | short | {"nugget": 0.01}]
 
 
-def skewed_starts(gaussian: Values, knots: Knots, data: Observations) -> list[Values]:
+def skewed_starts(
+    gaussian: Values, knots: Knots, data: Observations, kernel: CovarianceFunction = _PLAIN_MATERN
+) -> list[Values]:
     """The Gaussian fit, with a part of its variance at two ranges handed to each sign of skew."""
-    scale, length = gaussian["scale"], gaussian["length_scale"]
+    scale = math.sqrt(kernel.variance(gaussian))
+    length = kernel.length(gaussian) or _PLAIN_MATERN.start_length
+    lessened = {name: 0.85 * gaussian[name] for name in kernel.scales}
     chart, starts = knots.chart(data, set()), []
     short = 0.7 * knots.spacing
     for reach in (short, max(2.5 * short, min(0.5 * length, 0.1))):
@@ -31,7 +41,7 @@ def skewed_starts(gaussian: Values, knots: Knots, data: Observations) -> list[Va
         share = 0.7 * math.sqrt(1 - matern(np.array([reach]), gaussian["nu"], length)[0])
         for sign in (data.lean, -data.lean):
             skew = {"skew": sign * max(share * scale, 0.02), "skew_length_scale": reach}
-            starts.append(chart.to_model(gaussian | skew | {"scale": 0.85 * scale}))
+            starts.append(chart.to_model(gaussian | skew | lessened))
     return starts
 
 

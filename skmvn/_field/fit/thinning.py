@@ -20,8 +20,11 @@ _LUCK = 12.0
 
 def fit_thinned(search: Search, mode: Values) -> tuple[Thinned, ...]:
     """The samples whose own fits contradict the parameters that serve nearer to the data."""
+    if search.model.features:
+        # A user's kernel is the model at every distance.
+        return ()
     plain, found = _plain(search, mode), []
-    stretch, nearer = search.model.with_stretch(mode), mode
+    stretch, nearer = search.model.kernel.with_derived(mode), mode
     size, start = len(search.data) // _THINNING, Depths(stretch, search.data.sites).typical()
     while size >= _FEWEST_ROWS:
         data = search.data.take(search.data.typical_rows(size))

@@ -15,7 +15,7 @@ _MOST_LEVERAGE = 1 - 1e-6
 
 
 def kriging_of(likelihood: Likelihood, evaluation: Evaluation, breadth: int) -> Kriging:
-    kernel = partial(likelihood.model.kernel.source, evaluation.terms.values)
+    kernel = partial(likelihood.model.kernel.at, evaluation.terms.values)
     blocks = [block for block, _ in evaluation.blocks]
     return likelihood.solver.kriging(kernel, evaluation.terms.noise.value, blocks, breadth)
 

@@ -20,12 +20,12 @@ from skmvn._core.typing import Array
 from skmvn._field.latent import systems
 from skmvn._field.latent.propagation import ADRIFT, Approximation, CutGaussian, Prior, Surrogate
 from skmvn._field.likelihood.effects import ClosedForm, Effects
-from skmvn._field.model.geometry import STRETCH, stretched
+from skmvn._field.model.geometry import STRETCH
 from skmvn._field.model.knots import loadings
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.part import RowTerm, Term
 from skmvn._field.model.whole import Model
-from skmvn._field.parameters import Values, total
+from skmvn._field.parameters import LOGARITHMIC, Values, total
 from skmvn._field.solvers.algebra import Algebra
 from skmvn._field.solvers.protocol import Block
 from skmvn._normal.interval import LOG_ROOT_2PI
@@ -37,6 +37,9 @@ FINAL_TOLERANCE = 1e-5
 _MOST_KEPT = 2**22
 #: A circle and an ellipse of this ratio share nine in ten of their neighbours.
 _MOST_DISTORTION = 1.4
+#: Greedy neighbours are chosen again if a scale or a length has changed by this factor, unless it
+#: is slight in working units either way.
+_MOST_CHANGE, _SLIGHT = 2.0, 0.01
 #: The relative error of a sum of squares after a few triangular solves.
 _ROUNDING = 1e-15
 
@@ -100,10 +103,11 @@ class Likelihood:
     def __init__(
         self, model: Model, data: Observations, algebra: Algebra, near: Values, n_jobs: int | None
     ) -> None:
-        """A sparse solver picks its neighbours under the stretch of the values `near`."""
+        """A sparse solver picks its neighbours under the values `near`."""
         self.model, self.data, self.algebra, self._n_jobs = model, data, algebra, n_jobs
-        self._near = model.with_stretch(near)
-        self.solver = algebra.solver(data.sites, stretched(self._near, data.sites))
+        self._near = model.kernel.with_derived(near)
+        noise = model.noise_variances(near, data).value
+        self.solver = algebra.solver(data.inputs, (model.kernel.at(self._near, data.inputs), noise))
         self._n_knots = len(model.knots.sites) if model.knots else 0
         is_tiled = algebra.approximation == "vecchia" and self._n_knots > systems.MOST_DENSE
         self._tiles = model.knots and is_tiled and systems.overlapping_tiles(model.knots.sites)
@@ -118,14 +122,23 @@ class Likelihood:
         return other
 
     def suits(self, values: Values) -> bool:
-        """Whether the solver's neighbours are about the nearest under these values too."""
-        if self.algebra.approximation == "dense" or STRETCH not in self._near:
+        """Whether the solver's neighbours are about the best under these values too."""
+        if self.algebra.approximation == "dense":
             return True
-        change = np.linalg.solve(self._near[STRETCH], self.model.with_stretch(values)[STRETCH])
-        return bool(np.linalg.cond(change) < _MOST_DISTORTION)
+        near, values = self._near, self.model.kernel.with_derived(values)
+        if self.algebra.is_greedy:
+            table = self.model.table(self.data)
+            sizes = (name for name, entry in table.items() if entry.transform is LOGARITHMIC)
+            changes = (
+                (values[name] + _SLIGHT) / (near[name] + _SLIGHT) for name in sizes if name in near
+            )
+            return all(np.all(np.abs(np.log(each)) < math.log(_MOST_CHANGE)) for each in changes)
+        stretches = (name for name in near if name.endswith(STRETCH))
+        distortions = (np.linalg.cond(np.linalg.solve(near[k], values[k])) for k in stretches)
+        return all(each < _MOST_DISTORTION for each in distortions)
 
     def terms(self, values: Values, form: ClosedForm) -> Terms:
-        model, data, values = self.model, self.data, self.model.with_stretch(values)
+        model, data, values = self.model, self.data, self.model.kernel.with_derived(values)
         return Terms(
             values, form, model.residuals(values, data), model.noise_variances(values, data)
         )
@@ -142,10 +155,8 @@ class Likelihood:
 
     def _whiten(self, terms: Terms) -> Evaluation:
         """Raises LinAlgError where K is singular."""
-        values, sites, prior = terms.values, self.data.sites, self._prior(terms)
-        entries = partial(
-            self.model.covariance, values, sites, stretched(values, sites), terms.noise
-        )
+        prior = self._prior(terms)
+        entries = self.model.covariance(terms.values, self.data, terms.noise)
         n_latent = len(prior.sites) if prior else 0
         system: Any = prior and systems.DenseSystem(0 if self._tiles else n_latent)
         if prior and self._tiles:
@@ -156,7 +167,7 @@ class Likelihood:
             columns = self.columns(terms, block.rows)
             white = block.whiten(columns.plain)
             own, latent = np.hsplit(white, [white.shape[1] - n_latent])
-            kept = (columns, white) if len(sites) * n_latent <= _MOST_KEPT else None
+            kept = (columns, white) if len(self.data) * n_latent <= _MOST_KEPT else None
             return (block, kept), own.T @ white, system and system.summarise(latent)
 
         blocks, products = [], np.zeros(1)
@@ -250,4 +261,4 @@ class Likelihood:
             by_residuals[rows] += by_rows
             parts.append(part)
         gradient = total([*parts, terms.residuals.pull_back(by_residuals)])
-        return self.model.without_stretch(terms.values, gradient)
+        return self.model.kernel.pull_back_derived(terms.values, gradient)

@@ -8,7 +8,7 @@ import numpy as np
 from skmvn._core.geography import EARTH_RADIUS_KM, tangent_axes
 from skmvn._core.typing import Array
 from skmvn._field.model.geometry import Geometry
-from skmvn._field.model.kernel import length_parameter
+from skmvn._field.model.lengths import length_parameter
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.part import Chart, Part, RowTerm, Units
 from skmvn._field.parameters import LOGARITHMIC, Parameter, Range, Values, linear
@@ -55,14 +55,15 @@ class Anisotropy(Part):
         if self.kind == "rotated":
             ratios, angles = Range(1, 1, 1.5, 4, 1e3), Range(-360, 0, 0, 180, 360)
             return [
-                Parameter("ratio", LOGARITHMIC._replace(least=1.0), ratios),
-                Parameter("angle", linear(), angles, symbol=" degrees"),
+                Parameter("ratio", LOGARITHMIC._replace(least=1.0), ratios, is_listed_last=True),
+                Parameter("angle", linear(), angles, symbol=" degrees", is_listed_last=True),
             ]
         step = min(data.spacing, 0.1)
         span = Range(*np.outer([step / 20, step, 0.2, 2, 1e2], np.ones(len(self.axes))))
         # An axis along which nothing changes has an endless length.
         lengths = length_parameter("length_scales", span, units, "scale")
-        return [replace(lengths, unit=units.distance * self.aspect, may_end_on_bound=True)]
+        unit = units.distance * self.aspect
+        return [replace(lengths, unit=unit, may_end_on_bound=True, is_listed_last=True)]
 
     def chart(self, data: Observations, bounded: set[str]) -> Chart:
         if self.kind == "rotated":

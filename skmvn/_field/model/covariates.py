@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from skmvn._core.typing import Array
-from skmvn._tables.arguments import read_covariates
 from skmvn._tables.reporting import warn_of_input
 from skmvn._tables.table import Table
 from skmvn._tables.text import spelling_key
@@ -24,8 +23,7 @@ class Covariates:
     levels: tuple[Any, ...] = ()
 
     @classmethod
-    def of(cls, table: Table, covariates: Any) -> "Covariates":
-        positions = read_covariates(covariates, table)
+    def of(cls, table: Table, positions: tuple[int, ...]) -> "Covariates":
         columns = [table.columns[k] for k in positions]
         labels = tuple(
             column.name if isinstance(column.name, str) else f"x{k}"
@@ -51,10 +49,6 @@ class Covariates:
         widths = [1 if levels is None else len(levels) - 1 for levels in self.levels]
         ends = np.cumsum(widths, dtype=int).tolist()
         return [slice(end - width, end) for end, width in zip(ends, widths, strict=True)]
-
-    def others(self, width: int) -> list[int]:
-        """The positions of the coordinates."""
-        return [k for k in range(width) if k not in self.positions]
 
     def encode(self, table: Table, handle_unknown: str = "error") -> tuple[Array, Array | None]:
         """The mean's terms, of shape (n_rows, len(names)), and any categories that are new.

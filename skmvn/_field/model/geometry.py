@@ -52,14 +52,6 @@ class Geometry:
         return points if self.metric == "euclidean" else degrees_of(points, self.latitude_first)
 
 
-def typical_spacing(points: Array) -> float:
-    """The median distance between a point and its nearest other; 1 if there is no other."""
-    points = np.unique(points, axis=0)
-    if len(points) < 2:
-        return 1.0
-    return float(np.median(KDTree(points).query(points[:: len(points) // 4096 + 1], 2)[0][:, 1]))
-
-
 class Depths:
     """How deep in a gap a place lies: the distance to its fourth nearest site.
 

@@ -127,9 +127,11 @@ class Mean(Part):
         own = [Parameter("location", linear(data.lean), span, units.y, units.level)]
         # The global search leaves the coefficients where they start.
         spans = Range(*np.outer([-1e3, 0, 0, 0, 1e3], np.ones(len(self.names))))
-        return own + [Parameter("coef", linear(data.lean), spans, is_public=False)] * bool(
-            self.names
-        )
+        if self.names:
+            own.append(
+                Parameter("coef", linear(data.lean), spans, is_public=False, is_reported=False)
+            )
+        return own
 
     def chart(self, data: Observations, bounded: set[str]) -> Chart:
         return _CentredChart(self._offset) if self.names and "location" not in bounded else Chart()

@@ -1,13 +1,20 @@
 """The training rows."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from skmvn._core.typing import Array
-from skmvn._field.model.geometry import typical_rows, typical_spacing
+from skmvn._field.model.geometry import typical_rows
+from skmvn._linalg.neighbours import typical_spacing
+
+
+def _rows_of(record: Any, rows: Any) -> list[Any]:
+    """Those rows of each field of a dataclass, in order."""
+    arrays = (getattr(record, field.name) for field in fields(record))
+    return [None if array is None else array[rows] for array in arrays]
 
 
 @dataclass(frozen=True)
@@ -20,14 +27,18 @@ class Places:
     left_out: Array | None = None
     #: If any category was not seen in training, those as `Covariates.encode` numbers them.
     unseen: Array | None = None
+    #: As in `Observations`.
+    features: Array | None = None
+
+    @property
+    def inputs(self) -> Array:
+        return self.sites if self.features is None else self.features
 
     def __len__(self) -> int:
         return len(self.sites)
 
     def take(self, rows: Any) -> "Places":
-        left_out = None if self.left_out is None else self.left_out[rows]
-        unseen = None if self.unseen is None else self.unseen[rows]
-        return Places(self.sites[rows], self.design[rows], left_out, unseen)
+        return Places(*_rows_of(self, rows))
 
 
 @dataclass(frozen=True)
@@ -41,6 +52,8 @@ class Observations:
     design: Any = None
     #: -1 where the value is at most y, +1 where it is at least y, and 0 where it was measured.
     censored: Any = None
+    #: Shape (n_rows, n_inputs): what a user's kernel takes. The default one takes the sites.
+    features: Array | None = None
 
     def __post_init__(self) -> None:
         if self.design is None:
@@ -52,13 +65,25 @@ class Observations:
         return len(self.y)
 
     def take(self, rows: Array) -> "Observations":
-        return Observations(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return Observations(*_rows_of(self, rows))
+
+    @property
+    def inputs(self) -> Array:
+        """What the covariance function takes."""
+        return self.sites if self.features is None else self.features
+
+    def at_sites(self, sites: Array, spacing: float) -> "Observations":
+        """The same rows as one term sees them: at its own inputs, whose spacing is known."""
+        seen = replace(self, sites=sites, features=None)
+        vars(seen)["spacing"] = spacing
+        return seen
 
     def typical_rows(self, count: int) -> Array:
-        return typical_rows(self.sites, count)
+        return typical_rows(self.inputs, count)
 
     def left_out(self, rows: Array) -> Places:
-        return Places(self.sites[rows], self.design[rows], rows)
+        features = None if self.features is None else self.features[rows]
+        return Places(self.sites[rows], self.design[rows], rows, features=features)
 
     @cached_property
     def spacing(self) -> float:
@@ -74,7 +99,7 @@ class Observations:
         """With no nugget: the rows to keep, once the copies among the noise-free ones are gone."""
         exact = np.flatnonzero(self.noise == 0)
         _, first, group = np.unique(
-            self.sites[exact], axis=0, return_index=True, return_inverse=True
+            self.inputs[exact], axis=0, return_index=True, return_inverse=True
         )
         leader = exact[first[group.ravel()]]
         conflicts = np.flatnonzero(self.y[exact] != self.y[leader])

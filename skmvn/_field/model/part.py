@@ -1,11 +1,12 @@
 """What a part of the model may contribute. Each term comes with its own derivative."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from skmvn._core.typing import Array
 from skmvn._field.model.observations import Observations
-from skmvn._field.parameters import Parameter, Range, Values
+from skmvn._field.parameters import Parameter, Range, Values, total
 
 #: Turns the derivative by each number of a term into the derivative by each parameter.
 PullBack = Callable[[Array], Values]
@@ -25,21 +26,17 @@ class Units(NamedTuple):
     distance_symbol: str
 
 
-class Pairs(NamedTuple):
-    """All pairs within each group of rows: one lower triangle a group, packed row by row."""
-
-    groups: Array
-    distance: Array
-    #: The sites of all the rows, and the same after any stretch.
-    sites: Array
-    points: Array
-
-
 class RowTerm(NamedTuple):
     """One number, or one a row, with its derivative by each parameter."""
 
     value: Any
     slopes: Values
+
+    @classmethod
+    def total(cls, terms: Iterable["RowTerm | None"]) -> "RowTerm":
+        """The sum of those that are not None."""
+        present = [term for term in terms if term is not None]
+        return cls(sum(term.value for term in present), total(term.slopes for term in present))
 
 
 class Chart:
@@ -58,6 +55,32 @@ class Chart:
 
     def pull_back(self, values: Values, gradient: Values) -> Values:
         """Turn a gradient at the model's `values` into one in the chart's."""
+        return gradient
+
+
+@dataclass(frozen=True)
+class ChartSequence(Chart):
+    """Charts of different parameters, as one."""
+
+    charts: list[Chart]
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        return {name: span for chart in self.charts for name, span in chart.ranges.items()}
+
+    def to_model(self, values: Values) -> Values:
+        for chart in self.charts:
+            values = chart.to_model(values)
+        return values
+
+    def to_search(self, values: Values) -> Values:
+        for chart in self.charts:
+            values = chart.to_search(values)
+        return values
+
+    def pull_back(self, values: Values, gradient: Values) -> Values:
+        for chart in self.charts:
+            gradient = chart.pull_back(values, gradient)
         return gradient
 
 
@@ -85,8 +108,4 @@ class Part:
 
     def residuals(self, values: Values, data: Observations) -> Term | None:
         """Its term in what is left of y for the knots, the Gaussian part and the noise."""
-        return None
-
-    def add_covariance(self, values: Values, pairs: Pairs, entries: Array) -> PullBack | None:
-        """Add its term in the covariance of those residuals to `entries`."""
         return None

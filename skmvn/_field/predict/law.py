@@ -100,7 +100,9 @@ class FieldLaw(Law):
     def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> Margins:
         mode, own = self._mode, self._take(index)
         mean, loadings, cov = own._errors(self._predictor.is_copula)
-        rounding = rounding_of(mode.kernel(own._places.sites).diagonal(), own.size + len(mode.data))
+        rounding = rounding_of(
+            mode.kernel(own._places.inputs).diagonal(), own.size + len(mode.data)
+        )
         signs = np.broadcast_to(sign, self.size)[index]
         if self._predictor.is_copula:
             deviation = np.sqrt(np.maximum(cov.diagonal(), 0) + rounding + 1e-300)

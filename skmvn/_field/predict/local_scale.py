@@ -39,7 +39,7 @@ class Roughness:
 
     def __init__(self, posterior: Posterior) -> None:
         self._posterior = posterior
-        self._source = posterior.kernel(posterior.data.sites)
+        self._source = posterior.kernel(posterior.data.inputs)
 
     @cached_property
     def _tree(self) -> KDTree:
@@ -48,7 +48,7 @@ class Roughness:
     def terms(self, places: Places, count: int) -> tuple[Array, Array]:
         """The squares, nearest first, and whether each counts. The first holds only the level."""
         posterior = self._posterior
-        points = posterior.kernel(places.sites).sites
+        points = posterior.kernel(places.inputs).sites
         nearest = nearest_others(self._tree, points, count, places.left_out)
         squares = np.empty(nearest.shape)
         for part in chunks(len(points), 64):

@@ -59,7 +59,7 @@ class Posterior:
         self.values, self.effects = found.terms.values, found.effects
         #: With censored rows, this and the residuals are those of their pseudo-observations.
         self.noise = found.terms.noise.value
-        self.kernel = partial(self.model.kernel.source, self.values)
+        self.kernel = partial(self.model.kernel.at, self.values)
         self.scale = self.model.warp.at(values)
         self.knots, self.outside = self.model.active_knots(values), None
         if self.knots and self.knots.kind == "lattice":
@@ -118,7 +118,7 @@ class Posterior:
         return chunks(size, max(_CHUNK_NUMBERS // (self.kriging.cost(n_columns) + extra), 64))
 
     def mean(self, places: Places, plan: Any = None) -> Array:
-        plan = self.kriging.plan(places.sites) if plan is None else plan
+        plan = self.kriging.plan(places.inputs) if plan is None else plan
         return (self.trend(places, self.effects.mean[:, None]) + self._interpolate(plan))[:, 0]
 
     def _effect_errors(self, places: Places, plan: Any) -> tuple[Array, Array]:
@@ -166,7 +166,7 @@ class Posterior:
             mean = self.model.mean.at(self.values, places.design) + own - errors
             variance = np.maximum(variances - self.noise[rows], 0.0)
             return Marginals(mean, variance, np.empty((len(rows), 0)), np.zeros(len(rows)))
-        plan = self.kriging.plan(places.sites)
+        plan = self.kriging.plan(places.inputs)
         own, loadings = self._effect_errors(places, plan)
         # Where there is no error left, rounding leaves a variance of either sign.
         variance = np.maximum(self.kriging.error_variance(plan), 0.0) + row_squares(own)
@@ -189,10 +189,10 @@ class Posterior:
         """At any number of sites: the mean, the loadings, and the error's covariance."""
         pieces = []
         for part in map(places.take, self.parts(len(places), len(self.effects.mean))):
-            plan = self.kriging.plan(part.sites)
+            plan = self.kriging.plan(part.inputs)
             pieces.append((self.mean(part, plan), *self._effect_errors(part, plan)))
         mean, own, loadings = map(np.concatenate, zip(*pieces, strict=True))
-        cov = self.kriging.error_covariance(places.sites)
+        cov = self.kriging.error_covariance(places.inputs)
         if places.unseen is not None:
             own = np.hstack([own, self.categories.factor(places)])
         if own.size:

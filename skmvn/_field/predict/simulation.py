@@ -44,13 +44,14 @@ def simulate(
         factor = posterior.categories.factor(places)
         out += data.lean * factor @ rng.standard_normal((factor.shape[1], count))
     if not conditional:
-        return out + data.lean * draw_gaussian(posterior.kernel(sites), count, rng)
+        return out + data.lean * draw_gaussian(posterior.kernel(places.inputs), count, rng)
     # A free draw, corrected by the kriging of its misfit (Journel and Huijbregts 1978).
-    both = draw_gaussian(posterior.kernel(np.r_[data.sites, sites]), count, rng)
+    both = draw_gaussian(posterior.kernel(np.r_[data.inputs, places.inputs]), count, rng)
     observed, free = np.split(both, [len(data)])
     observed += np.sqrt(posterior.noise)[:, None] * rng.standard_normal(observed.shape)
     misfit = posterior.residuals(effects) - data.lean * observed
     interpolate = posterior.kriging.interpolator(lambda rows: misfit[rows])
     for part in posterior.parts(len(sites), count):
-        out[part] += data.lean * free[part] + interpolate(posterior.kriging.plan(sites[part]))
+        plan = posterior.kriging.plan(places.inputs[part])
+        out[part] += data.lean * free[part] + interpolate(plan)
     return out

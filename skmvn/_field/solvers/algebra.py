@@ -1,12 +1,12 @@
 """Which solver runs, and whether it fits in memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from skmvn._core.checks import check_memory
 from skmvn._core.typing import Array
 from skmvn._field.latent.systems import MOST_DENSE
 from skmvn._field.solvers.dense import DenseSolver
-from skmvn._field.solvers.protocol import Solver
+from skmvn._field.solvers.protocol import Near, Solver
 from skmvn._field.solvers.vecchia import BLOCK_SITES, VecchiaSolver
 
 APPROXIMATIONS = ("auto", "dense", "vecchia")
@@ -19,6 +19,8 @@ class Algebra:
     approximation: str
     n_neighbors: int
     max_memory: float
+    #: Whether Vecchia's neighbours are chosen greedily. Otherwise they are the nearest.
+    is_greedy: bool = False
 
     def resolved(self, n_sites: int, n_knots: int) -> "Algebra":
         """The same with "auto" settled. Refuses an evaluation and gradient that cannot fit."""
@@ -33,9 +35,9 @@ class Algebra:
         work = f"A {method} fit of {n_sites:,} sites and {n_knots:,} knots"
         remedy = "Use approximation='vecchia'" if method == "dense" else "Use fewer knots"
         check_memory(8.0 * numbers, self.max_memory, work, remedy)
-        return Algebra(method, self.n_neighbors, self.max_memory)
+        return replace(self, approximation=method)
 
-    def solver(self, sites: Array, points: Array) -> Solver:
+    def solver(self, inputs: Array, near: Near) -> Solver:
         if self.approximation == "dense":
-            return DenseSolver(sites)
-        return VecchiaSolver(sites, points, self.n_neighbors)
+            return DenseSolver(inputs)
+        return VecchiaSolver(inputs, near, self.n_neighbors, self.is_greedy)

@@ -11,7 +11,7 @@ from scipy.linalg.lapack import dlauum, dtpttr, dtrttp
 
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
-from skmvn._field.solvers.protocol import Entries, Kernel, Rows, check_regular
+from skmvn._field.solvers.protocol import Entries, KernelAt, Rows, check_regular
 from skmvn._linalg.regression import packed_diagonal
 from skmvn._linalg.sources import Covariance, UpdatedCovariance, row_squares
 from skmvn._linalg.triangular import invert_lower
@@ -25,19 +25,19 @@ def _whiten(factor: Array, columns: Array, transposed: bool = False) -> Array:
 class DenseSolver:
     """One block, of all the rows."""
 
-    def __init__(self, sites: Array) -> None:
-        self._sites = sites
+    def __init__(self, inputs: Array) -> None:
+        self._inputs = inputs
 
     def tasks(self) -> list[Array]:
-        return [np.arange(len(self._sites))]
+        return [np.arange(len(self._inputs))]
 
     def block(self, task: Array, entries: Entries) -> "_DenseBlock":
         return _DenseBlock(task, entries)
 
     def kriging(
-        self, kernel: Kernel, noise: Array, blocks: list[Any], breadth: int
+        self, kernel: KernelAt, noise: Array, blocks: list[Any], breadth: int
     ) -> "_DenseKriging":
-        return _DenseKriging(self._sites, kernel, blocks[0].factor)
+        return _DenseKriging(self._inputs, kernel, blocks[0].factor)
 
 
 class _DenseBlock:
@@ -68,31 +68,33 @@ class _DenseBlock:
 
 
 class _DenseKriging:
-    """Uses every observation. A plan is their covariance with the new sites."""
+    """Uses every observation. A plan is their covariance with new rows, and the new variances."""
 
-    def __init__(self, sites: Array, kernel: Kernel, factor: Array) -> None:
-        self._kernel, self._known, self._factor = kernel, kernel(sites), factor
+    def __init__(self, inputs: Array, kernel: KernelAt, factor: Array) -> None:
+        self._kernel, self._known, self._factor = kernel, kernel(inputs), factor
 
     def cost(self, n_columns: int) -> int:
         return self._known.size + n_columns
 
-    def plan(self, sites: Array) -> Array:
-        return self._known.cross(self._kernel(sites))
+    def plan(self, inputs: Array) -> tuple[Array, Array]:
+        new = self._kernel(inputs)
+        return self._known.cross(new), new.diagonal()
 
     def _solve(self, values: Rows) -> Array:
         columns = values(np.arange(self._known.size))
         return cho_solve((self._factor, True), columns, check_finite=False)
 
-    def interpolator(self, values: Rows) -> Callable[[Array], Array]:
+    def interpolator(self, values: Rows) -> Callable[[Any], Array]:
         solved = self._solve(values)
-        return lambda plan: plan.T @ solved
+        return lambda plan: plan[0].T @ solved
 
-    def error_variance(self, plan: Array) -> Array:
-        return self._known.diagonal()[0] - row_squares(_whiten(self._factor, plan).T)
+    def error_variance(self, plan: tuple[Array, Array]) -> Array:
+        cross, variances = plan
+        return variances - row_squares(_whiten(self._factor, cross).T)
 
-    def error_covariance(self, sites: Array) -> Covariance:
-        explained = _whiten(self._factor, self.plan(sites)).T
-        return UpdatedCovariance(self._kernel(sites), np.ascontiguousarray(explained))
+    def error_covariance(self, inputs: Array) -> Covariance:
+        explained = _whiten(self._factor, self.plan(inputs)[0]).T
+        return UpdatedCovariance(self._kernel(inputs), np.ascontiguousarray(explained))
 
     @cached_property
     def _precisions(self) -> Array:

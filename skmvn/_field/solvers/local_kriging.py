@@ -1,16 +1,15 @@
-"""Kriging from each new site's nearest observations, so that no site depends on another."""
+"""Kriging from each new site's neighbouring observations, so that no site depends on another."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
-from skmvn._field.solvers.protocol import Kernel, Rows
-from skmvn._linalg.neighbours import nearest_others
+from skmvn._field.solvers.neighbours import NeighbourSearch
+from skmvn._field.solvers.protocol import KernelAt, Rows
 from skmvn._linalg.regression import packed_diagonal, regress
 from skmvn._linalg.sources import Covariance
 
@@ -20,29 +19,31 @@ _MEMBERS_AT_ONCE = 1024
 class LocalKriging:
     """A plan is the weights, as a sparse matrix, and the error variances."""
 
-    def __init__(self, sites: Array, kernel: Kernel, noise: Array, n_neighbors: int) -> None:
-        self._sites, self._kernel, self._noise = sites, kernel, noise
-        self._tree = KDTree(kernel(sites).sites)
-        self._width = min(n_neighbors, len(sites))
+    def __init__(
+        self, inputs: Array, kernel: KernelAt, noise: Array, n_neighbors: int, is_greedy: bool
+    ) -> None:
+        self._inputs = inputs
+        self._kernel = kernel
+        self._noise = noise
+        self._search = NeighbourSearch(kernel, inputs, noise, is_greedy)
+        self._width = min(n_neighbors, len(inputs))
 
     def cost(self, n_columns: int) -> int:
         return self._width * (8 + n_columns)
 
-    def plan(self, sites: Array, left_out: Array | None = None) -> tuple[Any, Array]:
-        nearest = nearest_others(self._tree, self._kernel(sites).sites, self._width, left_out)
+    def plan(self, inputs: Array, left_out: Array | None = None) -> tuple[Any, Array]:
+        nearest = self._search.find(inputs, self._width, left_out)
         width = nearest.shape[1]
-        weights, variances = np.empty(nearest.shape), np.empty(len(sites))
-        for part in chunks(len(sites), 64):
-            points = np.concatenate([self._sites[nearest[part]], sites[part, None]], axis=1)
-            groups = np.arange(points.shape[0] * (width + 1)).reshape(-1, width + 1)
-            cov = self._kernel(points.reshape(groups.size, -1)).packed_blocks(groups)
+        weights, variances = np.empty(nearest.shape), np.empty(len(inputs))
+        for part in chunks(len(inputs), 64):
+            cov = self._search.blocks(nearest[part], inputs[part])
             cov[:, packed_diagonal(width)] += self._noise[nearest[part]]
             weights[part], variances[part] = regress(cov, np.full(len(cov), width), width)
-        layout = weights.ravel(), nearest.ravel(), width * np.arange(len(sites) + 1)
-        return sparse.csr_array(layout, shape=(len(sites), len(self._sites))), variances
+        layout = weights.ravel(), nearest.ravel(), width * np.arange(len(inputs) + 1)
+        return sparse.csr_array(layout, shape=(len(inputs), len(self._inputs))), variances
 
     def leave_out(self, rows: Array) -> tuple[Callable[[Rows], Array], Array]:
-        weights, variances = self.plan(self._sites[rows], rows)
+        weights, variances = self.plan(self._inputs[rows], rows)
         members, weights = _used_columns(weights)
 
         def errors_of(values: Rows) -> Array:
@@ -64,12 +65,12 @@ class LocalKriging:
     def error_variance(self, plan: Any) -> Array:
         return plan[1]
 
-    def error_covariance(self, sites: Array) -> Covariance:
-        weights, variances = self.plan(sites)
-        errors = sparse.hstack([-weights, sparse.eye_array(len(sites))], format="csr")
-        joint = self._kernel(np.r_[self._sites, sites])
-        noise = np.r_[self._noise, np.zeros(len(sites))]
-        return _CombinedCovariance(joint, noise, errors, variances, joint.sites[-len(sites) :])
+    def error_covariance(self, inputs: Array) -> Covariance:
+        weights, variances = self.plan(inputs)
+        errors = sparse.hstack([-weights, sparse.eye_array(len(inputs))], format="csr")
+        joint = self._kernel(np.r_[self._inputs, inputs])
+        noise = np.r_[self._noise, np.zeros(len(inputs))]
+        return _CombinedCovariance(joint, noise, errors, variances, joint.sites[-len(inputs) :])
 
 
 def _used_columns(matrix: Any) -> tuple[Array, Any]:
@@ -82,13 +83,11 @@ def _used_columns(matrix: Any) -> tuple[Array, Any]:
 class _CombinedCovariance(Covariance):
     """The covariance of sparse linear combinations of noisy variables."""
 
-    is_local = True
-
     def __init__(
         self, base: Covariance, noise: Array, weights: Any, variances: Array, sites: Array
     ) -> None:
         self._base, self._noise, self._weights, self._variances = base, noise, weights, variances
-        self.size, self.sites = len(sites), sites
+        self.size, self.sites, self.is_local = len(sites), sites, base.is_local
 
     def block(self, rows: Array, columns: Array) -> Array:
         (first, left), (second, right) = (_used_columns(self._weights[i]) for i in (rows, columns))

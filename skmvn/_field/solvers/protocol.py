@@ -6,13 +6,15 @@ from typing import Any, Protocol
 import numpy as np
 
 from skmvn._core.typing import Array
-from skmvn._linalg.kernels import MaternCovariance
+from skmvn._linalg.evaluated import EvaluatedKernel
 from skmvn._linalg.sources import Covariance
 
 #: For groups of rows: their packed covariances, and what takes a derivative by those onwards.
 Entries = Callable[[Array], tuple[Array, Callable[[Array], Any]]]
-#: The noise-free covariance at any sites.
-Kernel = Callable[[Array], MaternCovariance]
+#: The noise-free covariance at any inputs.
+KernelAt = Callable[[Array], EvaluatedKernel]
+#: The covariance of the rows and their noise variances, by which a sparse solver picks neighbours.
+Near = tuple[EvaluatedKernel, Array]
 #: Gives a matrix with one row for each of the observations asked for.
 Rows = Callable[[Array], Array]
 
@@ -42,14 +44,14 @@ class Kriging(Protocol):
     def cost(self, n_columns: int) -> int:
         """The numbers that one new site takes."""
 
-    def plan(self, sites: Array) -> Any: ...
+    def plan(self, inputs: Array) -> Any: ...
 
     def interpolator(self, values: Rows) -> Callable[[Any], Array]:
         """What carries `values` to the sites of any plan."""
 
     def error_variance(self, plan: Any) -> Array: ...
 
-    def error_covariance(self, sites: Array) -> Covariance: ...
+    def error_covariance(self, inputs: Array) -> Covariance: ...
 
     def leave_out(self, rows: Array) -> tuple[Callable[[Rows], Array], Array]:
         """For each row's prediction from the others: what gives its errors, and their variance."""
@@ -64,7 +66,7 @@ class Solver(Protocol):
     def block(self, task: Any, entries: Entries) -> Block:
         """Raises LinAlgError where K is singular."""
 
-    def kriging(self, kernel: Kernel, noise: Array, blocks: list[Any], breadth: int) -> Kriging:
+    def kriging(self, kernel: KernelAt, noise: Array, blocks: list[Any], breadth: int) -> Kriging:
         """From blocks of the same K. A local predictor takes `breadth` times the neighbours."""
 
 

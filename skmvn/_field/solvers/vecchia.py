@@ -11,8 +11,8 @@ from skmvn._core.lanes import LANES
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
 from skmvn._field.solvers.local_kriging import LocalKriging
-from skmvn._field.solvers.protocol import Entries, Kernel, check_regular
-from skmvn._linalg.neighbours import nearest_earlier
+from skmvn._field.solvers.neighbours import earlier_rows
+from skmvn._field.solvers.protocol import Entries, KernelAt, Near, check_regular
 from skmvn._linalg.ordering import scattered_order, site_tiles
 from skmvn._linalg.regression import regress, regress_adjoint
 from skmvn._linalg.sparse_rows import combine_rows, row_products, scatter_rows
@@ -32,18 +32,23 @@ class _Tile:
 
 
 class VecchiaSolver:
-    """Conditions each site on its nearest earlier ones, in a scattered order."""
+    """Conditions each row on some earlier ones, in a scattered order."""
 
-    def __init__(self, sites: Array, points: Array, n_neighbors: int) -> None:
-        """Nearness is judged among `points`, which are the sites after any stretch."""
-        self._sites, self._points, self._n_neighbors = sites, points, n_neighbors
+    def __init__(self, inputs: Array, near: Near, n_neighbors: int, is_greedy: bool) -> None:
+        self._inputs = inputs
+        self._near = near
+        self._n_neighbors = n_neighbors
+        self._is_greedy = is_greedy
 
     @cached_property
     def _tiles(self) -> list[_Tile]:
-        order = np.lexsort(self._sites.T)[scattered_order(len(self._sites))]
-        sites = self._points[order]
-        width = max(min(self._n_neighbors, len(sites) - 1), 1)
-        groups = np.column_stack([order[nearest_earlier(sites, width)], order])
+        kernel, noise = self._near
+        order = np.lexsort(self._inputs.T)[scattered_order(len(self._inputs))]
+        width = max(min(self._n_neighbors, len(order) - 1), 1)
+        groups = np.column_stack(
+            [earlier_rows(kernel, noise, order, width, self._is_greedy), order]
+        )
+        sites = next(iter(kernel.embeddings.values())).points[order]
         tiles = []
         for tile in site_tiles(sites, BLOCK_SITES):
             tile = tile[np.concatenate(site_tiles(sites[tile], 16))]
@@ -58,9 +63,11 @@ class VecchiaSolver:
         return _VecchiaBlock(task, entries)
 
     def kriging(
-        self, kernel: Kernel, noise: Array, blocks: list[Any], breadth: int
+        self, kernel: KernelAt, noise: Array, blocks: list[Any], breadth: int
     ) -> LocalKriging:
-        return LocalKriging(self._sites, kernel, noise, breadth * self._n_neighbors)
+        return LocalKriging(
+            self._inputs, kernel, noise, breadth * self._n_neighbors, self._is_greedy
+        )
 
 
 class _VecchiaBlock:

@@ -1,0 +1,1 @@
+"""The kernels that users write, and how a field makes a covariance function of one."""

@@ -1,0 +1,183 @@
+"""What all kernels share: sums, products, printing, and what one term must say of itself."""
+
+import inspect
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+from sklearn.gaussian_process import kernels as sklearn_kernels
+
+from skmvn._core.storage import VersionedPickle
+from skmvn._core.typing import Array
+from skmvn._field.model.covariance.protocol import CovarianceFunction
+from skmvn._field.model.features import Features
+from skmvn._field.parameters import Values
+from skmvn._linalg.kernels import TableKernel
+from skmvn._linalg.sources import Covariance
+from skmvn._tables.table import Table
+
+
+class Setting(NamedTuple):
+    """What a term is told of the field that it is built for."""
+
+    table: Table
+    #: The positions of its own columns, and of the field's coordinates.
+    positions: tuple[int, ...]
+    coordinates: tuple[int, ...]
+    metric: str
+    #: The user's value of one working unit of y; 1 for a factor without the units of y.
+    y_unit: float
+    #: How many earlier terms of its kind have the same columns. Equal starts would never part.
+    n_alike: int
+
+
+class Kernel(VersionedPickle, TableKernel, BaseEstimator):
+    """The base of the kernels. They add and multiply, with each other and with scikit-learn's.
+
+    Examples
+    --------
+    >>> from skmvn.kernels import Matern, Same
+    >>> Matern(["x", "y"], nu=1.5) * Matern("day") + Same("station")
+    Matern(['x', 'y'], nu=1.5) * Matern('day') + Same('station')
+    """
+
+    def __add__(self, other: Any) -> "Kernel":
+        return Sum(self, other) if _is_kernel(other) else NotImplemented
+
+    def __mul__(self, other: Any) -> "Kernel":
+        return Product(self, other) if _is_kernel(other) else NotImplemented
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Kernel) or type(other) is not type(self):
+            return False
+        own, others = self.get_params(deep=False), other.get_params(deep=False)
+        return all(np.array_equal(own[name], others[name]) for name in own)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        return {"text/plain": repr(self)}
+
+    @staticmethod
+    def _source(whole: Any, X: Any) -> Covariance:
+        # That module builds on this one.
+        from skmvn._field.kernels.binding import covariance_at
+
+        return covariance_at(whole, X)
+
+
+def _is_kernel(value: Any) -> bool:
+    return isinstance(value, Kernel | sklearn_kernels.Kernel)
+
+
+class Term(Kernel):
+    """A kernel that is no sum or product. A new one writes `_features` and `_function`.
+
+    Its arguments that are named as its function's parameters are their values, or None.
+    """
+
+    def _columns(self) -> Any:
+        """Names or positions of the columns of X; None for the coordinates."""
+        return getattr(self, "columns", None)
+
+    def _features(self, setting: Setting) -> Features:
+        """Check the arguments, and say how its columns become inputs."""
+        raise NotImplementedError
+
+    def _function(self, setting: Setting, features: Any, inputs: Array) -> CovarianceFunction:
+        """Its covariance function. `inputs` are the training rows, as `features` encodes them."""
+        raise NotImplementedError
+
+    def _given(self, names: Iterable[str]) -> Values:
+        """The user's values for those of the function's parameters that have one."""
+        given = {name: getattr(self, name, None) for name in names}
+        return {name: value for name, value in given.items() if value is not None}
+
+    def _with_values(self, values: Values) -> Any:
+        """A copy that holds the values of its function's parameters, in the user's units."""
+        own = self.get_params(deep=False)
+        return clone(self).set_params(**{name: values[name] for name in own if name in values})
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        shown = []
+        for name, argument in inspect.signature(type(self)).parameters.items():
+            value = getattr(self, name)
+            if value is None or (isinstance(value, str) and value == argument.default):
+                continue
+            is_keyword = argument.kind == argument.KEYWORD_ONLY
+            shown.append(f"{name}={_short(value)}" if is_keyword else _short(value, digits=15))
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _short(value: Any, digits: int = 3) -> str:
+    if isinstance(value, list | tuple | np.ndarray):
+        return f"[{', '.join(_short(each, digits) for each in value)}]"
+    if isinstance(value, float) and np.isfinite(value):
+        return np.format_float_positional(value, digits, fractional=False, trim="-")
+    return repr(value.item() if isinstance(value, np.generic) else value)
+
+
+class _Operator(Kernel):
+    def __init__(self, k1: Any, k2: Any) -> None:
+        self.k1 = k1
+        self.k2 = k2
+
+    def _operands(self) -> Iterator[Any]:
+        """Those of a whole chain of this operator."""
+        for each in (self.k1, self.k2):
+            yield from each._operands() if type(each) is type(self) else [each]
+
+
+class Sum(_Operator):
+    """The covariance of the sum of two independent fields: ``k1 + k2``.
+
+    Parameters
+    ----------
+    k1, k2 : kernel
+        The terms.
+
+    Examples
+    --------
+    >>> from skmvn.kernels import Matern, Same
+    >>> (Matern() + Same("station")).k2
+    Same('station')
+    """
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        return f"{self.k1!r} + {self.k2!r}"
+
+
+class Product(_Operator):
+    """A covariance that is high only where both factors are: ``k1 * k2``.
+
+    It has one free scale: that of its first factor, or if a factor is a sum those of its terms. The
+    other factors' scales stay at 1, or at the values that they were given.
+
+    Parameters
+    ----------
+    k1, k2 : kernel
+        The factors.
+
+    Examples
+    --------
+    >>> from skmvn.kernels import Matern, Periodic
+    >>> Matern(["x", "y"]) * (Matern("day") + Periodic("day", 365.25))
+    Matern(['x', 'y']) * (Matern('day') + Periodic('day', 365.25))
+    """
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        sums = (Sum, sklearn_kernels.Sum)
+        return " * ".join(
+            f"({k!r})" if isinstance(k, sums) else repr(k) for k in (self.k1, self.k2)
+        )
+
+
+def terms_of(kernel: Any) -> Iterator[Term]:
+    """From left to right."""
+    if isinstance(kernel, Sum | Product):
+        yield from terms_of(kernel.k1)
+        yield from terms_of(kernel.k2)
+    else:
+        yield kernel

@@ -1,0 +1,136 @@
+"""scikit-learn's kernels, adapted through ``theta`` and ``eval_gradient``."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process import kernels as sklearn_kernels
+
+from skmvn._core.typing import Array
+from skmvn._field.kernels.base import Kernel, Product, Setting, Sum, Term
+from skmvn._field.kernels.matern import geometry_of
+from skmvn._field.model.covariance.protocol import CovarianceFunction
+from skmvn._field.model.features import ScaledFeatures
+from skmvn._field.model.observations import Observations
+from skmvn._field.model.part import Units
+from skmvn._field.parameters import LOGARITHMIC, Parameter, Range, Values
+from skmvn._linalg.evaluated import Embedding, EvaluatedKernel, PullBack
+from skmvn._linalg.kernels import AnyKernelCovariance, table_kernel_in
+
+
+class Foreign(Term):
+    """One of scikit-learn's kernels, over the coordinates in their own units, or in km."""
+
+    def __init__(self, kernel: Any) -> None:
+        self.kernel = kernel
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        return repr(self.kernel)
+
+    def _features(self, setting: Setting) -> ScaledFeatures:
+        geometry = replace(geometry_of(setting), extent=1.0)
+        return ScaledFeatures(setting.positions, replace(geometry, origin=0 * geometry.origin))
+
+    def _function(self, setting: Setting, features: Any, inputs: Array) -> "ForeignFunction":
+        row = inputs[:1]
+        if not np.allclose(self.kernel(row), self.kernel(row, row), rtol=1e-12, atol=0):
+            raise ValueError(
+                f"kernel holds white noise within {self.kernel!r}. That is the field's nugget, so "
+                "add it as a term of its own, or leave it out."
+            )
+        return ForeignFunction(self.kernel, setting.y_unit)
+
+    def _given(self, names: Iterable[str]) -> Values:
+        return {"hyperparameters": np.exp(self.kernel.theta)} if self.kernel.n_dims else {}
+
+    def _with_values(self, values: Values) -> Any:
+        return _at_values(self.kernel, values)
+
+
+def _at_values(kernel: Any, values: Values) -> Any:
+    return kernel.clone_with_theta(np.log(values["hyperparameters"])) if kernel.n_dims else kernel
+
+
+@dataclass(frozen=True)
+class ForeignFunction(CovarianceFunction):
+    """Its one parameter is the vector ``exp(theta)``, within the kernel's own bounds."""
+
+    kernel: Any
+    #: The kernel's values are in the squared units of y, and are divided by the square of this.
+    y_unit: float
+
+    @property
+    def is_compiled(self) -> bool:
+        return False
+
+    def parameters(self, data: Observations, units: Units) -> list[Parameter]:
+        if not self.kernel.n_dims:
+            return []
+        lower, upper = np.exp(self.kernel.bounds.T)
+        start = np.clip(np.exp(self.kernel.theta), lower, upper)
+        span = Range(
+            lower, np.maximum(start / 30, lower), start, np.minimum(start * 30, upper), upper
+        )
+        return [Parameter("hyperparameters", LOGARITHMIC, span, allows_least=False)]
+
+    def at(self, values: Values, inputs: Array) -> EvaluatedKernel:
+        kernel = _at_values(self.kernel, values)
+        weight = sklearn_kernels.ConstantKernel(self.y_unit**-2, "fixed")
+        return _EvaluatedForeign(weight * kernel, np.ascontiguousarray(inputs))
+
+
+class _EvaluatedForeign(AnyKernelCovariance, EvaluatedKernel):
+    def __init__(self, kernel: Any, inputs: Array) -> None:
+        super().__init__(kernel, inputs, with_noise=True)
+        self.embeddings = {None: Embedding(self.sites)}
+
+    def cross(self, other: "_EvaluatedForeign") -> Array:
+        return self._kernel(self._X, other._X)
+
+    def packed_blocks(self, groups: Array) -> Array:
+        lower = np.tril_indices(groups.shape[1])
+        return np.array([self._kernel(self._X[group])[lower] for group in groups])
+
+    def differentiable_blocks(self, groups: Array) -> tuple[Array, PullBack]:
+        lower = np.tril_indices(groups.shape[1])
+
+        def pull_back(by: Array) -> Values:
+            by_theta = np.zeros(self._kernel.n_dims)
+            for group, weights in zip(groups, by, strict=True):
+                by_theta += weights @ self._kernel(self._X[group], eval_gradient=True)[1][lower]
+            return {"hyperparameters": by_theta / np.exp(self._kernel.theta)}
+
+        return self.packed_blocks(groups), pull_back
+
+
+def adapted(kernel: Any) -> Kernel:
+    """The same kernel, made of `Sum`, `Product` and `Term` alone."""
+    if isinstance(kernel, Sum | Product):
+        return type(kernel)(adapted(kernel.k1), adapted(kernel.k2))
+    if isinstance(kernel, Term):
+        return kernel
+    if not isinstance(kernel, sklearn_kernels.Kernel):
+        raise ValueError(
+            "kernel must come from skmvn.kernels or sklearn.gaussian_process.kernels; got "
+            f"{kernel!r}."
+        )
+    if isinstance(kernel, sklearn_kernels.Sum):
+        return Sum(adapted(kernel.k1), adapted(kernel.k2))
+    if table_kernel_in(kernel) is None:
+        return Foreign(kernel)
+    if isinstance(kernel, sklearn_kernels.Product):
+        return Product(adapted(kernel.k1), adapted(kernel.k2))
+    return adapted(kernel.constant_value)
+
+
+def without_white_noise(kernel: Kernel) -> tuple[Kernel | None, list[Any]]:
+    """An adapted kernel without the terms that are a ``WhiteKernel``, and those."""
+    if isinstance(kernel, Foreign) and isinstance(kernel.kernel, sklearn_kernels.WhiteKernel):
+        return None, [kernel.kernel]
+    if not isinstance(kernel, Sum):
+        return kernel, []
+    first, first_noise = without_white_noise(kernel.k1)
+    second, second_noise = without_white_noise(kernel.k2)
+    rest = first or second if first is None or second is None else Sum(first, second)
+    return rest, first_noise + second_noise

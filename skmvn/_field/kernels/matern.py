@@ -1,0 +1,136 @@
+"""The Matern kernel."""
+
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from skmvn._core.checks import check_choice
+from skmvn._core.geography import named_order
+from skmvn._core.typing import Array
+from skmvn._field.kernels.base import Setting, Term
+from skmvn._field.model.anisotropy import KINDS, Anisotropy, resolve_kind
+from skmvn._field.model.covariance.matern import MaternFunction
+from skmvn._field.model.features import ScaledFeatures
+from skmvn._field.model.geometry import Geometry
+from skmvn._field.parameters import Values
+
+
+def check_nu(nu: Any) -> None:
+    is_number = isinstance(nu, Real) and not isinstance(nu, bool) and float(nu) > 0
+    if not (is_number or (isinstance(nu, str) and nu == "auto")):
+        raise ValueError(f"nu must be 'auto' or a positive number; got {nu!r}.")
+
+
+def geometry_of(setting: Setting, by_column: bool = False) -> Geometry:
+    """That of a term's columns. Longitude and latitude follow the field's metric."""
+    own = setting.table.select(setting.positions)
+    metric, latitude_first = "euclidean", False
+    if setting.metric == "geographic" and set(setting.coordinates) <= set(setting.positions):
+        if len(setting.positions) > 2:
+            raise ValueError(
+                f"A kernel has the columns {own.header}, but degrees on the sphere share no "
+                "distance with others. Multiply a kernel of longitude and latitude by one of those."
+            )
+        metric = "geographic"
+        latitude_first = (named_order(own.names) or _order_in_table(setting)) < 0
+    return Geometry.of(own.refuse_text().numbers(), metric, latitude_first, by_column)
+
+
+def _order_in_table(setting: Setting) -> int:
+    """Without names that tell, the longitude is the field's first coordinate."""
+    return 1 if setting.positions == setting.coordinates else -1
+
+
+class Matern(Term):
+    """The Matern kernel, in scikit-learn's convention, over some columns of X.
+
+    Values are in the units of X and y. They are starts, or with ``optimizer=None`` the values to
+    use.
+
+    Parameters
+    ----------
+    columns : str, int or list of them, optional
+        Columns of X, by name or position; by default the coordinates. Longitude and latitude
+        follow the field's ``metric``, and dates count days.
+    nu : float or "auto", default="auto"
+        The smoothness. All the terms with ``"auto"`` share the likeliest of 0.5, 1.5 and 2.5.
+    length_scale : float or array-like of shape (n_columns,), optional
+        One for each column implies ``anisotropy="axes"``.
+    scale : float, optional
+        The standard deviation.
+    anisotropy : {None, "axes", "rotated", "auto"}
+        As in :class:`~skmvn.GaussianField`.
+    ratio, angle : float, optional
+        For ``"rotated"``: the long range over the short, and the long one's direction in degrees.
+
+    Examples
+    --------
+    >>> from skmvn import GaussianField
+    >>> from skmvn.datasets import load_wind
+    >>> from skmvn.kernels import Matern
+    >>> X, y = load_wind("stations", return_X_y=True)
+    >>> two_scales = Matern(nu=1.5) + Matern(nu=1.5)
+    >>> GaussianField(kernel=two_scales, metric="geographic", random_state=0).fit(X, y).kernel_
+    Matern(nu=1.5, length_scale=..., scale=...) + Matern(nu=1.5, length_scale=..., scale=...)
+    """
+
+    def __init__(
+        self,
+        columns: Any = None,
+        *,
+        nu: float | str = "auto",
+        length_scale: Any = None,
+        scale: float | None = None,
+        anisotropy: str | None = None,
+        ratio: float | None = None,
+        angle: float | None = None,
+    ) -> None:
+        self.columns = columns
+        self.nu = nu
+        self.length_scale = length_scale
+        self.scale = scale
+        self.anisotropy = anisotropy
+        self.ratio = ratio
+        self.angle = angle
+
+    def _kind(self, setting: Setting) -> str | None:
+        """Of its anisotropy, with "auto" and what its values imply settled."""
+        check_choice("anisotropy", self.anisotropy, KINDS)
+        implied = ["axes"] if np.ndim(self.length_scale) else []
+        if self.ratio is not None or self.angle is not None:
+            implied.append("rotated")
+        kinds = {*implied, self.anisotropy} - {None, "auto"}
+        if len(kinds) > 1:
+            raise ValueError(
+                f"{self!r} is both 'axes', with a length_scale for each column, and 'rotated', "
+                "with a ratio and an angle. Keep one."
+            )
+        X = setting.table.select(setting.positions).refuse_text().numbers()
+        return resolve_kind(next(iter(kinds), self.anisotropy), X, geometry_of(setting).metric)
+
+    def _features(self, setting: Setting) -> ScaledFeatures:
+        check_nu(self.nu)
+        geometry = geometry_of(setting, by_column=self._kind(setting) == "axes")
+        return ScaledFeatures(setting.positions, geometry)
+
+    def _function(self, setting: Setting, features: Any, inputs: Array) -> MaternFunction:
+        kind = self._kind(setting)
+        anisotropy = Anisotropy.of(kind, features.geometry, inputs) if kind else None
+        nu = None if isinstance(self.nu, str) else float(self.nu)
+        return MaternFunction(nu, anisotropy, MaternFunction.start_length / 5**setting.n_alike)
+
+    def _given(self, names: Iterable[str]) -> Values:
+        given = super()._given(names)
+        if "length_scales" in names and "length_scale" in given:
+            given["length_scales"] = given.pop("length_scale")
+        return given
+
+    def _with_values(self, values: Values) -> Any:
+        settled = {"nu": values["nu"] if isinstance(self.nu, str) else self.nu}
+        if "length_scales" in values:
+            settled |= {"length_scale": values["length_scales"].tolist(), "anisotropy": "axes"}
+        elif "ratio" in values:
+            settled |= {"anisotropy": "rotated"}
+        return super()._with_values(values | settled)

@@ -1,0 +1,10 @@
+"""Kernels for the fields' argument ``kernel``, and for ``KernelCovariance``."""
+
+from skmvn._core.naming import publish as _publish
+from skmvn._field.kernels.base import Kernel, Product, Sum
+from skmvn._field.kernels.matern import Matern
+from skmvn._field.kernels.periodic import Periodic
+from skmvn._field.kernels.same import Same
+
+__all__ = ["Kernel", "Matern", "Periodic", "Product", "Same", "Sum"]
+_publish(globals())
