@@ -190,7 +190,7 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
 
     def _measured_targets(self) -> Array:
         data = self._fitted().data
-        return data.y[data.censored == 0]
+        return data.y[data.is_measured]
 
     def _covariate_columns(self) -> tuple[int, ...]:
         return self._fitted().model.other_columns(self.n_features_in_)

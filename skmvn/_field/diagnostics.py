@@ -50,7 +50,7 @@ def _departures(values: Array, nearest: Array) -> Array:
 def _wild_row(posterior: Posterior, labels: Any) -> str | None:
     """The fit bends to such a row, so this asks little of the fit."""
     model, data = posterior.model, posterior.data
-    rows = np.flatnonzero(data.censored == 0)
+    rows = np.flatnonzero(data.is_measured)
     if len(rows) < _FEWEST_ROWS:
         return None
     points = posterior.kernel(data.inputs[rows]).sites
@@ -75,7 +75,7 @@ def _wild_row(posterior: Posterior, labels: Any) -> str | None:
 
 def _pile(posterior: Posterior) -> str | None:
     data = posterior.data
-    count = np.count_nonzero((data.y == data.y.min()) & (data.censored == 0))
+    count = np.count_nonzero((data.y == data.y.min()) & data.is_measured)
     # A code for a missing value has had its own warning, and is no floor.
     if count <= max(len(data) / 10, 2) or missing_code(column_of("y", data.y)) == data.y.min():
         return None
@@ -106,7 +106,7 @@ def _unlike_axes(posterior: Posterior) -> str | None:
 
 def _skewed_errors(posterior: Posterior) -> str | None:
     model, data = posterior.model, posterior.data
-    if model.knots is None or model.warp.curve or data.censored.any():
+    if model.knots is None or model.warp.curve or not data.is_measured.all():
         return None
     errors = posterior.held_out_errors(data.typical_rows(1000))
     z = (errors - errors.mean()) / (errors.std() or 1.0)

@@ -7,9 +7,9 @@ from typing import Any, get_args, get_type_hints
 
 from skmvn._core.storage import State
 from skmvn._core.typing import Array
-from skmvn._field.likelihood.censored import likelihood_of
 from skmvn._field.likelihood.effects import ClosedForm
 from skmvn._field.likelihood.measured import Likelihood
+from skmvn._field.likelihood.propagated import likelihood_of
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.whole import Model
 from skmvn._field.parameters import Values

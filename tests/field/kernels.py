@@ -9,6 +9,7 @@ from sklearn.gaussian_process import kernels as sk
 
 from skmvn.kernels import Matern, Periodic, Same
 from tests.field.models import stretch_of
+from tests.field.recipes import Linear
 
 
 def readings(n_stations, n_days, seed=0, first_station=0):
@@ -80,6 +81,13 @@ CASES = {
         lambda a, b: (
             (4 * matern(a, b, XY, 9, 1.5) + 0.36 * same(a, b, "station"))
             * (matern(a, b, ["day"], 5, 0.5) + 0.25 * periodic(a, b, 1))
+        ),
+    ),
+    "the recipe's": Case(
+        Linear(["height", "day"], scale=0.3) + SPACE,
+        lambda a, b: (
+            0.09 * a[["height", "day"]].to_numpy() @ b[["height", "day"]].to_numpy().T
+            + 4 * matern(a, b, XY, 9, 1.5)
         ),
     ),
     "scikit-learn": Case(

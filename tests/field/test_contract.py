@@ -1,4 +1,4 @@
-"""Every kernel, on both solvers, against dense NumPy that shares no code with the package."""
+"""Every kernel and observation law, on both solvers, against independent dense NumPy."""
 
 import pickle
 from dataclasses import replace
@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, norm, truncnorm
 
 from skmvn import GaussianField, GPOrthantProbability, KernelCovariance, SkewNormalField
 from skmvn._core.runtime import Progress
@@ -16,6 +16,7 @@ from skmvn._field.likelihood.effects import ClosedForm
 from skmvn._field.parameters import Choices
 from tests.field.kernels import CASES, readings
 from tests.field.models import SOLVERS
+from tests.field.recipes import InstrumentNoise
 
 pytestmark = pytest.mark.filterwarnings("error::skmvn.InputWarning")
 
@@ -52,23 +53,25 @@ def assert_has_moments(draws, mean, cov):
     assert np.all(np.abs(np.cov(draws) - cov) < 4.5 * error)
 
 
-def assert_keeps_the_contract(case, solver):
+def assert_keeps_the_contract(case, field, tolerance):
     """The likelihood, prediction, leaving out and draws."""
-    field, (y, cov) = fitted(case, solver), simulate(case)
+    y, cov = simulate(case)
     expected = multivariate_normal(np.full(len(y), LOCATION), cov).logpdf(y)
-    assert field.log_likelihood_ == pytest.approx(expected, abs=1e-7)
+    assert field.log_likelihood_ == pytest.approx(expected, abs=tolerance)
 
     mean, joint = posterior(case)
     noisy = joint + NUGGET * np.eye(len(NEW))
-    np.testing.assert_allclose(field.predict(NEW), mean, atol=1e-7)
-    np.testing.assert_allclose(field.predict(NEW, return_std=True)[1] ** 2, noisy.diagonal(), 1e-7)
+    np.testing.assert_allclose(field.predict(NEW), mean, atol=tolerance)
+    np.testing.assert_allclose(
+        field.predict(NEW, return_std=True)[1] ** 2, noisy.diagonal(), tolerance
+    )
     found = field.predict(NEW, return_cov=True, include_noise=False)[1]
-    np.testing.assert_allclose(found, joint, atol=1e-7)
+    np.testing.assert_allclose(found, joint, atol=tolerance)
 
     precision, left_out = np.linalg.inv(cov), field.leave_one_out()
     errors = precision @ (y - LOCATION) / precision.diagonal()
-    np.testing.assert_allclose(left_out["mean"], y - errors, atol=1e-7)
-    np.testing.assert_allclose(left_out["std"] ** -2, precision.diagonal(), 1e-7)
+    np.testing.assert_allclose(left_out["mean"], y - errors, atol=tolerance)
+    np.testing.assert_allclose(left_out["std"] ** -2, precision.diagonal(), tolerance)
 
     assert_has_moments(field.sample_y(NEW, 8000, random_state=0), mean, noisy)
     prior = case.covariance(NEW, NEW) + NUGGET * np.eye(len(NEW))
@@ -91,8 +94,41 @@ def assert_gradient_is_right(field, form):
 
 @pytest.mark.parametrize("solver", SOLVERS, ids=["dense", "vecchia"])
 @pytest.mark.parametrize("name", CASES)
-def test_every_kernel_keeps_the_contract(name, solver):
-    assert_keeps_the_contract(CASES[name], solver)
+def test_every_kernel_keeps_the_contract_with_plain_noise(name, solver):
+    assert_keeps_the_contract(CASES[name], fitted(CASES[name], solver), 1e-7)
+
+
+@pytest.mark.parametrize("solver", SOLVERS, ids=["dense", "vecchia"])
+@pytest.mark.parametrize("name", CASES)
+def test_every_kernel_keeps_it_under_the_recipes_law(name, solver, monkeypatch):
+    monkeypatch.setattr("skmvn._field.fit.building.Censoring", InstrumentNoise)
+    field = fitted(CASES[name], solver, params={"nugget": 0.1, "instrument": NUGGET - 0.1})
+    # Expectation propagation stops at 1e-5.
+    assert_keeps_the_contract(CASES[name], field, 1e-4)
+    if name == "product":
+        assert_gradient_is_right(field, ClosedForm())
+
+
+@pytest.mark.parametrize("solver", SOLVERS, ids=["dense", "vecchia"])
+@pytest.mark.parametrize("name", CASES)
+def test_every_kernel_keeps_it_with_one_censored_row(name, solver):
+    """For one such row, expectation propagation has the exact mass, means and variances."""
+    case = CASES[name]
+    y, cov = simulate(case)
+    field = fitted(case, solver).fit(TRAIN, y, censored=np.arange(len(y)) == 0)
+    gain = np.linalg.solve(cov[1:, 1:], cov[1:, 0])
+    centre, deviation = LOCATION + gain @ (y[1:] - LOCATION), np.sqrt(cov[0, 0] - gain @ cov[1:, 0])
+    others = multivariate_normal(np.full(len(y) - 1, LOCATION), cov[1:, 1:]).logpdf(y[1:])
+    expected = others + norm.logcdf(y[0], centre, deviation)
+    assert field.log_likelihood_ == pytest.approx(expected, abs=1e-6)
+    assert field.leave_one_out()["mean"][0] == pytest.approx(centre)
+
+    value, variance = truncnorm.stats(-np.inf, (y[0] - centre) / deviation, centre, deviation)
+    weight = np.linalg.solve(cov, case.covariance(TRAIN, NEW))[0]
+    mean, joint = posterior(case)
+    found = field.predict(NEW, return_cov=True, include_noise=False)
+    np.testing.assert_allclose(found[0], mean + weight * (value - y[0]), atol=1e-4)
+    np.testing.assert_allclose(found[1], joint + variance * np.outer(weight, weight), atol=1e-4)
 
 
 @pytest.mark.parametrize("solver", [SOLVERS[0], SOLVERS[1] | {"n_neighbors": 6}])

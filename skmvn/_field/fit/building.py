@@ -13,6 +13,7 @@ from skmvn._field.model.covariates import Covariates
 from skmvn._field.model.geometry import Geometry
 from skmvn._field.model.knots import Knots
 from skmvn._field.model.lattice import place_knots
+from skmvn._field.model.laws.censoring import Censoring
 from skmvn._field.model.mean import Mean
 from skmvn._field.model.noise import Noise
 from skmvn._field.model.observations import Observations
@@ -67,7 +68,9 @@ def build(settings: Settings, sample: Sample) -> tuple[Model, Observations, Valu
         bound = bind(kernel, sample.table, own, sample.metric, warp.unit)
     noise = Noise(0.0 if np.ptp(sample.noise) else float(sample.noise[0]))
     positions = () if kernel is None else tuple(own)
-    model = Model(geometry, mean, bound.function, knots, noise, warp, bound.features, positions)
+    model = Model(
+        geometry, mean, bound.function, knots, noise, warp, bound.features, positions, Censoring()
+    )
     features = model.encode_features(sample.table)
     data = Observations(sites, y, sample.noise.copy(), mean.design(terms), censored, features)
     return model, data, bound.given

@@ -61,7 +61,7 @@ def fit_field(settings: Settings, sample: Sample) -> tuple[Fitted, Choices, int]
     n_evals = 0
     if not is_searched:
         fitted = _as_given(fitted, spaces)
-    elif not np.ptp(data.y) and space.allows("location", 0) and not data.censored.any():
+    elif not np.ptp(data.y) and space.allows("location", 0) and not len(model.law.rows(data)):
         # For constant data the likelihood grows without end as the variances shrink.
         zeros = dict.fromkeys(["location", *model.kernel.scales, "skew", "nugget"], 0)
         point = space.point(space.start() | zeros)

@@ -13,9 +13,9 @@ from skmvn._field.fit.optimize import Ending
 from skmvn._field.fit.settings import Settings, sampling_engine
 from skmvn._field.fit.space import Space
 from skmvn._field.fit.stand_in import subset, with_few_knots
-from skmvn._field.likelihood.censored import likelihood_of
 from skmvn._field.likelihood.effects import ClosedForm
 from skmvn._field.likelihood.measured import Likelihood
+from skmvn._field.likelihood.propagated import likelihood_of
 from skmvn._field.model.knots import Knots
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.whole import Model
@@ -129,7 +129,8 @@ class Search:
         choices, data, is_integrated = self.choices, self.data, self.settings.n_members > 1
         is_plain = self.model.knots is None
         coef = is_plain or is_integrated
-        variance = may_solve_variance and is_plain and not (data.noise.any() or data.censored.any())
+        is_gaussian = not (data.noise.any() or len(self.model.law.rows(data)))
+        variance = may_solve_variance and is_plain and is_gaussian
         variance &= self.model.kernel.sole_scale not in (None, *choices.bounds)
         variance &= "nugget" not in choices.bounds or choices.is_fixed_at_zero("nugget")
         form = ClosedForm(coef, coef and "location" not in choices.bounds, variance, is_integrated)

@@ -27,7 +27,8 @@ def subset(data: Observations, size: int, seed: int) -> Observations:
     centres = data.inputs[shuffled[:_WINDOWS]]
     windows = KDTree(data.inputs).query(centres, int(_WINDOW_SHARE * size / _WINDOWS))[1]
     # However few rows were measured, a stand-in must have some.
-    measured = shuffled[data.censored[shuffled] == 0][: size // 10 * data.censored.any()]
+    n_measured = 0 if data.is_measured.all() else size // 10
+    measured = shuffled[data.is_measured[shuffled]][:n_measured]
     return data.take(_first_distinct(np.r_[windows.ravel(), measured, shuffled], size))
 
 

@@ -1,13 +1,9 @@
-"""The mass and the moments of Gaussian variables cut to a box.
-
-Expectation propagation (Minka 2001) replaces each limit by a Gaussian surrogate
-exp(-precision x^2 / 2 + shift x). All are updated at once, with damping (Cunningham, Hennig and
-Lacoste-Julien 2011).
-"""
+"""The mass and the moments of Gaussian variables cut to a box, by expectation propagation."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +16,7 @@ from skmvn._normal.box import Box
 from skmvn._normal.interval import LOG_ROOT_2PI
 from skmvn._sampling.integrands.sweep import Surrogates
 from skmvn._sampling.problem import Problem
+from skmvn._sampling.proposals.iteration import Cavities, Match, Schedule, Surrogate, iterate
 from skmvn._sampling.proposals.propagation import match_moments
 from skmvn.engines._base import Engine, integrate
 
@@ -53,54 +50,36 @@ class Prior(NamedTuple):
         )
 
 
-class Surrogate(NamedTuple):
-    """exp(-precision x^2 / 2 + shift x), for each variable."""
-
-    precision: Array
-    shift: Array
-
-
-class Cavities(NamedTuple):
-    """Each variable's normal law without its own surrogate, and whatever else came of that."""
-
-    mean: Array
-    variance: Array
-    by_product: Any
-
-
 class Settled(NamedTuple):
     surrogate: Surrogate
     cavities: Cavities
-    #: The log of the factors that give each cavity, under its surrogate, the mass of its limits.
+    #: The log of the factors that give each cavity, under its surrogate, the mass of its factor.
     log_scale: float
     #: How far the moments still moved in the last round, in deviations.
     change: float
 
 
+def _mean_change(cavities: Cavities, old: Surrogate, new: Surrogate) -> float:
+    """The root mean square of how far the means move, in deviations, and the log variances."""
+    mean, variance = cavities.times(old)
+    new_mean, new_variance = cavities.times(new)
+    moved = (new_mean - mean) ** 2 / new_variance + np.log(new_variance / variance) ** 2
+    return math.sqrt(moved.mean())
+
+
 def settle(
-    box: Box, start: Surrogate, cavities_under: Callable[[Surrogate], Cavities], tolerance: float
+    match: Match,
+    start: Surrogate,
+    cavities_under: Callable[[Surrogate], Cavities],
+    tolerance: float,
 ) -> Settled:
     """Update the surrogates until the variables' moments stop moving."""
-    surrogate, damping, last_change = start, 0.9, math.inf
-    for rounds in range(1, _MOST_ROUNDS + 1):
-        centre, cavity, _ = cavities = cavities_under(surrogate)
-        log_mass, *matched = match_moments(box, centre, cavity)
-        (mean, variance), (new_mean, new_variance) = (
-            (
-                (centre + cavity * shift) / (1 + cavity * precision),
-                cavity / (1 + cavity * precision),
-            )
-            for precision, shift in (surrogate, matched)
-        )
-        moved = (new_mean - mean) ** 2 / new_variance + np.log(new_variance / variance) ** 2
-        change = math.sqrt(moved.mean())
-        if change < tolerance or rounds == _MOST_ROUNDS:
-            break
-        damping = min(1.1 * damping, 0.95) if change < last_change else max(damping / 2, 0.05)
-        steps = zip(surrogate, matched, strict=True)
-        surrogate = Surrogate(*(old + damping * (new - old) for old, new in steps))
-        last_change = change
-    own = np.log(variance / cavity) + mean**2 / variance - centre**2 / cavity
+    schedule = Schedule(0.9, 0.95, _MOST_ROUNDS, tolerance, _mean_change)
+    surrogate, cavities, log_mass, change = iterate(match, start, cavities_under, schedule)
+    mean, variance = cavities.times(surrogate)
+    # Twice the log of the mass that each cavity has under its surrogate.
+    own = np.log(variance / cavities.variance) + mean**2 / variance
+    own -= cavities.mean**2 / cavities.variance
     return Settled(surrogate, cavities, float(np.sum(log_mass - 0.5 * own)), change)
 
 
@@ -146,7 +125,8 @@ class CutGaussian:
             cavity = 1 / np.maximum(1 / law.variance - surrogate.precision, 0.5)
             return Cavities(cavity * (law.mean / law.variance - surrogate.shift), cavity, law)
 
-        end = settle(self.prior.box, Surrogate(precision, shift), cavities_under, tolerance)
+        match = partial(match_moments, self.prior.box)
+        end = settle(match, Surrogate(precision, shift), cavities_under, tolerance)
         law = end.cavities.by_product
         log_value = self._log_integral(law, end.surrogate.shift) + end.log_scale
         return Approximation(*end.surrogate, law, log_value, end.change)

@@ -8,7 +8,7 @@ their loadings, and e ~ N(0, K). With W'W = K^-1, and r and C less their regress
 
 import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from skmvn._core.parallel import thread_map
 from skmvn._core.result import Probability
 from skmvn._core.typing import Array
 from skmvn._field.latent import systems
-from skmvn._field.latent.propagation import ADRIFT, Approximation, CutGaussian, Prior, Surrogate
+from skmvn._field.latent.propagation import ADRIFT, Approximation, CutGaussian, Prior
 from skmvn._field.likelihood.effects import ClosedForm, Effects
 from skmvn._field.model.geometry import STRETCH
 from skmvn._field.model.knots import loadings
@@ -29,6 +29,7 @@ from skmvn._field.parameters import LOGARITHMIC, Values, total
 from skmvn._field.solvers.algebra import Algebra
 from skmvn._field.solvers.protocol import Block
 from skmvn._normal.interval import LOG_ROOT_2PI
+from skmvn._sampling.proposals.iteration import Surrogate
 from skmvn.engines._base import Engine
 
 #: EP's tolerance for a number that is reported, well below the digits that are printed.
@@ -74,6 +75,8 @@ class Evaluation:
     latent: Approximation | None = None
     #: The last change of expectation propagation.
     change: float = 0.0
+    #: The derivatives by the observation law's own parameters.
+    law_gradient: Values = field(default_factory=dict)
 
     @property
     def rounding(self) -> float:
@@ -111,7 +114,7 @@ class Likelihood:
         self._n_knots = len(model.knots.sites) if model.knots else 0
         is_tiled = algebra.approximation == "vecchia" and self._n_knots > systems.MOST_DENSE
         self._tiles = model.knots and is_tiled and systems.overlapping_tiles(model.knots.sites)
-        #: Where EP ended last time, on the knots and on censored rows.
+        #: Where EP ended last time, on the knots and on the observation law's rows.
         self._last: Approximation | None = None
         self._surrogate: Surrogate | None = None
 
@@ -256,7 +259,10 @@ class Likelihood:
             return block.rows, by_columns[:, 0].copy(), total([*parts, own])
 
         by_residuals = np.zeros(len(self.data))
-        parts = [self.model.warp.log_jacobian(terms.values, self.data).slopes]
+        parts = [
+            self.model.warp.log_jacobian(terms.values, self.data).slopes,
+            evaluation.law_gradient,
+        ]
         for rows, by_rows, part in thread_map(one, evaluation.blocks, self._n_jobs):
             by_residuals[rows] += by_rows
             parts.append(part)

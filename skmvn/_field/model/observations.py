@@ -72,6 +72,11 @@ class Observations:
         """What the covariance function takes."""
         return self.sites if self.features is None else self.features
 
+    @property
+    def is_measured(self) -> Array:
+        """Whether each row's y is a value, and not a limit."""
+        return self.censored == 0
+
     def at_sites(self, sites: Array, spacing: float) -> "Observations":
         """The same rows as one term sees them: at its own inputs, whose spacing is known."""
         seen = replace(self, sites=sites, features=None)

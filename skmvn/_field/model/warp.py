@@ -64,13 +64,13 @@ class Warp(Part):
     def log_unit(self, data: Observations) -> float:
         """The part of the measured rows' log Jacobian that no parameter moves."""
         middle = self.curve.middle if self.curve else 1.0
-        return -np.count_nonzero(data.censored == 0) * math.log(self.unit * middle)
+        return -np.count_nonzero(data.is_measured) * math.log(self.unit * middle)
 
     def log_jacobian(self, values: Values, data: Observations) -> RowTerm:
         """The rest of it."""
         if self.curve is None:
             return RowTerm(0.0, {})
-        total = self.curve.logs(data.y[data.censored == 0]).sum()
+        total = self.curve.logs(data.y[data.is_measured]).sum()
         return RowTerm((values["power"] - 1) * total, {"power": total})
 
     def noise(self, values: Values, data: Observations) -> RowTerm | None:

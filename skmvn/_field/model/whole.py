@@ -10,6 +10,8 @@ from skmvn._field.model.covariance.protocol import CovarianceFunction
 from skmvn._field.model.features import Features
 from skmvn._field.model.geometry import Geometry, typical_rows
 from skmvn._field.model.knots import Knots
+from skmvn._field.model.laws.censoring import Censoring
+from skmvn._field.model.laws.protocol import ObservationLaw
 from skmvn._field.model.mean import Mean
 from skmvn._field.model.noise import Noise, noise_share_prior
 from skmvn._field.model.observations import Observations, Places
@@ -22,7 +24,7 @@ from skmvn._tables.table import Table as InputTable
 
 @dataclass(frozen=True)
 class Model:
-    """warp(y) = mean + Gaussian part + skew part + noise."""
+    """u = mean + Gaussian part + skew part + noise. The law says how warp(y) follows from u."""
 
     geometry: Geometry
     mean: Mean
@@ -34,6 +36,7 @@ class Model:
     #: Without one, the inputs are the sites, and all but the covariates are coordinates.
     features: tuple[Features, ...] = ()
     coordinate_positions: tuple[int, ...] = ()
+    law: ObservationLaw = Censoring()
 
     @property
     def parts(self) -> list[Part]:

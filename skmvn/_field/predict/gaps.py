@@ -8,8 +8,8 @@ import numpy as np
 
 from skmvn._core.typing import Array
 from skmvn._field.fitted import Fitted
-from skmvn._field.likelihood.censored import likelihood_of
 from skmvn._field.likelihood.measured import Likelihood
+from skmvn._field.likelihood.propagated import likelihood_of
 from skmvn._field.model.observations import Places
 from skmvn._field.predict.local_scale import Roughness
 from skmvn._field.predict.posterior import Marginals, Posterior

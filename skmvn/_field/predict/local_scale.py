@@ -55,7 +55,7 @@ class Roughness:
             cov = self._source.packed_blocks(nearest[part])
             cov[:, packed_diagonal(nearest.shape[1])] += posterior.noise[nearest[part]]
             squares[part] = innovations(cov, posterior.gaussian_residuals[nearest[part]]) ** 2
-        return squares[:, 1:], posterior.data.censored[nearest[:, 1:]] == 0
+        return squares[:, 1:], posterior.data.is_measured[nearest[:, 1:]]
 
     def factors(self, places: Places, local: LocalScale) -> Array:
         """What multiplies the square of each site's scale."""
@@ -126,7 +126,7 @@ def _average_tails(score: Callable[[Tails], float], may_differ: bool) -> Tails:
 def choose_local_scale(posterior: Posterior, dfs: tuple[float, float] | None = None) -> LocalScale:
     """The settings, averaged by their leave-one-out scores. The best one alone would overfit."""
     data = posterior.data
-    if np.count_nonzero(data.censored == 0) < _FEWEST_ROWS or not np.ptp(data.y):
+    if np.count_nonzero(data.is_measured) < _FEWEST_ROWS or not np.ptp(data.y):
         return EVEN
     rows = data.typical_rows(_MOST_ROWS)
     best = partial(_best_factor, posterior.held_out_errors(rows), data.censored[rows])

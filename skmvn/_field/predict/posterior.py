@@ -57,7 +57,7 @@ class Posterior:
         self.kriging = kriging_of(likelihood, found, breadth)
         self.evaluation = replace(found, blocks=[])
         self.values, self.effects = found.terms.values, found.effects
-        #: With censored rows, this and the residuals are those of their pseudo-observations.
+        #: For an observation law's rows, this and the residuals are the pseudo-observations'.
         self.noise = found.terms.noise.value
         self.kernel = partial(self.model.kernel.at, self.values)
         self.scale = self.model.warp.at(values)

@@ -24,6 +24,7 @@ from skmvn._normal.student import Tails
 _RESOLUTION = 1e-8
 #: The normal scores at which the knots' share is cut into groups: few for members, else many.
 _FEW_CUTS, _MANY_CUTS = np.linspace(-2, 2, 6), np.linspace(-3, 3, 25)
+_NO_NOISE = np.zeros(1), np.ones(1)
 
 
 class Predictor:
@@ -38,7 +39,9 @@ class Predictor:
     @property
     def is_copula(self) -> bool:
         """Whether the margins are not those of the mode's own joint law."""
-        return self.fitted.members is not None or self.fitted.local is not None
+        fitted = self.fitted
+        has_own_noise = fitted.model.law.noise_mixture(fitted.values) is not None
+        return fitted.members is not None or fitted.local is not None or has_own_noise
 
     @property
     def is_linear(self) -> bool:
@@ -100,7 +103,9 @@ class Predictor:
         """The variance of a new observation's noise; with None, of no noise."""
         if noise is None:
             return np.zeros(len(mean))
-        return posterior.values["nugget"] + self.known_noise(posterior, mean, noise)
+        variances, weights = _noise_mixture(posterior)
+        own = posterior.values["nugget"] + weights @ variances
+        return own + self.known_noise(posterior, mean, noise)
 
     def law(self, places: Places, noise: Array | None, needs_shape: bool) -> Law:
         """At one chunk of sites."""
@@ -147,9 +152,17 @@ class Predictor:
                 known = self.known_noise(posterior, each.mean, noise)
                 each = each._replace(error_variance=each.error_variance + known)
             sign = np.sign(posterior.values.get("skew", 0) * self.mode.values.get("skew", 0))
-            laws += _components(posterior, each, sign * offsets, shares, tails)
-            weights.append(weight * shares)
+            mixture = _noise_mixture(posterior) if is_noisy else _NO_NOISE
+            for variance, chance in zip(*mixture, strict=True):
+                noisy = each._replace(error_variance=each.error_variance + variance)
+                laws += _components(posterior, noisy, sign * offsets, shares, tails)
+                weights.append(weight * chance * shares)
         return Ensemble(laws, np.concatenate(weights))
+
+
+def _noise_mixture(posterior: Posterior) -> tuple[Array, Array]:
+    """The variances and the weights of the observation law's error in a new row."""
+    return posterior.model.law.noise_mixture(posterior.values) or _NO_NOISE
 
 
 def _components(

@@ -1,10 +1,7 @@
-"""Expectation propagation for a normal vector in a box.
-
-Each limit is replaced by a Gaussian surrogate exp(-precision x^2 / 2 + shift x), and all are
-updated at once (Cunningham, Hennig and Lacoste-Julien 2011).
-"""
+"""Expectation propagation for a normal vector in a box, whose limits are the factors."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import cholesky
@@ -14,6 +11,7 @@ from skmvn._core.runtime import Progress
 from skmvn._core.typing import Array
 from skmvn._linalg.sources import row_squares
 from skmvn._normal.box import Box
+from skmvn._sampling.proposals.iteration import Cavities, Iterate, Schedule, Surrogate, iterate
 
 #: The matrix, the system, its factor and its inverse, with working copies.
 BYTES_PER_ENTRY = 48
@@ -86,26 +84,42 @@ def propagate(
 
     `start` is precisions and forces.
     """
-    precision, shift = np.zeros(len(box)), np.zeros(len(box))
-    mean, variance, force, log_terms = shift, matrix.diagonal(), shift, 0.0
+    first = Surrogate(np.zeros(len(box)), np.zeros(len(box)))
     if start is not None:
-        precision, shift = start[0], start[0] * (matrix @ start[1]) + start[1]
-        mean, variance, force, log_terms = _cavities(matrix, precision, shift)
-    damping, last_change = 0.7, np.inf
+        precision, force = start
+        first = Surrogate(precision, precision * (matrix @ force) + force)
+
+    def cavities_under(surrogate: Surrogate) -> Cavities:
+        if start is None and surrogate is first:
+            # With no surrogates, the cavities are the variables' own laws.
+            return Cavities(first.shift, matrix.diagonal(), (first.shift, 0.0))
+        mean, variance, force, log_terms = _cavities(matrix, *surrogate)
+        return Cavities(mean, variance, (force, log_terms))
+
+    schedule = Schedule(0.7, 0.8, max_iter + 1, tolerance, _largest_change)
     with Progress(verbose, "ep", "rounds") as progress:
-        for iteration in range(max_iter + 1):
-            log_mass, new_precision, new_shift = match_moments(box, mean, variance)
-            total, new_total = 1 / variance + precision, 1 / variance + new_precision
-            moved = (mean / variance + new_shift) / new_total - (mean / variance + shift) / total
-            # Within a very narrow interval, a move of a few ulps is many deviations.
-            moved = np.abs(moved) * np.sqrt(np.minimum(new_total, 1e12))
-            change = max(moved.max(), np.abs(np.log(new_total / total)).max())
-            progress.advance(status=f"log p = {log_terms + log_mass.sum():.5g}")
-            if change < tolerance or iteration == max_iter:
-                break
-            damping = min(1.1 * damping, 0.8) if change < last_change else max(0.5 * damping, 0.05)
-            precision = precision + damping * (new_precision - precision)
-            shift, last_change = shift + damping * (new_shift - shift), change
-            mean, variance, force, log_terms = _cavities(matrix, precision, shift)
-    log_probability = float(log_terms + log_mass.sum())
-    return Approximation(precision, force, variance, log_probability, bool(change < tolerance))
+
+        def show(state: Iterate) -> None:
+            progress.advance(status=f"log p = {_log_probability(state):.5g}")
+
+        end = iterate(partial(match_moments, box), first, cavities_under, schedule, show)
+    force = end.cavities.by_product[0]
+    converged = bool(end.change < tolerance)
+    return Approximation(
+        end.surrogate.precision, force, end.cavities.variance, _log_probability(end), converged
+    )
+
+
+def _log_probability(state: Iterate) -> float:
+    return float(state.cavities.by_product[1] + state.log_mass.sum())
+
+
+def _largest_change(cavities: Cavities, old: Surrogate, new: Surrogate) -> float:
+    """The most that a marginal's mean moves, in deviations, or its log variance."""
+    mean, variance, _ = cavities
+    total = 1 / variance + old.precision
+    new_total = 1 / variance + new.precision
+    moved = (mean / variance + new.shift) / new_total - (mean / variance + old.shift) / total
+    # Within a very narrow interval, a move of a few ulps is many deviations.
+    moved = np.abs(moved) * np.sqrt(np.minimum(new_total, 1e12))
+    return max(moved.max(), np.abs(np.log(new_total / total)).max())

@@ -1,12 +1,12 @@
-"""The likelihood when some rows are known only to lie beyond a limit.
+"""The likelihood when some rows are no plain measurements, under any observation law.
 
-Such a row's excess over its limit is one more Gaussian variable cut to a box. Expectation
-propagation turns it into a pseudo-observation with noise of its own, which either solver takes like
-any other. Its cavity is its law given the other rows.
+Expectation propagation turns each such row into a pseudo-observation with noise of its own, which
+either solver takes like any other. Its cavity is the law of its excess given the other rows.
 """
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from skmvn._core.checks import check_memory
 from skmvn._core.result import Probability
 from skmvn._core.typing import Array
-from skmvn._field.latent.propagation import ADRIFT, Cavities, Prior, Surrogate, settle
+from skmvn._field.latent.propagation import ADRIFT, Prior, settle
 from skmvn._field.likelihood.effects import ClosedForm
 from skmvn._field.likelihood.holdout import hold_out, kriging_of
 from skmvn._field.likelihood.measured import FINAL_TOLERANCE, Columns, Evaluation, Likelihood, Terms
@@ -22,35 +22,31 @@ from skmvn._field.model.observations import Observations
 from skmvn._field.model.whole import Model
 from skmvn._field.parameters import Values
 from skmvn._field.solvers.algebra import Algebra
-from skmvn._normal.box import Box
 from skmvn._normal.interval import LOG_ROOT_2PI
+from skmvn._sampling.proposals.iteration import Cavities, Surrogate
 from skmvn.engines._base import Engine
 
-#: A limit that says nothing has no precision. With this much, in working units, it says little.
+#: A row that says nothing has no precision. With this much, in working units, it says little.
 _LEAST_PRECISION = 1e-5
 
 
 def likelihood_of(
     model: Model, data: Observations, algebra: Algebra, near: Values, n_jobs: int | None
 ) -> Likelihood:
-    kind = CensoredLikelihood if data.censored.any() else Likelihood
+    kind = PropagatedLikelihood if len(model.law.rows(data)) else Likelihood
     return kind(model, data, algebra, near, n_jobs)
 
 
-def _excesses(data: Observations) -> tuple[Array, Box]:
-    """The censored rows, and the limits of their excesses."""
-    rows = np.flatnonzero(data.censored)
-    is_left = data.censored[rows] < 0
-    return rows, Box.between(np.where(is_left, -math.inf, 0.0), np.where(is_left, 0.0, math.inf))
-
-
-class CensoredLikelihood(Likelihood):
+class PropagatedLikelihood(Likelihood):
     """At the fixed point, the gradient is that of the pseudo-observations, held fixed."""
 
     def evaluate(
         self, values: Values, form: ClosedForm, tolerance: float = FINAL_TOLERANCE
     ) -> Evaluation:
-        terms, (rows, box) = self.terms(values, form), _excesses(self.data)
+        law = self.model.law
+        terms = self.terms(values, form)
+        rows = law.rows(self.data)
+        own = self.data.take(rows)
 
         def cavities_under(surrogate: Surrogate) -> Cavities:
             extra = 1 / np.maximum(surrogate.precision, _LEAST_PRECISION)
@@ -63,21 +59,22 @@ class CensoredLikelihood(Likelihood):
             log_factors = LOG_ROOT_2PI + 0.5 * (np.log(extra) + excess**2 / extra)
             return Cavities(excess - errors, cavity, (found, log_factors.sum()))
 
-        # Cold, each row is taken to lie a deviation of y beyond its limit, give or take one.
-        start = self._surrogate or Surrogate(np.ones(len(rows)), 1.0 * self.data.censored[rows])
+        start = self._surrogate or Surrogate(np.ones(len(rows)), law.first_excess(own))
         self._surrogate = None
-        end = settle(box, start, cavities_under, tolerance)
+        end = settle(partial(law.match, values, own), start, cavities_under, tolerance)
         found, log_factor = end.cavities.by_product
         if not math.isfinite(end.log_scale):
             raise np.linalg.LinAlgError("expectation propagation broke down")
         self._surrogate = end.surrogate if end.change < ADRIFT else None
         value = found.log_likelihood + log_factor + end.log_scale
-        return replace(found, log_likelihood=value, change=max(found.change, end.change))
+        by_law = law.gradient(values, own, end.cavities.mean, end.cavities.variance)
+        change = max(found.change, end.change)
+        return replace(found, log_likelihood=value, change=change, law_gradient=by_law)
 
     def by_engine(
         self, values: Values, form: ClosedForm, engine: Engine, **settings: Any
     ) -> tuple[float, Probability | None]:
-        size = len(_excesses(self.data)[0]) + self._n_knots
+        size = len(self.model.law.rows(self.data)) + self._n_knots
         work = f"An engine's likelihood over {size:,} censored rows and knots"
         check_memory(96 * size**2, self.algebra.max_memory, work, "Use engine='ep'")
         exact = _ExactLikelihood(self.model, self.data, self.algebra, values, self._n_jobs)
@@ -98,11 +95,15 @@ class _ExactLikelihood(Likelihood):
     """Has the excesses as latent variables after the knots, for an engine to integrate."""
 
     def _prior(self, terms: Terms) -> Prior:
-        rows, box = _excesses(self.data)
+        rows = self.model.law.rows(self.data)
+        box = self.model.law.box(self.data.take(rows))
+        if box is None:
+            raise ValueError("engine must be 'ep' here: this likelihood is no box's probability.")
         own = Prior(np.zeros(len(rows)), np.zeros(len(rows)), box, self.data.sites[rows])
         knots = super()._prior(terms)
         return knots.joined(own) if knots else own
 
     def columns(self, terms: Terms, rows: Array) -> Columns:
         plain, term = super().columns(terms, rows)
-        return Columns(np.hstack([plain, -1.0 * (rows[:, None] == _excesses(self.data)[0])]), term)
+        is_own = rows[:, None] == self.model.law.rows(self.data)
+        return Columns(np.hstack([plain, -1.0 * is_own]), term)

@@ -1,0 +1,1 @@
+"""Observation laws: what a row's y says of the field there."""

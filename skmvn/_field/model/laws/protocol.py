@@ -1,0 +1,97 @@
+"""What every observation law offers. All of it is in working units.
+
+At each row the field and the nugget's noise add up to a Gaussian u. A measured row says that u
+equals its warped y. Any other row has a likelihood p(t) of its excess t = u - warp(y), which
+expectation propagation turns into a pseudo-observation with noise of its own.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from skmvn._core.typing import Array
+from skmvn._field.model.observations import Observations
+from skmvn._field.model.part import Part, RowTerm
+from skmvn._field.parameters import Values
+from skmvn._normal.box import Box
+
+#: A quadrature that is centred on the product needs few nodes, but some rounds to find its centre.
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
+_RECENTRINGS = 4
+
+
+@dataclass(frozen=True)
+class ObservationLaw(Part):
+    """A subclass writes `log_density` and `noise_mixture`, and any `parameters`.
+
+    One with closed forms overrides `match`, and then needs no density. The methods that take
+    `data` with arrays are given just the `rows` that the law named.
+    """
+
+    def rows(self, data: Observations) -> Array:
+        """The numbers of the rows that are not plain measurements."""
+        return np.arange(len(data))
+
+    def log_density(self, values: Values, data: Observations, excess: Array) -> RowTerm:
+        """log p(t) and its derivatives by the law's parameters, all of shape (n_nodes, n_rows)."""
+        raise NotImplementedError
+
+    def noise_mixture(self, values: Values) -> tuple[Array, Array] | None:
+        """The variances and the weights of the normal laws of which a new row's error is a mixture.
+
+        That error comes on top of the nugget. None means that there is none.
+        """
+        raise NotImplementedError
+
+    def first_excess(self, data: Observations) -> Array:
+        """A guess of each row's excess, give or take 1, from which EP starts."""
+        return np.zeros(len(data))
+
+    def box(self, data: Observations) -> Box | None:
+        """If p(t) is 1 within limits and 0 outside: those, so that an engine can integrate it."""
+        return None
+
+    def match(
+        self, values: Values, data: Observations, mean: Array, variance: Array
+    ) -> tuple[Array, Array, Array]:
+        """For N(t; mean, variance) p(t): its log mass, and the surrogate with the same moments.
+
+        The surrogate is exp(-precision t^2 / 2 + shift t). One that would widen the normal law has
+        no precision, and matches only the mean.
+        """
+        nodes, log_terms, _ = self._quadrature(values, data, mean, variance)
+        own_mean, own_variance = _moments(nodes, log_terms)
+        precision = np.maximum(1 / own_variance - 1 / variance, 0.0)
+        shift = precision * own_mean + (own_mean - mean) / variance
+        return logsumexp(log_terms, axis=0), precision, shift
+
+    def gradient(self, values: Values, data: Observations, mean: Array, variance: Array) -> Values:
+        """Of the sum of those log masses, by the law's own parameters."""
+        _, log_terms, slopes = self._quadrature(values, data, mean, variance)
+        weights = softmax(log_terms, axis=0)
+        return {name: np.sum(weights * slope) for name, slope in slopes.items()}
+
+    def _quadrature(
+        self, values: Values, data: Observations, mean: Array, variance: Array
+    ) -> tuple[Array, Array, Values]:
+        """Gauss-Hermite nodes for the product, the log of their terms, and log p's slopes there."""
+        centre, spread = mean, variance
+        for _ in range(_RECENTRINGS + 1):
+            nodes = centre + np.sqrt(spread) * _NODES[:, None]
+            log_density, slopes = self.log_density(values, data, nodes)
+            log_ratio = (
+                _NODES[:, None] ** 2 - (nodes - mean) ** 2 / variance + np.log(spread / variance)
+            )
+            log_terms = np.log(_WEIGHTS / _WEIGHTS.sum())[:, None] + log_ratio / 2 + log_density
+            centre, found = _moments(nodes, log_terms)
+            # A product that is narrower than the nodes' spacing seems to have no variance at all.
+            spread = np.maximum(found, spread / len(_NODES))
+        return nodes, log_terms, slopes
+
+
+def _moments(nodes: Array, log_terms: Array) -> tuple[Array, Array]:
+    """The mean and the variance of each column of nodes."""
+    weights = softmax(log_terms, axis=0)
+    mean = np.sum(weights * nodes, axis=0)
+    return mean, np.sum(weights * (nodes - mean) ** 2, axis=0)

@@ -1,0 +1,95 @@
+"""The one loop of expectation propagation (EP), for the engines and for the fields.
+
+EP (Minka 2001) replaces each variable's own factor, such as a limit or a row's likelihood, by a
+Gaussian surrogate. All are updated at once, with damping (Cunningham, Hennig and Lacoste-Julien
+2011). What a factor is, and how the surrogates give the cavities, are the caller's.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from skmvn._core.typing import Array
+
+#: Damping grows by the first while the changes shrink, and else is halved, down to the second.
+_GROWTH, _LEAST_DAMPING = 1.1, 0.05
+
+
+class Surrogate(NamedTuple):
+    """exp(-precision x^2 / 2 + shift x), for each variable."""
+
+    precision: Array
+    shift: Array
+
+
+class Cavities(NamedTuple):
+    """Each variable's normal law without its own surrogate, and whatever else came of that."""
+
+    mean: Array
+    variance: Array
+    by_product: Any
+
+    def times(self, surrogate: Surrogate) -> tuple[Array, Array]:
+        """The mean and the variance of each cavity times its surrogate."""
+        inflation = 1 + self.variance * surrogate.precision
+        return (self.mean + self.variance * surrogate.shift) / inflation, self.variance / inflation
+
+
+#: From the cavities' means and variances: the log mass of each times its factor, and the precision
+#: and the shift of the surrogate that gives the same mean and variance as that factor.
+Match = Callable[[Array, Array], tuple[Array, Array, Array]]
+
+
+class Schedule(NamedTuple):
+    """How boldly to update, and when to stop."""
+
+    #: The share of an update that is taken at first, and the most.
+    first_damping: float
+    most_damping: float
+    most_rounds: int
+    tolerance: float
+    #: How far a new surrogate, the last argument, would move the marginals from the old one.
+    change: Callable[[Cavities, Surrogate, Surrogate], float]
+
+
+class Iterate(NamedTuple):
+    """The state after some rounds."""
+
+    surrogate: Surrogate
+    cavities: Cavities
+    #: The log mass of each cavity times its factor.
+    log_mass: Array
+    change: float
+
+
+def iterate(
+    match: Match,
+    start: Surrogate,
+    cavities_under: Callable[[Surrogate], Cavities],
+    schedule: Schedule,
+    watch: Callable[[Iterate], None] | None = None,
+) -> Iterate:
+    """Update the surrogates until the marginals stop moving, or the rounds run out."""
+    surrogate = start
+    damping = schedule.first_damping
+    last_change = math.inf
+    rounds = 0
+    while True:
+        cavities = cavities_under(surrogate)
+        log_mass, precision, shift = match(cavities.mean, cavities.variance)
+        change = schedule.change(cavities, surrogate, Surrogate(precision, shift))
+        state = Iterate(surrogate, cavities, log_mass, change)
+        rounds += 1
+        if watch is not None:
+            watch(state)
+        if change < schedule.tolerance or rounds == schedule.most_rounds:
+            return state
+        if change < last_change:
+            damping = min(_GROWTH * damping, schedule.most_damping)
+        else:
+            damping = max(damping / 2, _LEAST_DAMPING)
+        surrogate = Surrogate(
+            surrogate.precision + damping * (precision - surrogate.precision),
+            surrogate.shift + damping * (shift - surrogate.shift),
+        )
+        last_change = change
