@@ -20,7 +20,7 @@ VERSIONS = [(kind, 1) for kind in kinds()] + [(kind, 2) for kind in KINDS]
 pytestmark = pytest.mark.filterwarnings("ignore:The fit ended on a bound")
 
 
-@pytest.mark.parametrize("version", range(1, 3))
+@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
 @pytest.mark.parametrize("name", NAMES)
 def test_a_stored_model_gives_its_old_answers(name, version):
     model, expected = pickle.loads((STORED / f"{name}-{version}.pickle").read_bytes())

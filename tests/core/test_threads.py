@@ -142,7 +142,7 @@ def test_processes_give_the_answer_of_one_core():
 
 
 @pytest.mark.parametrize(
-    "package", ["", "engines", "metrics", "model_selection", "plot", "datasets"]
+    "package", ["", "engines", "kernels", "metrics", "model_selection", "plot", "datasets"]
 )
 def test_every_export_has_a_source(package):
     module = getattr(skmvn, package, skmvn)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import logsumexp, softmax
+from scipy.stats import norm
 
 from skmvn._field.kernels.base import Term
 from skmvn._field.model.covariance.protocol import CovarianceFunction
@@ -72,3 +74,20 @@ class InstrumentNoise(ObservationLaw):
 
     def noise_mixture(self, values):
         return np.array([values["instrument"]]), np.ones(1)
+
+
+@dataclass(frozen=True)
+class SometimesWorse(InstrumentNoise):
+    """One row in five has four times the variance."""
+
+    def log_density(self, values, data, excess):
+        variances, weights = self.noise_mixture(values)
+        terms = norm.logpdf(excess[..., None], scale=np.sqrt(variances))
+        shares = softmax(terms + np.log(weights), axis=-1)
+        slope = np.sum(shares * (excess[..., None] ** 2 / variances - 1), axis=-1) / (
+            2 * variances[0]
+        )
+        return RowTerm(logsumexp(terms, axis=-1, b=weights), {"instrument": slope})
+
+    def noise_mixture(self, values):
+        return values["instrument"] * np.array([1.0, 4.0]), np.array([0.8, 0.2])

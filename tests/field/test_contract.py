@@ -16,7 +16,7 @@ from skmvn._field.likelihood.effects import ClosedForm
 from skmvn._field.parameters import Choices
 from tests.field.kernels import CASES, readings
 from tests.field.models import SOLVERS
-from tests.field.recipes import InstrumentNoise
+from tests.field.recipes import InstrumentNoise, SometimesWorse
 
 pytestmark = pytest.mark.filterwarnings("error::skmvn.InputWarning")
 
@@ -164,3 +164,13 @@ def test_a_joint_probability_follows_a_sum(solver):
     event = GPOrthantProbability(fitted(case, solver), threshold=threshold, random_state=0)
     found = event.fit(TRAIN, simulate(case)[0]).probability(NEW)
     assert abs(found.value - 0.5) < 4 * np.hypot(found.rel_error / 2, 0.5 / np.sqrt(100_000))
+
+
+def test_a_new_row_has_the_whole_mixture_of_its_law(monkeypatch):
+    monkeypatch.setattr("skmvn._field.fit.building.Censoring", SometimesWorse)
+    field = fitted(CASES["product"], SOLVERS[0], params={"instrument": 0.2})
+    mean, std = field.predict(NEW, return_std=True, include_noise=False)
+    narrow, wide = (norm.pdf(3, scale=np.sqrt(std**2 + NUGGET + own)) for own in (0.2, 0.8))
+    found = field.log_predictive_density(NEW, mean + 3)
+    np.testing.assert_allclose(found, np.log(0.8 * narrow + 0.2 * wide), 1e-6)
+    assert_gradient_is_right(field, ClosedForm())

@@ -55,3 +55,15 @@ def test_the_readings_of_one_station_do_not_crowd_out_the_others():
     new = np.random.default_rng(1).random((200, 2)) * [1, 0.66]
     exact, local = both_solvers({"nu": 1.5, "params": params}, X, y, new)
     assert np.mean(local[1] / exact[1]) < 1.06
+
+
+def test_rows_with_the_same_label_are_found_however_far_they_lie():
+    rng = np.random.default_rng(0)
+    X = np.c_[30 * rng.random((900, 2)), np.arange(900) % 150]
+    kernel = Matern([0, 1], nu=1.5, length_scale=9, scale=1) + Same(2, scale=1)
+    y = rng.multivariate_normal(
+        np.zeros(900), KernelCovariance(kernel, X).toarray() + 0.1 * np.eye(900)
+    )
+    options = {"kernel": kernel, "params": {"location": 0, "nugget": 0.1}}
+    exact, local = both_solvers(options, X[:750], y[:750], X[750:])
+    assert np.mean(local[1] / exact[1]) < 2
