@@ -3,8 +3,6 @@ import shutil
 import subprocess
 import sys
 
-import pytest
-
 from skmvn._core import jit
 
 FILES = {
@@ -32,15 +30,7 @@ def caller(x):
 PROGRAM = "from skmvn._core.caller import caller; print(caller(1), len(caller.stats.cache_hits))"
 
 
-@pytest.mark.parametrize(
-    "name, old, new, expected",
-    [
-        ("helper.py", "10 * x", "200 * x", "201 0"),
-        ("constants.py", "1", "25", "35 0"),
-        ("unrelated.py", "1", "25", "11 1"),
-    ],
-)
-def test_the_cache_follows_all_that_is_compiled_in(tmp_path, name, old, new, expected):
+def test_the_cache_follows_all_that_is_compiled_in(tmp_path):
     (tmp_path / "skmvn/_core").mkdir(parents=True)
     for path, text in FILES.items():
         (tmp_path / "skmvn" / path).write_text(text)
@@ -52,6 +42,11 @@ def test_the_cache_follows_all_that_is_compiled_in(tmp_path, name, old, new, exp
         return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).strip()
 
     assert run() == "11 0"
-    changed = tmp_path / "skmvn/_core" / name
-    changed.write_text(changed.read_text().replace(old, new))
-    assert run() == expected
+    for name, old, new, expected in [
+        ("unrelated.py", "1", "25", "11 1"),
+        ("helper.py", "10 * x", "200 * x", "201 0"),
+        ("constants.py", "1", "25", "225 0"),
+    ]:
+        changed = tmp_path / "skmvn/_core" / name
+        changed.write_text(changed.read_text().replace(old, new))
+        assert run() == expected

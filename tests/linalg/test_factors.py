@@ -61,10 +61,12 @@ def test_a_shuffled_matrix_compresses_like_its_sites():
 @pytest.mark.parametrize("has_sites", [True, False])
 def test_vecchias_error_falls_with_the_neighbours(has_sites):
     cov = kernel_source(ROUGH, SITES) if has_sites else MatrixCovariance(ROUGH(SITES))
-    errors = [
-        largest_error(VecchiaFactor(cov, scattered_order(SIZE), m), ROUGH) for m in (16, 64, SIZE)
-    ]
-    assert errors[0] < 0.1 and errors[1] < 0.1 * errors[0] and errors[2] < 1e-10
+    errors = [largest_error(VecchiaFactor(cov, scattered_order(SIZE), m), ROUGH) for m in (16, 64)]
+    assert errors[0] < 0.1 and errors[1] < 0.1 * errors[0]
+    # With every neighbour it is exact, at a cost that grows as the fourth power of the size.
+    exact = VecchiaFactor(cov.take(np.arange(201)), scattered_order(201), 201)
+    matrix = exact.apply(np.eye(201))
+    np.testing.assert_allclose(matrix @ matrix.T, ROUGH(SITES[exact.order]), rtol=0, atol=1e-10)
 
 
 def test_neighbours_are_the_nearest_earlier_ones_in_any_order():

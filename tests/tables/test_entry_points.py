@@ -117,8 +117,10 @@ def scorers(call):
 
 
 def cross_validation(call):
+    # A pipeline gets the user's own kind of table.
+    piped = make_pipeline("passthrough", call.field())
     folds = SpatialKFold(3, metric=call.metric, covariates=call.covariates)
-    scores = compare_models([call.field()], call.X, Y, cv=folds).drop(columns="fit_time")
+    scores = compare_models([call.field(), piped], call.X, Y, cv=folds).drop(columns="fit_time")
     return [*next(folds.split(call.X)), scores, guarantee_check(call.excursion(), call.X, Y, cv=2)]
 
 
