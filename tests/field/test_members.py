@@ -8,6 +8,7 @@ from scipy.special import softmax
 from scipy.stats import t as student
 
 from skmvn import AutoField, GaussianField
+from skmvn._field.predict.local_scale import _average_tails
 from tests.field.models import GAUSSIAN, covariance, gaussian_data, stretch_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit ended on a bound")
@@ -115,6 +116,11 @@ def test_thinned_fits_fill_gaps_where_no_one_kernel_is_right(small_samples):
     is_deep = np.all((X % 18 >= 7) & (X % 18 < 11), axis=1)
     scores = [f.log_predictive_density(X[is_deep], y[is_deep]).mean() for f in (plain, field)]
     assert scores[1] > scores[0] + 0.1
+    # The variance passes over too. Here the likeliest kernel's is too large.
+    mean, std = field.predict(X[is_deep], return_std=True)
+    unblended = plain.predict(X[is_deep], return_std=True)[1]
+    misfits = [abs(np.std((y[is_deep] - mean) / each) - 1) for each in (std, unblended)]
+    assert misfits[0] < 0.8 * misfits[1]
     # Among the data the likeliest kernel still serves.
     scores = [f.leave_one_out().log_density.median() for f in (plain, field)]
     assert scores[1] == pytest.approx(scores[0], abs=0.01)
@@ -149,3 +155,26 @@ def test_given_parameters_have_no_intervals():
     field = GaussianField(nu=np.inf, params=params, optimizer=None, n_members=16, random_state=0)
     summary = field.fit(X, np.sin(5 * X[:, 0])).summary()
     assert "[" not in summary and "90%" not in summary and "no intervals" in summary
+
+
+def test_with_the_variance_integrated_out_a_prediction_is_students():
+    X, y = gaussian_data(6)
+    held = {"length_scale": 0.3, "nugget": 0}
+    options = {"params": held, "bounds": dict.fromkeys(held, "fixed"), "random_state": 0}
+    field, new = GaussianField(nu=1.5, n_members=4, **options).fit(X, y), np.array([[0.5, 0.5]])
+    unit = {"scale": 1, **held}
+    inverse, cross = np.linalg.inv(covariance(X, params=unit)), covariance(X, new, unit)[:, 0]
+    level = inverse.sum(axis=0) @ y / inverse.sum()
+    variance = 1 - cross @ inverse @ cross + (1 - inverse.sum(axis=0) @ cross) ** 2 / inverse.sum()
+    centre = level + cross @ inverse @ (y - level)
+    scale = np.sqrt((y - level) @ inverse @ (y - level) / 5 * variance)
+    found = field.predict_quantiles(new, [0.001, 0.9])[0]
+    np.testing.assert_allclose(found, student.ppf([0.001, 0.9], 5, centre, scale), 1e-5)
+
+
+def test_one_tail_stands_for_all_the_plausible_ones_far_out():
+    """Where the data cannot choose, the chance of six deviations is about the prior's average."""
+    dfs, weights = np.array([3, 4, 6, 10, 20, 200]), np.array([1, 1, 1, 1, 1, 3]) / 8
+    chosen = _average_tails(lambda tails: 0.0, may_differ=False)
+    ratio = student.sf(6, chosen.upper) / (weights @ student.sf(6, dfs))
+    assert 1 < ratio < 2.5

@@ -70,3 +70,13 @@ def test_far_student_tails_follow_their_power_law(df, q, tail, sign):
 def test_a_quantile_beyond_the_floats_is_refused(df, q):
     with pytest.raises(ValueError, match=f"df={df:g}, the quantile at q=.* is beyond"):
         equicoordinate_quantile(np.eye(2), q, df=df)
+
+
+def test_the_errors_are_the_size_of_the_mistakes():
+    # All five lie below 0 with the chance 1 / 6.
+    cov = 0.5 + 0.5 * np.eye(5)
+    found = [
+        equicoordinate_quantile(cov, 1 / 6, atol=0.003, random_state=seed) for seed in range(60)
+    ]
+    scores = np.array([each.value / each.error for each in found])
+    assert np.sqrt(np.mean(scores**2)) == pytest.approx(1, abs=4 / np.sqrt(2 * 60))
