@@ -18,7 +18,7 @@ from skmvn._core.checks import as_floats, check_choice, check_count
 from skmvn._core.runtime import draw_seed, warn
 from skmvn._core.storage import VersionedPickle, all_or_nothing
 from skmvn._core.typing import Array, RandomState
-from skmvn._field.diagnostics import speak_up
+from skmvn._field.diagnostics import warn_of_misfit
 from skmvn._field.fit.fitting import fit_field
 from skmvn._field.fit.sample import Sample, read_sample
 from skmvn._field.fit.settings import Settings, sampling_engine
@@ -122,7 +122,7 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
             if settings.local_scale:
                 predictor.choose_local_scales()
             self._keep(predictor, reported_params(fitted, choices), sample)
-            speak_up(predictor.mode, self._row_labels())
+            warn_of_misfit(predictor.mode, self._row_labels())
         return self
 
     def _keep(self, predictor: Predictor, params: Values, sample: Sample) -> None:

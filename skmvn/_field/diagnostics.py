@@ -25,7 +25,7 @@ _UNLIKE_SPACING = 10
 _STRONG_SKEWNESS = 1.0
 
 
-def speak_up(posterior: Posterior, labels: Any) -> None:
+def warn_of_misfit(posterior: Posterior, labels: Any) -> None:
     """Give one warning for each sign. `labels` name the rows."""
     if len(posterior.data) < _FEWEST_ROWS or not np.ptp(posterior.data.y):
         return

@@ -16,7 +16,7 @@ Values = dict[str, Any]
 _LOG_OF_ZERO = -1000.0
 
 
-class Transform(NamedTuple):
+class Bijection(NamedTuple):
     """Between a parameter's value and the coordinate in which it is searched."""
 
     to_coordinate: Callable[[Any], Any]
@@ -30,12 +30,12 @@ def _log(value: Any) -> Any:
     return np.log(value, out=np.full(np.shape(value), _LOG_OF_ZERO), where=np.greater(value, 0))
 
 
-LOGARITHMIC = Transform(_log, np.exp, lambda value: value, least=0.0)
+LOGARITHMIC = Bijection(_log, np.exp, lambda value: value, least=0.0)
 
 
-def linear(sign: float = 1.0) -> Transform:
+def linear(sign: float = 1.0) -> Bijection:
     """The value itself, or its negative."""
-    return Transform(lambda value: sign * value, lambda point: sign * point, lambda value: sign)
+    return Bijection(lambda value: sign * value, lambda point: sign * point, lambda value: sign)
 
 
 class Range(NamedTuple):
@@ -57,7 +57,7 @@ class Parameter:
     """A working value v, as in its range, is origin + unit * v to a user."""
 
     name: str
-    transform: Transform
+    transform: Bijection
     range: Range
     unit: Any = 1.0
     origin: float = 0.0

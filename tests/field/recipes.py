@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 
-from skmvn._field.kernels.base import Term
+from skmvn._field.kernels.base import SimpleKernel
 from skmvn._field.model.covariance.protocol import CovarianceFunction
 from skmvn._field.model.features import Features
 from skmvn._field.model.laws.protocol import ObservationLaw
@@ -15,17 +15,17 @@ from skmvn._field.parameters import LOGARITHMIC, Parameter, Range
 from skmvn._linalg.evaluated import Embedding, EvaluatedKernel
 
 
-class Linear(Term):
+class Linear(SimpleKernel):
     """scale^2 a'b: a slope for each column, drawn at random."""
 
     def __init__(self, columns, *, scale=None):
         self.columns = columns
         self.scale = scale
 
-    def _features(self, setting):
-        return Features(setting.positions)
+    def _features(self, context):
+        return Features(context.positions)
 
-    def _function(self, setting, features, inputs):
+    def _function(self, context, features, inputs):
         return LinearFunction()
 
 

@@ -11,7 +11,7 @@ from skmvn._core.runtime import Progress, child_seed, draw_seed, keep_freed_memo
 from skmvn._core.typing import Array
 from skmvn._field.fit.building import build
 from skmvn._field.fit.members import draw_members
-from skmvn._field.fit.objective import Candidate, Counter
+from skmvn._field.fit.objective import Counter, PartialFit
 from skmvn._field.fit.optimize import Ending
 from skmvn._field.fit.sample import Sample
 from skmvn._field.fit.search import Search
@@ -147,7 +147,7 @@ def _searched(fitted: Fitted, settings: Settings, choices: Choices) -> tuple[Fit
     return _remark_on_bounds(fitted, space, best.best.point), counter.count
 
 
-def _with_members(fitted: Fitted, search: Search, modes: list[Candidate]) -> Fitted:
+def _with_members(fitted: Fitted, search: Search, modes: list[PartialFit]) -> Fitted:
     count = search.settings.n_members
     members = draw_members(modes, count, search.is_small, child_seed(fitted.seed, 2))
     if members.effective_size < min(_FEWEST_EFFECTIVE, count):

@@ -10,7 +10,7 @@ from scipy.stats import chi2, qmc
 
 from skmvn._core.typing import Array
 from skmvn._field.fit import optimize
-from skmvn._field.fit.objective import Candidate
+from skmvn._field.fit.objective import PartialFit
 from skmvn._field.fitted import Members
 from skmvn._field.likelihood.measured import Evaluation
 from skmvn._field.parameters import Values
@@ -26,7 +26,7 @@ _MOST_ROUNDS = 4
 class _Proposal:
     """Student's law at a mode, with the scale of the curvature there, cut to the bounds."""
 
-    def __init__(self, mode: Candidate, rng: np.random.Generator) -> None:
+    def __init__(self, mode: PartialFit, rng: np.random.Generator) -> None:
         # Differences of the slope need it to more digits than a search does.
         self.objective = replace(mode.objective, tolerance=1e-5)
         space, self.centre = self.objective.space, mode.best.point
@@ -115,7 +115,7 @@ def _whole_draw(
     return proposal.objective.values(point, np.r_[log_gain, step])
 
 
-def draw_members(modes: list[Candidate], count: int, is_weighed: bool, seed: int) -> Members:
+def draw_members(modes: list[PartialFit], count: int, is_weighed: bool, seed: int) -> Members:
     """`modes` has the best first. Unless `is_weighed`, the data are so many that it stands for all.
 
     The draws then come from Laplace's approximation, and serve only to show intervals.

@@ -11,7 +11,7 @@ from skmvn._core.typing import Array
 from skmvn._field.fit import optimize
 from skmvn._field.fit.optimize import Ending, Optimum
 from skmvn._field.fit.space import Space
-from skmvn._field.latent.propagation import ADRIFT
+from skmvn._field.latent.propagation import UNCONVERGED_CHANGE
 from skmvn._field.likelihood.measured import Evaluation, Likelihood
 from skmvn._field.model.part import RowTerm
 from skmvn._field.parameters import Values, total
@@ -89,7 +89,7 @@ class Objective:
         try:
             found = self.evaluate(point)
             # A search would seek out the points where an unsettled EP errs in its favour.
-            if found.change < ADRIFT:
+            if found.change < UNCONVERGED_CHANGE:
                 prior = self._log_prior(found.terms.values)
                 if needs_slope:
                     gradient = total([self.likelihood.gradient(found), prior.slopes])
@@ -119,7 +119,7 @@ class Objective:
 
 
 @dataclass(frozen=True)
-class Candidate:
+class PartialFit:
     """A fit under way. Along each column of `basis` the curvature is thought to be about 1."""
 
     objective: Objective
@@ -127,7 +127,7 @@ class Candidate:
     basis: Array
 
     @classmethod
-    def at(cls, objective: Objective, point: Array, basis: Array | None = None) -> "Candidate":
+    def at(cls, objective: Objective, point: Array, basis: Array | None = None) -> "PartialFit":
         if basis is None:
             # It takes about eight sites to pin a coordinate down to within 1.
             basis = np.eye(len(point))[:, objective.space.is_free] / (1 + objective.size / 8) ** 0.5
@@ -163,7 +163,7 @@ class Candidate:
         bounds = space.lower, space.upper
         return optimize.polish(objective, start, bounds, self.basis, self.tolerance, max_evals)
 
-    def polished(self, max_evals: int) -> "Candidate":
+    def polished(self, max_evals: int) -> "PartialFit":
         """After that many more evaluations at most, unless it has converged already."""
         if self.best.ending == Ending.CONVERGED:
             return self

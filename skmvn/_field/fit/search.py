@@ -8,7 +8,7 @@ import numpy as np
 
 from skmvn._core.runtime import child_seed
 from skmvn._field.fit import optimize, starts
-from skmvn._field.fit.objective import Candidate, Counter, Objective
+from skmvn._field.fit.objective import Counter, Objective, PartialFit
 from skmvn._field.fit.optimize import Ending
 from skmvn._field.fit.settings import Settings, sampling_engine
 from skmvn._field.fit.space import Space
@@ -62,14 +62,14 @@ class Search:
         """Whether the data need no stand-in, so that every mode is found on all of them."""
         return len(self.data) <= _WHOLE or not self.model.kernel.is_compiled
 
-    def run(self) -> tuple[list[Candidate], Ending]:
+    def run(self) -> tuple[list[PartialFit], Ending]:
         """The modes, the best first, and the worst ending among the finalists."""
         plain = replace(self, model=replace(self.model, knots=None))
         modes = plain._fit_gaussian()
-        finalists = [plain._let_vanish(plain._within_bounds(modes[0]))]
+        finalists = [plain._with_lower_nugget_bound(plain._within_bounds(modes[0]))]
         if self.model.knots and not self.choices.is_fixed_at_zero("skew"):
             modes = self._fit_skewed(modes[0].values, self.model.knots)
-            skewed = self._let_vanish(modes[0])
+            skewed = self._with_lower_nugget_bound(modes[0])
             if engine := sampling_engine(self.settings.engine):
                 skewed = self._polish_by_engine(skewed, engine)
             # Members come from the skewed model's posterior, in which no skew is one value of many.
@@ -78,7 +78,7 @@ class Search:
         best = max(finalists, key=_VALUE)
         return [best, *modes[1:]], max(finalist.best.ending for finalist in finalists)
 
-    def _fit_gaussian(self) -> list[Candidate]:
+    def _fit_gaussian(self) -> list[PartialFit]:
         spaces = [self.space(nu) for nu in self.settings.smoothnesses]
         middle = spaces[len(spaces) // 2]
         points = [middle.start()]
@@ -99,7 +99,7 @@ class Search:
             return self._race(self._on_larger_sketches(candidates), [len(self.data)])
         return self._race(candidates, [])
 
-    def _on_larger_sketches(self, candidates: list[Candidate]) -> list[Candidate]:
+    def _on_larger_sketches(self, candidates: list[PartialFit]) -> list[PartialFit]:
         """Follow those that may still win to all the sites, which leaves few dear steps to take."""
         while (size := candidates[0].objective.size) < len(self.data) / 2:
             size = len(self.data) if 20 * size > len(self.data) else 10 * size
@@ -108,7 +108,7 @@ class Search:
             candidates = list(map(self._finish, _within_reach(candidates)))
         return _within_reach(candidates) if size == len(self.data) else candidates
 
-    def _fit_skewed(self, gaussian: Values, knots: Knots) -> list[Candidate]:
+    def _fit_skewed(self, gaussian: Values, knots: Knots) -> list[PartialFit]:
         space = self.space(gaussian["nu"])
         start = space.start() | gaussian | space.given
         points = [self._explore(space, start)] if self.settings.optimizer == "crs" else []
@@ -154,10 +154,10 @@ class Search:
         sparse = replace(self.algebra, approximation="vecchia", n_neighbors=count)
         return likelihood_of(self.model, self._subset(size), sparse, near, self.settings.n_jobs)
 
-    def _trial(self, candidate: Candidate) -> Candidate:
+    def _trial(self, candidate: PartialFit) -> PartialFit:
         return candidate.polished(min(self.settings.max_evals or _TRIAL_EVALS, _TRIAL_EVALS))
 
-    def _finish(self, candidate: Candidate) -> Candidate:
+    def _finish(self, candidate: PartialFit) -> PartialFit:
         return candidate.polished(self.settings.max_evals or _POLISH_EVALS)
 
     def _explore(self, space: Space, values: Values) -> Values:
@@ -171,16 +171,16 @@ class Search:
         best = optimize.global_search(objective, start, box, budget, child_seed(self.seed, 1))
         return objective.values(best.point) if best.value > -math.inf else values
 
-    def _best_of(self, likelihood: Likelihood, space: Space, points: list[Values]) -> Candidate:
+    def _best_of(self, likelihood: Likelihood, space: Space, points: list[Values]) -> PartialFit:
         """Take a few steps from each start, and go on from the best."""
         objective = Objective(likelihood, space, self.counter)
-        candidates = [Candidate.at(objective, space.point(values)) for values in points]
+        candidates = [PartialFit.at(objective, space.point(values)) for values in points]
         if len(candidates) > 1:
             leader = max(map(self._trial, candidates), key=_VALUE)
-            candidates = [Candidate.at(objective, leader.best.point)]
+            candidates = [PartialFit.at(objective, leader.best.point)]
         return self._finish(candidates[0])
 
-    def _race(self, candidates: list[Candidate], sizes: list[int]) -> list[Candidate]:
+    def _race(self, candidates: list[PartialFit], sizes: list[int]) -> list[PartialFit]:
         """Give each candidate a few steps on more and more sites, and finish only the leaders."""
         for size in sizes:
             more = self._likelihood(self._subset(size), max(candidates, key=_VALUE).values)
@@ -192,7 +192,7 @@ class Search:
             candidates = [max(map(self._finish, candidates), key=_VALUE)]
         return sorted(map(self._with_own_neighbours, candidates), key=_VALUE, reverse=True)
 
-    def _with_own_neighbours(self, candidate: Candidate) -> Candidate:
+    def _with_own_neighbours(self, candidate: PartialFit) -> PartialFit:
         """Vecchia's neighbours are found again when the parameters have moved far from theirs."""
         for _ in range(3):
             if candidate.objective.likelihood.suits(candidate.values):
@@ -200,16 +200,18 @@ class Search:
             objective = replace(
                 candidate.objective, likelihood=self._likelihood(self.data, candidate.values)
             )
-            candidate = self._finish(Candidate.at(objective, candidate.best.point, candidate.basis))
+            candidate = self._finish(
+                PartialFit.at(objective, candidate.best.point, candidate.basis)
+            )
         return candidate
 
-    def _within_bounds(self, candidate: Candidate) -> Candidate:
+    def _within_bounds(self, candidate: PartialFit) -> PartialFit:
         """A variance that was solved for knew nothing of the bounds on the scale and the nugget."""
         old = candidate.objective
         if not old.space.form.variance or old.space.form.is_integrated:
             return candidate
         space = self.space(old.space.nu, may_solve_variance=False)
-        moved = Candidate.at(replace(old, space=space), space.point(candidate.values))
+        moved = PartialFit.at(replace(old, space=space), space.point(candidate.values))
         is_held = any(space.on_bounds(moved.best.point)) or any(
             old.space.on_bounds(candidate.best.point)
         )
@@ -220,7 +222,7 @@ class Search:
         )
         return replace(moved, best=candidate.best._replace(point=moved.best.point))
 
-    def _let_vanish(self, candidate: Candidate) -> Candidate:
+    def _with_lower_nugget_bound(self, candidate: PartialFit) -> PartialFit:
         """Go on below the nugget's default bound, which only keeps the earlier steps regular."""
         space, start = candidate.objective.space, candidate.best.point
         names = [name for name in space.may_vanish() if candidate.values[name] < _SLIGHT]
@@ -236,11 +238,11 @@ class Search:
         if 0 < gain < _SLIGHT_JUMP * candidate.tolerance:
             best = candidate.best._replace(point=bottom, value=candidate.value + gain)
             return replace(candidate, objective=objective, best=best)
-        lower = self._finish(Candidate.at(objective, bottom if gain > 0 else start))
+        lower = self._finish(PartialFit.at(objective, bottom if gain > 0 else start))
         # Down there the search ends in the likelihood's rounding, which is no failure.
         return replace(lower, best=lower.best._replace(ending=candidate.best.ending))
 
-    def _polish_by_engine(self, candidate: Candidate, engine: Engine) -> Candidate:
+    def _polish_by_engine(self, candidate: PartialFit, engine: Engine) -> PartialFit:
         """With its seed and sample size held fixed, the engine's likelihood is smooth."""
         objective, space = candidate.objective, candidate.objective.space
         if not space.is_free.any() or candidate.value == -math.inf:
@@ -258,21 +260,21 @@ class Search:
         return replace(candidate, best=best)
 
 
-def _hopeful(candidates: list[Candidate]) -> list[Candidate]:
+def _hopeful(candidates: list[PartialFit]) -> list[PartialFit]:
     """Those that might pass the leader, were they to gain several times what a step promises."""
     values, gains = np.array([candidate.prospect() for candidate in candidates]).T
     is_hopeless = values + _OPTIMISM * gains + _FAR_BEHIND < values.max()
     return [each for each, is_out in zip(candidates, is_hopeless, strict=True) if not is_out]
 
 
-def _within_reach(candidates: list[Candidate]) -> list[Candidate]:
+def _within_reach(candidates: list[PartialFit]) -> list[PartialFit]:
     margin = _FAR_BEHIND + _FAR_BEHIND_A_SITE * candidates[0].objective.size
     least = max(map(_VALUE, candidates)) - margin
     return [candidate for candidate in candidates if candidate.value >= least]
 
 
-def _moved(candidate: Candidate, likelihood: Likelihood) -> Candidate:
+def _moved(candidate: PartialFit, likelihood: Likelihood) -> PartialFit:
     """The same point on more data, whose curvature grows more slowly: they fill the same region."""
     old = candidate.objective
     basis = candidate.curvature_basis() * (old.size / len(likelihood.data)) ** 0.4
-    return Candidate.at(Objective(likelihood, old.space, old.counter), candidate.best.point, basis)
+    return PartialFit.at(Objective(likelihood, old.space, old.counter), candidate.best.point, basis)

@@ -7,7 +7,7 @@ import numpy as np
 from skmvn._core.typing import Array
 from skmvn._field.likelihood.effects import ClosedForm
 from skmvn._field.model.observations import Observations
-from skmvn._field.model.part import ChartSequence
+from skmvn._field.model.part import Reparametrisations
 from skmvn._field.model.whole import Model
 from skmvn._field.parameters import Choices, Parameter, Range, Values
 
@@ -34,20 +34,26 @@ class Space:
         self.table = model.table(data)
         self.bounded = set(choices.bounds)
         self.given = model.completed(self.table.to_working(choices.given))
-        self._chart = ChartSequence([part.chart(data, self.bounded) for part in model.parts])
+        self._reparametrisation = Reparametrisations(
+            [part.reparametrisation(data, self.bounded) for part in model.parts]
+        )
         ranges = {name: entry.range for name, entry in self.table.items()}
         for name, pair in choices.bounds.items():
             if name in self.table:
                 ranges[name] = _within(self.table[name], *map(self.table[name].to_working, pair))
-        self._charted = self._chart.ranges
-        #: Those that a chart works out from others.
-        self.derived = [name for name, span in self._charted.items() if span.lower == span.upper]
+        self._reparametrised = self._reparametrisation.ranges
+        #: Those that a reparametrisation works out from others.
+        self.derived = [
+            name for name, span in self._reparametrised.items() if span.lower == span.upper
+        ]
         solved = {"location": 0.0} if form.location else {}
         solved |= {"coef": 0.0} if form.coef else {}
         #: The parameter that a common factor of the variances is solved for, if any is.
         self._solved_scale = model.kernel.sole_scale if form.variance else None
         solved |= {self._solved_scale: 1.0} if self._solved_scale else {}
-        ranges |= self._charted | {name: Range.pinned(value) for name, value in solved.items()}
+        ranges |= self._reparametrised | {
+            name: Range.pinned(value) for name, value in solved.items()
+        }
         rows = np.array([self._pack({n: r[k] for n, r in ranges.items()}) for k in range(5)])
         # A transform may reverse the order.
         self.lower, self.search_lower, self._default, self.search_upper, self.upper = np.sort(
@@ -65,27 +71,31 @@ class Space:
         return {n: self.table[n].transform.to_value(c) for n, c in coordinates} | {"nu": self.nu}
 
     def values(self, point: Array) -> Values:
-        return self._chart.to_model(self._unpack(point))
+        return self._reparametrisation.to_model(self._unpack(point))
 
     def point(self, values: Values) -> Array:
         """The point of some values, moved within the bounds."""
         values = {**values, "nu": self.nu}
         if self._solved_scale:
             values = self._model.rescaled(values, 1 / max(values[self._solved_scale], 1e-150))
-        values = self._chart.to_search(values)
+        values = self._reparametrisation.to_search(values)
         return np.clip(self._pack(values), self.lower, self.upper)
 
     def slope(self, point: Array, gradient: Values) -> Array:
         """Turn a gradient in the parameters into one in the coordinates."""
         own = self._unpack(point)
-        gradient = self._chart.pull_back(self._chart.to_model(own), gradient)
+        gradient = self._reparametrisation.pull_back(
+            self._reparametrisation.to_model(own), gradient
+        )
         slopes = {name: entry.transform.slope(own[name]) for name, entry in self.table.items()}
         return self.table.pack(gradient) * self.table.pack(slopes)
 
     def start(self) -> Values:
         """The user's values, and defaults for the others."""
-        plain = {name: value for name, value in self.given.items() if name not in self._charted}
-        return self._chart.to_model(self._unpack(self._default) | plain) | self.given
+        plain = {
+            name: value for name, value in self.given.items() if name not in self._reparametrised
+        }
+        return self._reparametrisation.to_model(self._unpack(self._default) | plain) | self.given
 
     def allows(self, name: str, value: float) -> bool:
         slot, point = self.table.slots[name], self.table[name].transform.to_coordinate(value)

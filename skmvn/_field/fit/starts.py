@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from skmvn._field.fit.objective import Candidate
+from skmvn._field.fit.objective import PartialFit
 from skmvn._field.model.covariance.matern import MaternFunction
 from skmvn._field.model.covariance.protocol import CovarianceFunction
 from skmvn._field.model.knots import Knots
@@ -34,14 +34,14 @@ def skewed_starts(
     scale = math.sqrt(kernel.variance(gaussian))
     length = kernel.length(gaussian) or _PLAIN_MATERN.start_length
     lessened = {name: 0.85 * gaussian[name] for name in kernel.scales}
-    chart, starts = knots.chart(data, set()), []
+    reparametrisation, starts = knots.reparametrisation(data, set()), []
     short = 0.7 * knots.spacing
     for reach in (short, max(2.5 * short, min(0.5 * length, 0.1))):
         # About half of the variance that lies within that range.
         share = 0.7 * math.sqrt(1 - matern(np.array([reach]), gaussian["nu"], length)[0])
         for sign in (data.lean, -data.lean):
             skew = {"skew": sign * max(share * scale, 0.02), "skew_length_scale": reach}
-            starts.append(chart.to_model(gaussian | skew | lessened))
+            starts.append(reparametrisation.to_model(gaussian | skew | lessened))
     return starts
 
 
@@ -50,7 +50,7 @@ def skew_mode(values: Values, knots: Knots) -> tuple[bool, bool]:
     return values["skew"] > 0, values["skew_length_scale"] > 1.3 * knots.spacing
 
 
-def distinct_skews(candidates: list[Candidate]) -> list[Candidate]:
+def distinct_skews(candidates: list[PartialFit]) -> list[PartialFit]:
     """Of those with the same sign and about the same range, the best; none that is far behind."""
 
     def is_same(one: Values, other: Values) -> bool:

@@ -15,7 +15,7 @@ from skmvn._field.parameters import Choices, Values
 #: Each sample has this many times fewer rows than the last, and at least the second number.
 _THINNING, _FEWEST_ROWS = 8, 800
 #: Where the model is right, a sample's own fit gains this much by luck once in a thousand times.
-_LUCK = 12.0
+_GAIN_BY_CHANCE = 12.0
 
 
 def fit_thinned(search: Search, mode: Values) -> tuple[Thinned, ...]:
@@ -31,7 +31,7 @@ def fit_thinned(search: Search, mode: Values) -> tuple[Thinned, ...]:
         own = replace(plain, data=data)
         best = own.run()[0][0]
         end = Depths(stretch, data.sites).typical()
-        if end > start and best.value > _value_of(nearer, best.objective, own) + _LUCK:
+        if end > start and best.value > _value_of(nearer, best.objective, own) + _GAIN_BY_CHANCE:
             nearer = best.values
             found.append(Thinned(mode | {"skew": 0.0} | nearer, size, start, end))
         size, start = size // _THINNING, end

@@ -18,7 +18,7 @@ from skmvn._linalg.sources import Covariance
 from skmvn._tables.table import Table
 
 
-class Setting(NamedTuple):
+class TermContext(NamedTuple):
     """What a term is told of the field that it is built for."""
 
     table: Table
@@ -72,7 +72,7 @@ def _is_kernel(value: Any) -> bool:
     return isinstance(value, Kernel | sklearn_kernels.Kernel)
 
 
-class Term(Kernel):
+class SimpleKernel(Kernel):
     """A kernel that is no sum or product. A new one writes `_features` and `_function`.
 
     Its arguments that are named as its function's parameters are their values, or None.
@@ -82,11 +82,11 @@ class Term(Kernel):
         """Names or positions of the columns of X; None for the coordinates."""
         return getattr(self, "columns", None)
 
-    def _features(self, setting: Setting) -> Features:
+    def _features(self, context: TermContext) -> Features:
         """Check the arguments, and say how its columns become inputs."""
         raise NotImplementedError
 
-    def _function(self, setting: Setting, features: Any, inputs: Array) -> CovarianceFunction:
+    def _function(self, context: TermContext, features: Any, inputs: Array) -> CovarianceFunction:
         """Its covariance function. `inputs` are the training rows, as `features` encodes them."""
         raise NotImplementedError
 
@@ -174,7 +174,7 @@ class Product(_Operator):
         )
 
 
-def terms_of(kernel: Any) -> Iterator[Term]:
+def terms_of(kernel: Any) -> Iterator[SimpleKernel]:
     """From left to right."""
     if isinstance(kernel, Sum | Product):
         yield from terms_of(kernel.k1)

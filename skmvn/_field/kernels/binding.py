@@ -9,7 +9,7 @@ from sklearn.gaussian_process import kernels as sklearn_kernels
 
 from skmvn._core.geography import named_order
 from skmvn._core.typing import Array
-from skmvn._field.kernels.base import Kernel, Product, Setting, Sum, Term, terms_of
+from skmvn._field.kernels.base import Kernel, Product, SimpleKernel, Sum, TermContext, terms_of
 from skmvn._field.kernels.foreign import Foreign, adapted
 from skmvn._field.kernels.matern import Matern
 from skmvn._field.kernels.same import Same
@@ -39,7 +39,7 @@ class BoundKernel(NamedTuple):
     given: Values
 
 
-def _own_positions(term: Term, table: Table) -> tuple[int, ...] | None:
+def _own_positions(term: SimpleKernel, table: Table) -> tuple[int, ...] | None:
     columns = term._columns()
     if columns is None:
         return None
@@ -90,7 +90,7 @@ def label_positions(kernel: Kernel, table: Table) -> set[int]:
     return {k for term in terms for k in _own_positions(term, table) or ()}
 
 
-def _prefix(term: Term, number: int) -> str:
+def _prefix(term: SimpleKernel, number: int) -> str:
     name = type(term.kernel if isinstance(term, Foreign) else term).__name__
     return f"{name.lower()}{number}."
 
@@ -106,8 +106,8 @@ def _count_terms(kernel: Kernel) -> int:
 class _Binder:
     """Visits the terms from left to right."""
 
-    def __init__(self, setting: Setting, n_terms: int) -> None:
-        self._setting = setting
+    def __init__(self, context: TermContext, n_terms: int) -> None:
+        self._context = context
         self._n_terms = n_terms
         self._seen: list[tuple[type, tuple[int, ...]]] = []
         self._inputs: list[Array] = []
@@ -116,7 +116,7 @@ class _Binder:
 
     def bind(self, kernel: Any, has_units: bool, has_scale: bool) -> CovarianceFunction:
         """Without `has_scale`, the kernel's overall size belongs to another factor."""
-        if isinstance(kernel, Term):
+        if isinstance(kernel, SimpleKernel):
             return self._bind_term(kernel, has_units, has_scale)
         operands = list(kernel._operands())
         if isinstance(kernel, Sum):
@@ -133,7 +133,7 @@ class _Binder:
 
     def _place(self, features: Features) -> tuple[Array, tuple[int, int]]:
         """Its inputs, and where they stand among all. Terms with equal inputs share them."""
-        inputs, start = features.encode(self._setting.table), 0
+        inputs, start = features.encode(self._context.table), 0
         for earlier, known in zip(self.features, self._inputs, strict=True):
             is_alike = type(earlier) is type(features) and earlier.positions == features.positions
             if is_alike and np.array_equal(known, inputs):
@@ -144,17 +144,17 @@ class _Binder:
             self._inputs.append(inputs)
         return inputs, (start, start + inputs.shape[1])
 
-    def _bind_term(self, term: Term, has_units: bool, has_scale: bool) -> Placed:
-        positions = _own_positions(term, self._setting.table) or self._setting.coordinates
-        setting = self._setting._replace(
+    def _bind_term(self, term: SimpleKernel, has_units: bool, has_scale: bool) -> Placed:
+        positions = _own_positions(term, self._context.table) or self._context.coordinates
+        context = self._context._replace(
             positions=positions,
-            y_unit=self._setting.y_unit if has_units else 1.0,
+            y_unit=self._context.y_unit if has_units else 1.0,
             n_alike=self._seen.count((type(term), positions)),
         )
         self._seen.append((type(term), positions))
-        features = term._features(setting)
+        features = term._features(context)
         inputs, place = self._place(features)
-        function = term._function(setting, features, inputs)
+        function = term._function(context, features, inputs)
         spacing = typical_spacing(inputs)
         given = _read_given(term, function, _without_values(inputs).at_sites(inputs, spacing))
         held_scale = None if has_scale else float(given.get(function.sole_scale or "", 1.0))
@@ -168,7 +168,7 @@ def _without_values(inputs: Array) -> Observations:
     return Observations(inputs, np.zeros(len(inputs)), np.zeros(len(inputs)))
 
 
-def _read_given(term: Term, function: CovarianceFunction, data: Observations) -> Values:
+def _read_given(term: SimpleKernel, function: CovarianceFunction, data: Observations) -> Values:
     entries = {each.name: each for each in function.parameters(data, Units(0.0, 1.0, 1.0, ""))}
     return {
         name: entries[name].read_value(value, f"In the kernel {term!r}, {name.rstrip('s')}")
@@ -180,8 +180,8 @@ def bind(
     kernel: Kernel, table: Table, coordinates: list[int], metric: str, y_unit: float
 ) -> BoundKernel:
     """`kernel` must have been `adapted`."""
-    setting = Setting(table, (), tuple(coordinates), metric, y_unit, 0)
-    binder = _Binder(setting, _count_terms(kernel))
+    context = TermContext(table, (), tuple(coordinates), metric, y_unit, 0)
+    binder = _Binder(context, _count_terms(kernel))
     function = binder.bind(kernel, has_units=True, has_scale=True)
     return BoundKernel(function, tuple(binder.features), binder.given)
 
@@ -193,7 +193,7 @@ def with_values(kernel: Any, values: Values) -> Any:
 
 
 def _with_values(kernel: Any, values: Values, numbers: Iterator[int]) -> Any:
-    if isinstance(kernel, Term):
+    if isinstance(kernel, SimpleKernel):
         return kernel._with_values(own_values(values, _prefix(kernel, next(numbers))))
     first = _with_values(kernel.k1, values, numbers)
     second = _with_values(kernel.k2, values, numbers)

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.gaussian_process import kernels as sklearn_kernels
 
 from skmvn._core.typing import Array
-from skmvn._field.kernels.base import Kernel, Product, Setting, Sum, Term
+from skmvn._field.kernels.base import Kernel, Product, SimpleKernel, Sum, TermContext
 from skmvn._field.kernels.matern import geometry_of
 from skmvn._field.model.covariance.protocol import CovarianceFunction
 from skmvn._field.model.features import ScaledFeatures
@@ -19,7 +19,7 @@ from skmvn._linalg.evaluated import Embedding, EvaluatedKernel, PullBack
 from skmvn._linalg.kernels import AnyKernelCovariance, table_kernel_in
 
 
-class Foreign(Term):
+class Foreign(SimpleKernel):
     """One of scikit-learn's kernels, over the coordinates in their own units, or in km."""
 
     def __init__(self, kernel: Any) -> None:
@@ -28,18 +28,18 @@ class Foreign(Term):
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
         return repr(self.kernel)
 
-    def _features(self, setting: Setting) -> ScaledFeatures:
-        geometry = replace(geometry_of(setting), extent=1.0)
-        return ScaledFeatures(setting.positions, replace(geometry, origin=0 * geometry.origin))
+    def _features(self, context: TermContext) -> ScaledFeatures:
+        geometry = replace(geometry_of(context), extent=1.0)
+        return ScaledFeatures(context.positions, replace(geometry, origin=0 * geometry.origin))
 
-    def _function(self, setting: Setting, features: Any, inputs: Array) -> "ForeignFunction":
+    def _function(self, context: TermContext, features: Any, inputs: Array) -> "ForeignFunction":
         row = inputs[:1]
         if not np.allclose(self.kernel(row), self.kernel(row, row), rtol=1e-12, atol=0):
             raise ValueError(
                 f"kernel holds white noise within {self.kernel!r}. That is the field's nugget, so "
                 "add it as a term of its own, or leave it out."
             )
-        return ForeignFunction(self.kernel, setting.y_unit)
+        return ForeignFunction(self.kernel, context.y_unit)
 
     def _given(self, names: Iterable[str]) -> Values:
         return {"hyperparameters": np.exp(self.kernel.theta)} if self.kernel.n_dims else {}
@@ -105,10 +105,10 @@ class _EvaluatedForeign(AnyKernelCovariance, EvaluatedKernel):
 
 
 def adapted(kernel: Any) -> Kernel:
-    """The same kernel, made of `Sum`, `Product` and `Term` alone."""
+    """The same kernel, made of `Sum`, `Product` and `SimpleKernel` alone."""
     if isinstance(kernel, Sum | Product):
         return type(kernel)(adapted(kernel.k1), adapted(kernel.k2))
-    if isinstance(kernel, Term):
+    if isinstance(kernel, SimpleKernel):
         return kernel
     if not isinstance(kernel, sklearn_kernels.Kernel):
         raise ValueError(

@@ -9,7 +9,7 @@ import numpy as np
 from skmvn._core.checks import check_choice
 from skmvn._core.geography import named_order
 from skmvn._core.typing import Array
-from skmvn._field.kernels.base import Setting, Term
+from skmvn._field.kernels.base import SimpleKernel, TermContext
 from skmvn._field.model.anisotropy import KINDS, Anisotropy, resolve_kind
 from skmvn._field.model.covariance.matern import MaternFunction
 from skmvn._field.model.features import ScaledFeatures
@@ -23,27 +23,27 @@ def check_nu(nu: Any) -> None:
         raise ValueError(f"nu must be 'auto' or a positive number; got {nu!r}.")
 
 
-def geometry_of(setting: Setting, by_column: bool = False) -> Geometry:
+def geometry_of(context: TermContext, by_column: bool = False) -> Geometry:
     """That of a term's columns. Longitude and latitude follow the field's metric."""
-    own = setting.table.select(setting.positions)
+    own = context.table.select(context.positions)
     metric, latitude_first = "euclidean", False
-    if setting.metric == "geographic" and set(setting.coordinates) <= set(setting.positions):
-        if len(setting.positions) > 2:
+    if context.metric == "geographic" and set(context.coordinates) <= set(context.positions):
+        if len(context.positions) > 2:
             raise ValueError(
                 f"A kernel has the columns {own.header}, but degrees on the sphere share no "
                 "distance with others. Multiply a kernel of longitude and latitude by one of those."
             )
         metric = "geographic"
-        latitude_first = (named_order(own.names) or _order_in_table(setting)) < 0
+        latitude_first = (named_order(own.names) or _order_in_table(context)) < 0
     return Geometry.of(own.refuse_text().numbers(), metric, latitude_first, by_column)
 
 
-def _order_in_table(setting: Setting) -> int:
+def _order_in_table(context: TermContext) -> int:
     """Without names that tell, the longitude is the field's first coordinate."""
-    return 1 if setting.positions == setting.coordinates else -1
+    return 1 if context.positions == context.coordinates else -1
 
 
-class Matern(Term):
+class Matern(SimpleKernel):
     """The Matern kernel, in scikit-learn's convention, over some columns of X.
 
     Values are in the units of X and y. They are starts, or with ``optimizer=None`` the values to
@@ -95,7 +95,7 @@ class Matern(Term):
         self.ratio = ratio
         self.angle = angle
 
-    def _kind(self, setting: Setting) -> str | None:
+    def _kind(self, context: TermContext) -> str | None:
         """Of its anisotropy, with "auto" and what its values imply settled."""
         check_choice("anisotropy", self.anisotropy, KINDS)
         implied = ["axes"] if np.ndim(self.length_scale) else []
@@ -107,19 +107,19 @@ class Matern(Term):
                 f"{self!r} is both 'axes', with a length_scale for each column, and 'rotated', "
                 "with a ratio and an angle. Keep one."
             )
-        X = setting.table.select(setting.positions).refuse_text().numbers()
-        return resolve_kind(next(iter(kinds), self.anisotropy), X, geometry_of(setting).metric)
+        X = context.table.select(context.positions).refuse_text().numbers()
+        return resolve_kind(next(iter(kinds), self.anisotropy), X, geometry_of(context).metric)
 
-    def _features(self, setting: Setting) -> ScaledFeatures:
+    def _features(self, context: TermContext) -> ScaledFeatures:
         check_nu(self.nu)
-        geometry = geometry_of(setting, by_column=self._kind(setting) == "axes")
-        return ScaledFeatures(setting.positions, geometry)
+        geometry = geometry_of(context, by_column=self._kind(context) == "axes")
+        return ScaledFeatures(context.positions, geometry)
 
-    def _function(self, setting: Setting, features: Any, inputs: Array) -> MaternFunction:
-        kind = self._kind(setting)
+    def _function(self, context: TermContext, features: Any, inputs: Array) -> MaternFunction:
+        kind = self._kind(context)
         anisotropy = Anisotropy.of(kind, features.geometry, inputs) if kind else None
         nu = None if isinstance(self.nu, str) else float(self.nu)
-        return MaternFunction(nu, anisotropy, MaternFunction.start_length / 5**setting.n_alike)
+        return MaternFunction(nu, anisotropy, MaternFunction.start_length / 5**context.n_alike)
 
     def _given(self, names: Iterable[str]) -> Values:
         given = super()._given(names)

@@ -5,12 +5,12 @@ from typing import Any
 
 from skmvn._core.checks import check_between
 from skmvn._core.typing import Array
-from skmvn._field.kernels.base import Setting, Term
+from skmvn._field.kernels.base import SimpleKernel, TermContext
 from skmvn._field.model.covariance.matern import MaternFunction
 from skmvn._field.model.features import CircularFeatures
 
 
-class Periodic(Term):
+class Periodic(SimpleKernel):
     """A smooth pattern that repeats, such as the seasons.
 
     The covariance at a lag d is ``scale^2 exp(-2 sin^2(pi d / period) / length_scale^2)``, as in
@@ -55,10 +55,10 @@ class Periodic(Term):
     def _columns(self) -> Any:
         return [self.column]
 
-    def _features(self, setting: Setting) -> CircularFeatures:
+    def _features(self, context: TermContext) -> CircularFeatures:
         check_between("period", self.period, 0)
-        return CircularFeatures(setting.positions, float(self.period))
+        return CircularFeatures(context.positions, float(self.period))
 
-    def _function(self, setting: Setting, features: Any, inputs: Array) -> MaternFunction:
+    def _function(self, context: TermContext, features: Any, inputs: Array) -> MaternFunction:
         # It is the squared exponential of the chord between two points on the circle.
         return MaternFunction(math.inf, start_length=1.0)

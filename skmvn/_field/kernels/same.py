@@ -3,12 +3,12 @@
 from typing import Any
 
 from skmvn._core.typing import Array
-from skmvn._field.kernels.base import Setting, Term
+from skmvn._field.kernels.base import SimpleKernel, TermContext
 from skmvn._field.model.covariance.matern import SameFunction
 from skmvn._field.model.features import LabelFeatures
 
 
-class Same(Term):
+class Same(SimpleKernel):
     """One independent effect for each distinct value, such as a station's own offset.
 
     The covariance is ``scale^2`` between rows that agree in all the columns, and else 0. A value
@@ -36,8 +36,8 @@ class Same(Term):
         self.columns = columns
         self.scale = scale
 
-    def _features(self, setting: Setting) -> LabelFeatures:
-        return LabelFeatures.of(setting.table, setting.positions)
+    def _features(self, context: TermContext) -> LabelFeatures:
+        return LabelFeatures.of(context.table, context.positions)
 
-    def _function(self, setting: Setting, features: Any, inputs: Array) -> SameFunction:
+    def _function(self, context: TermContext, features: Any, inputs: Array) -> SameFunction:
         return SameFunction()

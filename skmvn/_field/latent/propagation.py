@@ -23,7 +23,7 @@ from skmvn.engines._base import Engine, integrate
 #: A warm start takes a few rounds and a cold one about 20; far more means a cycle.
 _MOST_ROUNDS = 200
 #: While the moments still move by this many deviations a round, the log value may be anything.
-ADRIFT = 0.1
+UNCONVERGED_CHANGE = 0.1
 
 
 class Prior(NamedTuple):
@@ -83,7 +83,7 @@ def settle(
     return Settled(surrogate, cavities, float(np.sum(log_mass - 0.5 * own)), change)
 
 
-class Approximation(NamedTuple):
+class KnotApproximation(NamedTuple):
     """Where expectation propagation ended."""
 
     precision: Array
@@ -110,7 +110,7 @@ class CutGaussian:
         energy = (self.pull + self.prior.centre + shift) @ law.mean - law.log_determinant
         return float(0.5 * energy) - self.prior.log_mass()
 
-    def propagate(self, start: Approximation | None, tolerance: float) -> Approximation:
+    def propagate(self, start: KnotApproximation | None, tolerance: float) -> KnotApproximation:
         """From the surrogates of `start`, or the prior's. No variable may be flat."""
         if start is None:
             _, precision, shift = match_moments(self.prior.box, self.prior.centre, np.ones(1))
@@ -129,7 +129,7 @@ class CutGaussian:
         end = settle(match, Surrogate(precision, shift), cavities_under, tolerance)
         law = end.cavities.by_product
         log_value = self._log_integral(law, end.surrogate.shift) + end.log_scale
-        return Approximation(*end.surrogate, law, log_value, end.change)
+        return KnotApproximation(*end.surrogate, law, log_value, end.change)
 
     def standard(self, law: DenseLaw | LocalLaw) -> tuple[Covariance, Box]:
         """The correlation of a law, and the box in its standard units."""

@@ -18,7 +18,12 @@ from skmvn._core.parallel import thread_map
 from skmvn._core.result import Probability
 from skmvn._core.typing import Array
 from skmvn._field.latent import systems
-from skmvn._field.latent.propagation import ADRIFT, Approximation, CutGaussian, Prior
+from skmvn._field.latent.propagation import (
+    UNCONVERGED_CHANGE,
+    CutGaussian,
+    KnotApproximation,
+    Prior,
+)
 from skmvn._field.likelihood.effects import ClosedForm, Effects
 from skmvn._field.model.geometry import STRETCH
 from skmvn._field.model.knots import loadings
@@ -54,7 +59,7 @@ class Terms(NamedTuple):
     noise: RowTerm
 
 
-class Columns(NamedTuple):
+class EffectColumns(NamedTuple):
     """[r, F, C] at some rows, and C's term."""
 
     plain: Array
@@ -64,7 +69,7 @@ class Columns(NamedTuple):
 @dataclass(frozen=True)
 class Evaluation:
     terms: Terms
-    blocks: list[tuple[Block, tuple[Columns, Array] | None]]
+    blocks: list[tuple[Block, tuple[EffectColumns, Array] | None]]
     effects: Effects
     #: The best common factor of the variances, and the degrees of freedom behind it.
     gain: float
@@ -72,7 +77,7 @@ class Evaluation:
     #: Until `latent` is known, this lacks the expectation, whose integrand is `cut`.
     log_likelihood: float
     cut: CutGaussian | None
-    latent: Approximation | None = None
+    latent: KnotApproximation | None = None
     #: The last change of expectation propagation.
     change: float = 0.0
     #: The derivatives by the observation law's own parameters.
@@ -89,15 +94,15 @@ class Evaluation:
         return np.r_[math.log(self.gain), self.effects.mean[: len(self.effects.root)]]
 
 
-def effect_columns(model: Model, terms: Terms, sites: Array, design: Array) -> Columns:
+def effect_columns(model: Model, terms: Terms, sites: Array, design: Array) -> EffectColumns:
     """[F, C] at any places."""
     values, form = terms[:2]
     knots = model.active_knots(values)
     term = loadings(values, sites, knots.sites) if knots else None
     own = model.mean.columns(design, form.location) if form.coef else design[:, :0]
     if term is None:
-        return Columns(own, None)
-    return Columns(np.hstack([own, term.value]) if own.size else term.value, term)
+        return EffectColumns(own, None)
+    return EffectColumns(np.hstack([own, term.value]) if own.size else term.value, term)
 
 
 class Likelihood:
@@ -115,7 +120,7 @@ class Likelihood:
         is_tiled = algebra.approximation == "vecchia" and self._n_knots > systems.MOST_DENSE
         self._tiles = model.knots and is_tiled and systems.overlapping_tiles(model.knots.sites)
         #: Where EP ended last time, on the knots and on the observation law's rows.
-        self._last: Approximation | None = None
+        self._last: KnotApproximation | None = None
         self._surrogate: Surrogate | None = None
 
     def fresh(self) -> "Likelihood":
@@ -146,11 +151,11 @@ class Likelihood:
             values, form, model.residuals(values, data), model.noise_variances(values, data)
         )
 
-    def columns(self, terms: Terms, rows: Array) -> Columns:
+    def columns(self, terms: Terms, rows: Array) -> EffectColumns:
         rest, term = effect_columns(
             self.model, terms, self.data.sites[rows], self.data.design[rows]
         )
-        return Columns(np.column_stack([terms.residuals.value[rows], rest]), term)
+        return EffectColumns(np.column_stack([terms.residuals.value[rows], rest]), term)
 
     def _prior(self, terms: Terms) -> Prior | None:
         knots = self.model.active_knots(terms.values)
@@ -212,7 +217,7 @@ class Likelihood:
         latent = found.cut.propagate(start, tolerance)
         if not math.isfinite(latent.log_value):
             raise np.linalg.LinAlgError("expectation propagation broke down")
-        self._last = latent if latent.change < ADRIFT else None
+        self._last = latent if latent.change < UNCONVERGED_CHANGE else None
         return replace(
             found,
             effects=replace(found.effects, knots=latent.law),

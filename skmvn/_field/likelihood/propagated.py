@@ -14,10 +14,16 @@ import numpy as np
 from skmvn._core.checks import check_memory
 from skmvn._core.result import Probability
 from skmvn._core.typing import Array
-from skmvn._field.latent.propagation import ADRIFT, Prior, settle
+from skmvn._field.latent.propagation import UNCONVERGED_CHANGE, Prior, settle
 from skmvn._field.likelihood.effects import ClosedForm
 from skmvn._field.likelihood.holdout import hold_out, kriging_of
-from skmvn._field.likelihood.measured import FINAL_TOLERANCE, Columns, Evaluation, Likelihood, Terms
+from skmvn._field.likelihood.measured import (
+    FINAL_TOLERANCE,
+    EffectColumns,
+    Evaluation,
+    Likelihood,
+    Terms,
+)
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.whole import Model
 from skmvn._field.parameters import Values
@@ -65,7 +71,7 @@ class PropagatedLikelihood(Likelihood):
         found, log_factor = end.cavities.by_product
         if not math.isfinite(end.log_scale):
             raise np.linalg.LinAlgError("expectation propagation broke down")
-        self._surrogate = end.surrogate if end.change < ADRIFT else None
+        self._surrogate = end.surrogate if end.change < UNCONVERGED_CHANGE else None
         value = found.log_likelihood + log_factor + end.log_scale
         by_law = law.gradient(values, own, end.cavities.mean, end.cavities.variance)
         change = max(found.change, end.change)
@@ -103,7 +109,7 @@ class _ExactLikelihood(Likelihood):
         knots = super()._prior(terms)
         return knots.joined(own) if knots else own
 
-    def columns(self, terms: Terms, rows: Array) -> Columns:
+    def columns(self, terms: Terms, rows: Array) -> EffectColumns:
         plain, term = super().columns(terms, rows)
         is_own = rows[:, None] == self.model.law.rows(self.data)
-        return Columns(np.hstack([plain, -1.0 * is_own]), term)
+        return EffectColumns(np.hstack([plain, -1.0 * is_own]), term)

@@ -10,7 +10,7 @@ from skmvn._core.typing import Array
 from skmvn._field.model.geometry import Geometry
 from skmvn._field.model.lengths import length_parameter
 from skmvn._field.model.observations import Observations
-from skmvn._field.model.part import Chart, Part, RowTerm, Units
+from skmvn._field.model.part import Part, Reparametrisation, RowTerm, Units
 from skmvn._field.parameters import LOGARITHMIC, Parameter, Range, Values, linear
 
 KINDS = (None, "axes", "rotated", "auto")
@@ -65,18 +65,18 @@ class Anisotropy(Part):
         unit = units.distance * self.aspect
         return [replace(lengths, unit=unit, may_end_on_bound=True, is_listed_last=True)]
 
-    def chart(self, data: Observations, bounded: set[str]) -> Chart:
+    def reparametrisation(self, data: Observations, bounded: set[str]) -> Reparametrisation:
         if self.kind == "rotated":
-            return Chart() if bounded & {"ratio", "angle"} else _CartesianChart()
+            return Reparametrisation() if bounded & {"ratio", "angle"} else _CartesianStretch()
         if "length_scale" in bounded and "length_scales" not in bounded:
             raise ValueError(
                 "bounds has 'length_scale', but with anisotropy='axes' each coordinate has its "
                 "own. Bound 'length_scales'."
             )
-        return _AxesChart()
+        return _LengthsByAxis()
 
     def complete(self, given: Values) -> Values:
-        return _AxesChart().to_model(given) if "length_scales" in given else given
+        return _LengthsByAxis().to_model(given) if "length_scales" in given else given
 
     def log_prior(self, values: Values, data: Observations, is_full: bool) -> RowTerm | None:
         if self.kind == "axes":
@@ -123,7 +123,7 @@ def _geometric_mean(lengths: Array) -> float:
     return math.exp(np.log(lengths).mean())
 
 
-class _CartesianChart(Chart):
+class _CartesianStretch(Reparametrisation):
     """The stretch is expm(-[[a, b], [b, -a]]), with no corner at isotropy and no wrap in the angle.
 
     The entry "ratio" holds exp(a), and "angle" holds b.
@@ -152,7 +152,7 @@ class _CartesianChart(Chart):
         return {**gradient, "ratio": by_a / math.exp(size * cos), "angle": by_b}
 
 
-class _AxesChart(Chart):
+class _LengthsByAxis(Reparametrisation):
     """The common length is the geometric mean of the axes' own."""
 
     @property

@@ -12,7 +12,7 @@ from skmvn._field.latent.propagation import Prior
 from skmvn._field.model.geometry import STRETCH, stretched, typical_sites
 from skmvn._field.model.lengths import length_parameter, length_prior
 from skmvn._field.model.observations import Observations
-from skmvn._field.model.part import Chart, Part, PullBack, RowTerm, Term, Units
+from skmvn._field.model.part import Part, PullBack, Reparametrisation, RowTerm, Term, Units
 from skmvn._field.parameters import Parameter, Range, Values, linear
 from skmvn._linalg.distances import cross_directions, distances
 from skmvn._linalg.matern import matern
@@ -77,10 +77,10 @@ class Knots(Part):
             length_parameter("skew_length_scale", lengths, units, "skew"),
         ]
 
-    def chart(self, data: Observations, bounded: set[str]) -> Chart:
+    def reparametrisation(self, data: Observations, bounded: set[str]) -> Reparametrisation:
         mean = 0.0 if "location" in bounded else HALF_MEAN - self.offset
         to_knots = distances(typical_sites(data.sites, 48), self.sites)
-        return _MomentChart(to_knots, mean, "skew" not in bounded)
+        return _SkewByMoments(to_knots, mean, "skew" not in bounded)
 
     def log_prior(self, values: Values, data: Observations, is_full: bool) -> RowTerm | None:
         return length_prior("skew_length_scale", values, self.spacing / 2) if is_full else None
@@ -120,7 +120,7 @@ class Knots(Part):
 
 
 @dataclass(frozen=True)
-class _MomentChart(Chart):
+class _SkewByMoments(Reparametrisation):
     """The skew goes by its part's deviation, and the location by the whole field's mean.
 
     Those two stay put as the range, and with it the number of knots within reach, changes.

@@ -11,7 +11,7 @@ from skmvn._core.typing import Array
 from skmvn._field.model.covariates import Covariates
 from skmvn._field.model.geometry import Geometry
 from skmvn._field.model.observations import Observations
-from skmvn._field.model.part import Chart, Part, Term, Units
+from skmvn._field.model.part import Part, Reparametrisation, Term, Units
 from skmvn._field.parameters import Parameter, Range, Values, linear
 
 DRIFTS = ("constant", "linear")
@@ -133,8 +133,12 @@ class Mean(Part):
             )
         return own
 
-    def chart(self, data: Observations, bounded: set[str]) -> Chart:
-        return _CentredChart(self._offset) if self.names and "location" not in bounded else Chart()
+    def reparametrisation(self, data: Observations, bounded: set[str]) -> Reparametrisation:
+        return (
+            _CentredMean(self._offset)
+            if self.names and "location" not in bounded
+            else Reparametrisation()
+        )
 
     def at(self, values: Values, design: Array) -> Array:
         coef = values.get("coef", np.empty(0))
@@ -163,7 +167,7 @@ class Mean(Part):
 
 
 @dataclass(frozen=True)
-class _CentredChart(Chart):
+class _CentredMean(Reparametrisation):
     """The location goes by the mean at the average covariates, which the coefficients leave be."""
 
     offset: Array

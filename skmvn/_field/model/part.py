@@ -39,12 +39,12 @@ class RowTerm(NamedTuple):
         return cls(sum(term.value for term in present), total(term.slopes for term in present))
 
 
-class Chart:
+class Reparametrisation:
     """Other coordinates for some parameters, in which they are easier to search. This is none."""
 
     @property
     def ranges(self) -> dict[str, Range]:
-        """For the entries that hold another quantity in the chart, its range."""
+        """For the entries that hold another quantity in the reparametrisation, its range."""
         return {}
 
     def to_model(self, values: Values) -> Values:
@@ -54,33 +54,37 @@ class Chart:
         return values
 
     def pull_back(self, values: Values, gradient: Values) -> Values:
-        """Turn a gradient at the model's `values` into one in the chart's."""
+        """Turn a gradient at the model's `values` into one in the reparametrisation's."""
         return gradient
 
 
 @dataclass(frozen=True)
-class ChartSequence(Chart):
-    """Charts of different parameters, as one."""
+class Reparametrisations(Reparametrisation):
+    """Reparametrisations of different parameters, as one."""
 
-    charts: list[Chart]
+    steps: list[Reparametrisation]
 
     @property
     def ranges(self) -> dict[str, Range]:
-        return {name: span for chart in self.charts for name, span in chart.ranges.items()}
+        return {
+            name: span
+            for reparametrisation in self.steps
+            for name, span in reparametrisation.ranges.items()
+        }
 
     def to_model(self, values: Values) -> Values:
-        for chart in self.charts:
-            values = chart.to_model(values)
+        for reparametrisation in self.steps:
+            values = reparametrisation.to_model(values)
         return values
 
     def to_search(self, values: Values) -> Values:
-        for chart in self.charts:
-            values = chart.to_search(values)
+        for reparametrisation in self.steps:
+            values = reparametrisation.to_search(values)
         return values
 
     def pull_back(self, values: Values, gradient: Values) -> Values:
-        for chart in self.charts:
-            gradient = chart.pull_back(values, gradient)
+        for reparametrisation in self.steps:
+            gradient = reparametrisation.pull_back(values, gradient)
         return gradient
 
 
@@ -90,9 +94,9 @@ class Part:
     def parameters(self, data: Observations, units: Units) -> list[Parameter]:
         return []
 
-    def chart(self, data: Observations, bounded: set[str]) -> Chart:
+    def reparametrisation(self, data: Observations, bounded: set[str]) -> Reparametrisation:
         """The coordinates for a search, in which the `bounded` parameters keep their own."""
-        return Chart()
+        return Reparametrisation()
 
     def complete(self, given: Values) -> Values:
         """A user's values, with any that follow from them."""

@@ -11,7 +11,7 @@ from scipy.linalg.lapack import dlauum, dtpttr, dtrttp
 
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
-from skmvn._field.solvers.protocol import Entries, KernelAt, Rows, check_regular
+from skmvn._field.solvers.protocol import Entries, KernelAt, RowValues, check_regular
 from skmvn._linalg.regression import packed_diagonal
 from skmvn._linalg.sources import Covariance, UpdatedCovariance, row_squares
 from skmvn._linalg.triangular import invert_lower
@@ -80,11 +80,11 @@ class _DenseKriging:
         new = self._kernel(inputs)
         return self._known.cross(new), new.diagonal()
 
-    def _solve(self, values: Rows) -> Array:
+    def _solve(self, values: RowValues) -> Array:
         columns = values(np.arange(self._known.size))
         return cho_solve((self._factor, True), columns, check_finite=False)
 
-    def interpolator(self, values: Rows) -> Callable[[Any], Array]:
+    def interpolator(self, values: RowValues) -> Callable[[Any], Array]:
         solved = self._solve(values)
         return lambda plan: plan[0].T @ solved
 
@@ -100,7 +100,7 @@ class _DenseKriging:
     def _precisions(self) -> Array:
         return row_squares(invert_lower(self._factor).T)
 
-    def leave_out(self, rows: Array) -> tuple[Callable[[Rows], Array], Array]:
+    def leave_out(self, rows: Array) -> tuple[Callable[[RowValues], Array], Array]:
         """With Q the inverse of K, the error is (Q v)_i / Q_ii, of variance 1 / Q_ii."""
         variances = 1 / self._precisions[rows]
         return lambda values: self._solve(values)[rows] * variances[:, None], variances

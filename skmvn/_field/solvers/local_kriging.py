@@ -9,7 +9,7 @@ from scipy import sparse
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
 from skmvn._field.solvers.neighbours import NeighbourSearch
-from skmvn._field.solvers.protocol import KernelAt, Rows
+from skmvn._field.solvers.protocol import KernelAt, RowValues
 from skmvn._linalg.regression import packed_diagonal, regress
 from skmvn._linalg.sources import Covariance
 
@@ -42,11 +42,11 @@ class LocalKriging:
         layout = weights.ravel(), nearest.ravel(), width * np.arange(len(inputs) + 1)
         return sparse.csr_array(layout, shape=(len(inputs), len(self._inputs))), variances
 
-    def leave_out(self, rows: Array) -> tuple[Callable[[Rows], Array], Array]:
+    def leave_out(self, rows: Array) -> tuple[Callable[[RowValues], Array], Array]:
         weights, variances = self.plan(self._inputs[rows], rows)
         members, weights = _used_columns(weights)
 
-        def errors_of(values: Rows) -> Array:
+        def errors_of(values: RowValues) -> Array:
             # Scattered rows share no neighbours, whose values may have a column for every knot.
             errors, by_member = values(rows).copy(), weights.tocsc()
             for part in chunks(len(members), _MEMBERS_AT_ONCE):
@@ -55,7 +55,7 @@ class LocalKriging:
 
         return errors_of, variances + self._noise[rows]
 
-    def interpolator(self, values: Rows) -> Callable[[Any], Array]:
+    def interpolator(self, values: RowValues) -> Callable[[Any], Array]:
         def interpolate(plan: Any) -> Array:
             members, weights = _used_columns(plan[0])
             return weights @ values(members)

@@ -16,7 +16,7 @@ KernelAt = Callable[[Array], EvaluatedKernel]
 #: The covariance of the rows and their noise variances, by which a sparse solver picks neighbours.
 Near = tuple[EvaluatedKernel, Array]
 #: Gives a matrix with one row for each of the observations asked for.
-Rows = Callable[[Array], Array]
+RowValues = Callable[[Array], Array]
 
 
 class Block(Protocol):
@@ -46,14 +46,14 @@ class Kriging(Protocol):
 
     def plan(self, inputs: Array) -> Any: ...
 
-    def interpolator(self, values: Rows) -> Callable[[Any], Array]:
+    def interpolator(self, values: RowValues) -> Callable[[Any], Array]:
         """What carries `values` to the sites of any plan."""
 
     def error_variance(self, plan: Any) -> Array: ...
 
     def error_covariance(self, inputs: Array) -> Covariance: ...
 
-    def leave_out(self, rows: Array) -> tuple[Callable[[Rows], Array], Array]:
+    def leave_out(self, rows: Array) -> tuple[Callable[[RowValues], Array], Array]:
         """For each row's prediction from the others: what gives its errors, and their variance."""
 
 

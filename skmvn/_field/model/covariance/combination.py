@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from skmvn._core.typing import Array
 from skmvn._field.model.covariance.protocol import CovarianceFunction
 from skmvn._field.model.observations import Observations
-from skmvn._field.model.part import Chart, ChartSequence, RowTerm, Units
+from skmvn._field.model.part import Reparametrisation, Reparametrisations, RowTerm, Units
 from skmvn._field.parameters import Parameter, Values
 from skmvn._linalg.evaluated import CombinedKernel, EvaluatedKernel
 
@@ -23,8 +23,8 @@ class Combination(CovarianceFunction):
     def parameters(self, data: Observations, units: Units) -> list[Parameter]:
         return [entry for term in self.terms for entry in term.parameters(data, units)]
 
-    def chart(self, data: Observations, bounded: set[str]) -> Chart:
-        return ChartSequence([term.chart(data, bounded) for term in self.terms])
+    def reparametrisation(self, data: Observations, bounded: set[str]) -> Reparametrisation:
+        return Reparametrisations([term.reparametrisation(data, bounded) for term in self.terms])
 
     def complete(self, given: Values) -> Values:
         for term in self.terms:

@@ -9,7 +9,7 @@ from skmvn._field.model.covariance.protocol import CovarianceFunction
 from skmvn._field.model.geometry import STRETCH, stretched
 from skmvn._field.model.lengths import length_parameter, length_prior
 from skmvn._field.model.observations import Observations
-from skmvn._field.model.part import Chart, RowTerm, Units
+from skmvn._field.model.part import Reparametrisation, RowTerm, Units
 from skmvn._field.parameters import LOGARITHMIC, Parameter, Range, Values, total
 from skmvn._linalg.distances import packed_directions, packed_distances
 from skmvn._linalg.evaluated import Embedding, EvaluatedKernel, PullBack
@@ -52,8 +52,12 @@ class MaternFunction(_Scaled):
         own = [_scale_parameter(units), length_parameter("length_scale", lengths, units, "scale")]
         return own + (self.anisotropy.parameters(data, units) if self.anisotropy else [])
 
-    def chart(self, data: Observations, bounded: set[str]) -> Chart:
-        return self.anisotropy.chart(data, bounded) if self.anisotropy else Chart()
+    def reparametrisation(self, data: Observations, bounded: set[str]) -> Reparametrisation:
+        return (
+            self.anisotropy.reparametrisation(data, bounded)
+            if self.anisotropy
+            else Reparametrisation()
+        )
 
     def complete(self, given: Values) -> Values:
         return self.anisotropy.complete(given) if self.anisotropy else given

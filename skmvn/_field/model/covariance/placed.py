@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from skmvn._core.typing import Array
 from skmvn._field.model.covariance.protocol import CovarianceFunction
 from skmvn._field.model.observations import Observations
-from skmvn._field.model.part import Chart, RowTerm, Units
+from skmvn._field.model.part import Reparametrisation, RowTerm, Units
 from skmvn._field.parameters import Parameter, Range, Values
 from skmvn._linalg.evaluated import EvaluatedKernel, RenamedKernel
 
@@ -74,8 +74,10 @@ class Placed(CovarianceFunction):
             may_end_on_bound=entry.may_end_on_bound or self.n_terms > 1 or not self.has_units,
         )
 
-    def chart(self, data: Observations, bounded: set[str]) -> Chart:
-        return _PrefixedChart(self.inner.chart(self._own_data(data), set()), self.prefix)
+    def reparametrisation(self, data: Observations, bounded: set[str]) -> Reparametrisation:
+        return _PrefixedReparametrisation(
+            self.inner.reparametrisation(self._own_data(data), set()), self.prefix
+        )
 
     def complete(self, given: Values) -> Values:
         return given | prefixed(self.inner.complete(own_values(given, self.prefix)), self.prefix)
@@ -122,8 +124,8 @@ class Placed(CovarianceFunction):
 
 
 @dataclass(frozen=True)
-class _PrefixedChart(Chart):
-    inner: Chart
+class _PrefixedReparametrisation(Reparametrisation):
+    inner: Reparametrisation
     prefix: str
 
     @property
