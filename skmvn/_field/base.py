@@ -166,9 +166,15 @@ class Field(VersionedPickle, Process, RegressorMixin, BaseEstimator):
         """The kernel with its fitted values, in the units of X and y."""
         fitted = self._fitted()
         values = user_values(fitted.model.table(fitted.data), fitted.values) | {"nu": self.nu_}
-        if self._kernel is None:
-            return Matern()._with_values(values | self.params_)
-        return with_values(without_white_noise(adapted(self._kernel))[0], values)
+        if self._kernel is not None:
+            kernel = without_white_noise(adapted(self._kernel))[0]
+            return with_values(kernel, values | fitted.model.settled)
+        columns = None
+        if others := self._covariate_columns():
+            names = getattr(self, "feature_names_in_", range(self.n_features_in_))
+            columns = [name for k, name in enumerate(names) if k not in others]
+        metric = "geographic" if self.metric_ == "geographic" else None
+        return Matern(columns, metric=metric)._with_values(values | self.params_)
 
     @property
     def metric_(self) -> str:

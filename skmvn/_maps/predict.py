@@ -59,9 +59,11 @@ def _axes(
     estimator: Any, columns: Columns, region: Any, shape: Any, spacing: Any, n_layers: int
 ) -> list[Array]:
     if len(columns.axes) < columns.size:
+        names = columns.names or range(columns.size)
+        others = [name for k, name in enumerate(names) if k not in columns.axes]
         raise ValueError(
-            "The estimator has covariates, which a bare grid lacks. Pass like, as a Dataset that "
-            "holds them on a grid."
+            f"The estimator has covariates or other columns, {others}, which a bare grid lacks. "
+            "Pass like, as a Dataset that holds them."
         )
     if shape is not None and spacing is not None:
         raise ValueError(f"shape={shape!r} and spacing={spacing!r} are both given; give one.")

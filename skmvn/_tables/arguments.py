@@ -132,6 +132,11 @@ def read_covariates(covariates: Any, X: Table) -> tuple[int, ...]:
 
 def _position(subject: str, key: Any, X: Table) -> int:
     width = X.shape[1]
+    if X.points and not isinstance(key, str):
+        raise ValueError(
+            f"{subject} holds {key!r}, but X has a geometry, which moves the columns' positions. "
+            f"Give names, among {X.header}."
+        )
     if isinstance(key, Integral) and not isinstance(key, bool) and -width <= int(key) < width:
         return int(key) % width
     if isinstance(key, str) and key in X.header:

@@ -82,6 +82,11 @@ class Schema:
         if code is not None:
             return describe_code(table, position, code)
         if column.extremes[0] < low - margin or column.extremes[1] > high + margin:
+            if column.kind == "date" and position not in self.dates:
+                return (
+                    f"The {table.where(position)} holds dates, such as {column.values[0]} in "
+                    f"{table.row(0)}, but in training it held numbers. Give the same kind to both."
+                )
             return _describe_far_value(table, position, low, high)
         # A raster's dates cannot have a zone.
         if position in self.dates and column.kind == "date" and table.argument != "like":

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as sk
 from sklearn.model_selection import GridSearchCV
@@ -16,6 +17,7 @@ from skmvn import (
     AutoField,
     ConservativeExcursionSet,
     GaussianField,
+    InputWarning,
     KernelCovariance,
     SkewNormalField,
     mvn_probability,
@@ -199,6 +201,10 @@ def test_a_pickle_names_only_public_paths():
         ({"kernel": Matern(XY, length_scale=[1, 2], ratio=2)}, "both 'axes'.*and 'rotated'"),
         ({"kernel": Matern(XY, nu=0)}, "nu must be"),
         ({"kernel": Periodic("day", 0)}, "period must be"),
+        ({"kernel": Periodic(XY, 1)}, "takes one column"),
+        ({"kernel": (sk.RBF() * SPACE) ** 2}, "to a power"),
+        ({"kernel": Matern([1, 0]), "metric": "geographic"}, "reverse of their order"),
+        ({"kernel": sk.RBF([1, 1]) * TIME + Same(3), "metric": "geographic"}, "Give one length"),
         ({"kernel": sk.WhiteKernel()}, "is only noise"),
         ({"kernel": SPACE * sk.WhiteKernel() + Same("station")}, "white noise within"),
         ({"kernel": SPACE + sk.WhiteKernel(), "params": {"nugget": 1}}, "Keep one"),
@@ -208,3 +214,38 @@ def test_a_pickle_names_only_public_paths():
 def test_a_bad_kernel_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         GaussianField(**options).fit(TABLE[PLAIN], Y)
+
+
+@pytest.mark.parametrize("kernel", [None, Matern(nu=1.5)])
+def test_a_fitted_kernel_remembers_its_metric_and_its_columns(kernel):
+    table = pd.DataFrame({"lat": 50 + TABLE.y, "height": TABLE.height, "lon": TABLE.x})
+    options = {"metric": "geographic", "covariates": ["height"], "optimizer": None}
+    fitted = GaussianField(kernel=kernel, **options).fit(table, Y).kernel_
+    east, north = np.radians([table.lon, table.lat])
+    space = np.c_[np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+    expected = fitted.scale**2 * sk.Matern(fitted.length_scale, nu=fitted.nu)(6371.0088 * space)
+    found = KernelCovariance(fitted + sk.WhiteKernel(0.5), table).toarray()
+    np.testing.assert_allclose(found, expected + 0.5 * np.eye(len(table)), atol=1e-9)
+    assert GaussianField(kernel=fitted, optimizer=None).fit(table, Y).metric_ == "geographic"
+
+
+@pytest.mark.parametrize("ids", [2**60 + np.arange(3), ["a", "b", "c"]])
+def test_labels_stay_apart_however_large(ids):
+    found = KernelCovariance(Same("id"), pd.DataFrame({"id": ids})).toarray()
+    np.testing.assert_array_equal(found, np.eye(3))
+
+
+@pytest.mark.parametrize(
+    "known, new",
+    [(["1", "2"], [1, 2]), ([0.1, 0.2], np.float32([0.1, 0.2])), (["a", "b"], ["A", "b"])],
+)
+def test_a_new_label_that_looks_like_a_known_one_warns(known, new):
+    field = GaussianField(kernel=TRUTH, **FIXED).fit(TABLE.assign(station=np.resize(known, 140)), Y)
+    with pytest.warns(InputWarning, match="'station' of X, row 0 is .* taken as a new value"):
+        field.predict(TABLE[:2].assign(station=new))
+
+
+def test_a_white_kernel_keeps_its_bounds():
+    kernel = SPACE * TIME + sk.WhiteKernel(50.0, (40, 60))
+    with pytest.warns(ConvergenceWarning, match="nugget=40"):
+        GaussianField(kernel=kernel, random_state=0).fit(TABLE, Y)

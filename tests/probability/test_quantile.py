@@ -73,10 +73,8 @@ def test_a_quantile_beyond_the_floats_is_refused(df, q):
 
 
 def test_the_errors_are_the_size_of_the_mistakes():
-    # All five lie below 0 with the chance 1 / 6.
-    cov = 0.5 + 0.5 * np.eye(5)
-    found = [
-        equicoordinate_quantile(cov, 1 / 6, atol=0.003, random_state=seed) for seed in range(60)
-    ]
+    # All nine lie below 0 with the chance 1 / 10. With fewer, the errors are on the safe side.
+    cov = 0.5 + 0.5 * np.eye(9)
+    found = [equicoordinate_quantile(cov, 0.1, atol=0.003, random_state=seed) for seed in range(60)]
     scores = np.array([each.value / each.error for each in found])
     assert np.sqrt(np.mean(scores**2)) == pytest.approx(1, abs=4 / np.sqrt(2 * 60))

@@ -1,5 +1,7 @@
 """From an estimator's settings and validated arguments to a model and its observations."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from skmvn._core.geography import read_latitude_first
@@ -63,7 +65,7 @@ def build(settings: Settings, sample: Sample) -> tuple[Model, Observations, Valu
     warp = Warp.of(y, settings.warp, *settings.limits)
     if kernel is None:
         anisotropy = Anisotropy.of(kind, geometry, sites) if kind else None
-        bound = BoundKernel(MaternFunction(anisotropy=anisotropy), (), {})
+        bound = BoundKernel(MaternFunction(anisotropy=anisotropy), (), {}, {})
     else:
         bound = bind(kernel, sample.table, own, sample.metric, warp.unit)
     noise = Noise(0.0 if np.ptp(sample.noise) else float(sample.noise[0]))
@@ -71,6 +73,7 @@ def build(settings: Settings, sample: Sample) -> tuple[Model, Observations, Valu
     model = Model(
         geometry, mean, bound.function, knots, noise, warp, bound.features, positions, Censoring()
     )
+    model = replace(model, settled=bound.settled)
     features = model.encode_features(sample.table)
     data = Observations(sites, y, sample.noise.copy(), mean.design(terms), censored, features)
     return model, data, bound.given

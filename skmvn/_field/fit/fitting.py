@@ -82,10 +82,15 @@ def _read_choices(settings: Settings, table: Table, in_kernel: Values) -> Choice
                 "kernel has a WhiteKernel, which is the nugget, and params or bounds have 'nugget' "
                 "too. Keep one of them."
             )
-        level = given["nugget"] = sum(each.noise_level for each in white)
-        if all(each.hyperparameter_noise_level.fixed for each in white):
-            bounds["nugget"] = level, level
+        given["nugget"] = sum(each.noise_level for each in white)
+        low, high = np.sum([_noise_bounds(each) for each in white], axis=0)
+        bounds["nugget"] = low, high
     return Choices(given | in_kernel, bounds)
+
+
+def _noise_bounds(white: Any) -> Any:
+    is_fixed = white.hyperparameter_noise_level.fixed
+    return (white.noise_level,) * 2 if is_fixed else white.noise_level_bounds
 
 
 def _algebra_for(asked: Algebra, model: Model, data: Observations) -> Algebra:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from skmvn._core.geography import named_order
 from skmvn._core.typing import Array
 from skmvn._field.fit.settings import Settings
+from skmvn._field.kernels.base import metric_in
 from skmvn._field.kernels.binding import coordinate_positions, label_positions
 from skmvn._tables.arguments import (
     read_censored,
@@ -44,6 +45,8 @@ def _roles(settings: Settings, table: Table) -> tuple[tuple[int, ...], list[int]
         return covariates, [k for k in range(table.shape[1]) if k not in covariates], set()
     covariates = read_positions("covariates", settings.covariates, table)
     coordinates = coordinate_positions(kernel, table, covariates)
+    if not coordinates:
+        raise ValueError(f"kernel={kernel!r} leaves X no coordinates; give X a column of numbers.")
     return covariates, coordinates, label_positions(kernel, table) - {*covariates, *coordinates}
 
 
@@ -56,7 +59,9 @@ def read_sample(
     coordinates = table.select(positions).refuse_text().as_numbers()
     values = read_y(y, table.rows, is_training=True)
     sides = read_censored(censored, table.rows, values)
-    metric = metric_of(coordinates, settings.metric)
+    kernel = settings.own_kernel
+    metric = settings.metric if kernel is None else metric_in(kernel, settings.metric)
+    metric = metric_of(coordinates, metric)
 
     is_geographic = metric == "geographic"
     record_ranges(

@@ -45,8 +45,13 @@ class Kernel(VersionedPickle, TableKernel, BaseEstimator):
     def __add__(self, other: Any) -> "Kernel":
         return Sum(self, other) if _is_kernel(other) else NotImplemented
 
+    def __rmul__(self, other: Any) -> "Kernel":
+        raise TypeError(
+            f"A kernel cannot be multiplied by {other!r}. Give one of its terms a scale."
+        )
+
     def __mul__(self, other: Any) -> "Kernel":
-        return Product(self, other) if _is_kernel(other) else NotImplemented
+        return Product(self, other) if _is_kernel(other) else self.__rmul__(other)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Kernel) or type(other) is not type(self):
@@ -89,6 +94,10 @@ class SimpleKernel(Kernel):
     def _function(self, context: TermContext, features: Any, inputs: Array) -> CovarianceFunction:
         """Its covariance function. `inputs` are the training rows, as `features` encodes them."""
         raise NotImplementedError
+
+    def _settled(self, context: TermContext, features: Any) -> Values:
+        """Arguments that the field decided, and that its fitted copy needs to stand alone."""
+        return {}
 
     def _given(self, names: Iterable[str]) -> Values:
         """The user's values for those of the function's parameters that have one."""
@@ -172,6 +181,12 @@ class Product(_Operator):
         return " * ".join(
             f"({k!r})" if isinstance(k, sums) else repr(k) for k in (self.k1, self.k2)
         )
+
+
+def metric_in(kernel: Kernel, metric: str) -> str:
+    """Geographic if any term says so, and else `metric`."""
+    is_geographic = any(getattr(term, "metric", None) == "geographic" for term in terms_of(kernel))
+    return "geographic" if is_geographic else metric
 
 
 def terms_of(kernel: Any) -> Iterator[SimpleKernel]:

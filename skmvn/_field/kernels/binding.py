@@ -9,8 +9,16 @@ from sklearn.gaussian_process import kernels as sklearn_kernels
 
 from skmvn._core.geography import named_order
 from skmvn._core.typing import Array
-from skmvn._field.kernels.base import Kernel, Product, SimpleKernel, Sum, TermContext, terms_of
-from skmvn._field.kernels.foreign import Foreign, adapted
+from skmvn._field.kernels.base import (
+    Kernel,
+    Product,
+    SimpleKernel,
+    Sum,
+    TermContext,
+    metric_in,
+    terms_of,
+)
+from skmvn._field.kernels.foreign import Foreign, adapted, without_white_noise
 from skmvn._field.kernels.matern import Matern
 from skmvn._field.kernels.same import Same
 from skmvn._field.model.covariance.combination import Combination
@@ -22,7 +30,7 @@ from skmvn._field.model.part import Units
 from skmvn._field.parameters import Table as ParameterTable
 from skmvn._field.parameters import Values
 from skmvn._linalg.neighbours import typical_spacing
-from skmvn._linalg.sources import Covariance
+from skmvn._linalg.sources import Covariance, NoisyCovariance
 from skmvn._tables.arguments import read_positions
 from skmvn._tables.geometry import metric_of
 from skmvn._tables.reader import read_table
@@ -37,6 +45,8 @@ class BoundKernel(NamedTuple):
     features: tuple[Features, ...]
     #: The values that the kernel holds, in the user's units and under the function's names.
     given: Values
+    #: Under the same prefixes, the arguments of its terms that the field decided.
+    settled: Values
 
 
 def _own_positions(term: SimpleKernel, table: Table) -> tuple[int, ...] | None:
@@ -70,8 +80,6 @@ def coordinate_positions(kernel: Kernel, table: Table, covariates: tuple[int, ..
         found = sorted((in_degrees or in_plane or spatial)[0])
     else:
         found = [k for k in numbers if k in others] or numbers
-    if not found:
-        raise ValueError(f"kernel={kernel!r} leaves X no coordinates; give X a column of numbers.")
     return found
 
 
@@ -113,6 +121,7 @@ class _Binder:
         self._inputs: list[Array] = []
         self.features: list[Features] = []
         self.given: Values = {}
+        self.settled: Values = {}
 
     def bind(self, kernel: Any, has_units: bool, has_scale: bool) -> CovarianceFunction:
         """Without `has_scale`, the kernel's overall size belongs to another factor."""
@@ -160,6 +169,7 @@ class _Binder:
         held_scale = None if has_scale else float(given.get(function.sole_scale or "", 1.0))
         prefix = _prefix(term, len(self._seen))
         self.given |= prefixed(given, prefix)
+        self.settled |= prefixed(term._settled(context, features), prefix)
         unit = features.distance_unit
         return Placed(function, prefix, place, unit, spacing, has_units, held_scale, self._n_terms)
 
@@ -183,7 +193,7 @@ def bind(
     context = TermContext(table, (), tuple(coordinates), metric, y_unit, 0)
     binder = _Binder(context, _count_terms(kernel))
     function = binder.bind(kernel, has_units=True, has_scale=True)
-    return BoundKernel(function, tuple(binder.features), binder.given)
+    return BoundKernel(function, tuple(binder.features), binder.given, binder.settled)
 
 
 def with_values(kernel: Any, values: Values) -> Any:
@@ -204,10 +214,14 @@ def _with_values(kernel: Any, values: Values, numbers: Iterator[int]) -> Any:
 
 def covariance_at(given_kernel: Kernel, X: Any) -> Covariance:
     """For `KernelCovariance`, where nothing is fitted. A scale that is not given is 1."""
-    kernel, table = adapted(given_kernel), read_table(X)
+    kernel, white = without_white_noise(adapted(given_kernel))
+    assert kernel is not None
+    table = read_table(X)
     coordinates = coordinate_positions(kernel, table, ())
-    metric = metric_of(table.select(coordinates), "euclidean")
-    function, features, given = bind(kernel, table, coordinates, metric, 1.0)
+    metric = metric_in(kernel, "euclidean")
+    if coordinates:
+        metric = metric_of(table.select(coordinates), metric)
+    function, features, given, _ = bind(kernel, table, coordinates, metric, 1.0)
     data = _without_values(np.hstack([each.encode(table) for each in features]))
     entries = ParameterTable(function.parameters(data, Units(0.0, 1.0, 1.0, "")))
     scales = {name: 1.0 for name in entries if name.endswith(".scale")}
@@ -220,4 +234,6 @@ def covariance_at(given_kernel: Kernel, X: Any) -> Covariance:
             f"kernel={given_kernel!r} lacks {sorted(set(missing))}, and a KernelCovariance fits "
             "nothing. Give them, or pass a fitted field's kernel_."
         )
-    return function.at(function.with_derived(values), data.inputs)
+    source = function.at(function.with_derived(values), data.inputs)
+    noise = sum(each.noise_level for each in white)
+    return NoisyCovariance(source, np.full(source.size, noise)) if noise else source

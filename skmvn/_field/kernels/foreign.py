@@ -33,6 +33,12 @@ class Foreign(SimpleKernel):
         return ScaledFeatures(context.positions, replace(geometry, origin=0 * geometry.origin))
 
     def _function(self, context: TermContext, features: Any, inputs: Array) -> "ForeignFunction":
+        lengths = (v for k, v in self.kernel.get_params().items() if k.endswith("length_scale"))
+        if features.geometry.metric == "geographic" and any(np.size(v) > 1 for v in lengths):
+            raise ValueError(
+                f"{self.kernel!r} has a length for each column, but on the sphere it gets points "
+                "in space. Give one length, or use skmvn's Matern(anisotropy='axes')."
+            )
         row = inputs[:1]
         if not np.allclose(self.kernel(row), self.kernel(row, row), rtol=1e-12, atol=0):
             raise ValueError(
@@ -117,6 +123,8 @@ def adapted(kernel: Any) -> Kernel:
         )
     if isinstance(kernel, sklearn_kernels.Sum):
         return Sum(adapted(kernel.k1), adapted(kernel.k2))
+    if isinstance(kernel, sklearn_kernels.Exponentiation) and table_kernel_in(kernel.kernel):
+        raise ValueError("kernel raises one of skmvn's kernels to a power. Multiply it instead.")
     if table_kernel_in(kernel) is None:
         return Foreign(kernel)
     if isinstance(kernel, sklearn_kernels.Product):

@@ -34,13 +34,13 @@ def geometry_of(context: TermContext, by_column: bool = False) -> Geometry:
                 "distance with others. Multiply a kernel of longitude and latitude by one of those."
             )
         metric = "geographic"
-        latitude_first = (named_order(own.names) or _order_in_table(context)) < 0
+        latitude_first = named_order(own.names) < 0
+        if not named_order(own.names) and context.positions != tuple(sorted(context.positions)):
+            raise ValueError(
+                f"A kernel has the columns {own.header}, in the reverse of their order in X. Put "
+                "longitude first in both, or name the columns 'lon' and 'lat'."
+            )
     return Geometry.of(own.refuse_text().numbers(), metric, latitude_first, by_column)
-
-
-def _order_in_table(context: TermContext) -> int:
-    """Without names that tell, the longitude is the field's first coordinate."""
-    return 1 if context.positions == context.coordinates else -1
 
 
 class Matern(SimpleKernel):
@@ -62,6 +62,9 @@ class Matern(SimpleKernel):
         The standard deviation.
     anisotropy : {None, "axes", "rotated", "auto"}
         As in :class:`~skmvn.GaussianField`.
+    metric : {None, "geographic"}
+        ``"geographic"`` says that the columns are longitude and latitude, and the length is in km.
+        A field's own ``metric`` says so too, so only ``KernelCovariance`` needs it.
     ratio, angle : float, optional
         For ``"rotated"``: the long range over the short, and the long one's direction in degrees.
 
@@ -73,7 +76,7 @@ class Matern(SimpleKernel):
     >>> X, y = load_wind("stations", return_X_y=True)
     >>> two_scales = Matern(nu=1.5) + Matern(nu=1.5)
     >>> GaussianField(kernel=two_scales, metric="geographic", random_state=0).fit(X, y).kernel_
-    Matern(nu=1.5, length_scale=..., scale=...) + Matern(nu=1.5, length_scale=..., scale=...)
+    Matern(nu=1.5, length_scale=..., metric='geographic') + Matern(nu=1.5, length_scale=...)
     """
 
     def __init__(
@@ -84,6 +87,7 @@ class Matern(SimpleKernel):
         length_scale: Any = None,
         scale: float | None = None,
         anisotropy: str | None = None,
+        metric: str | None = None,
         ratio: float | None = None,
         angle: float | None = None,
     ) -> None:
@@ -92,6 +96,7 @@ class Matern(SimpleKernel):
         self.length_scale = length_scale
         self.scale = scale
         self.anisotropy = anisotropy
+        self.metric = metric
         self.ratio = ratio
         self.angle = angle
 
@@ -112,7 +117,13 @@ class Matern(SimpleKernel):
 
     def _features(self, context: TermContext) -> ScaledFeatures:
         check_nu(self.nu)
+        check_choice("metric", self.metric, (None, "geographic"))
         geometry = geometry_of(context, by_column=self._kind(context) == "axes")
+        if self.metric not in (None, geometry.metric):
+            raise ValueError(
+                f"{self!r} is geographic, but its columns are not the longitude and the latitude, "
+                f"{context.table.select(context.coordinates).header}. Name just those."
+            )
         return ScaledFeatures(context.positions, geometry)
 
     def _function(self, context: TermContext, features: Any, inputs: Array) -> MaternFunction:
@@ -120,6 +131,14 @@ class Matern(SimpleKernel):
         anisotropy = Anisotropy.of(kind, features.geometry, inputs) if kind else None
         nu = None if isinstance(self.nu, str) else float(self.nu)
         return MaternFunction(nu, anisotropy, MaternFunction.start_length / 5**context.n_alike)
+
+    def _settled(self, context: TermContext, features: Any) -> Values:
+        settled: Values = {}
+        if features.geometry.metric == "geographic":
+            settled["metric"] = "geographic"
+        if self.columns is None and len(context.positions) < context.table.shape[1]:
+            settled["columns"] = context.table.select(context.positions).header
+        return settled
 
     def _given(self, names: Iterable[str]) -> Values:
         given = super()._given(names)

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from skmvn._core.checks import check_between
 from skmvn._core.typing import Array
 from skmvn._field.kernels.base import SimpleKernel, TermContext
@@ -53,7 +55,9 @@ class Periodic(SimpleKernel):
         self.scale = scale
 
     def _columns(self) -> Any:
-        return [self.column]
+        if self.column is None or np.size(self.column) != 1:
+            raise ValueError(f"Periodic takes one column; got {self.column!r}.")
+        return self.column
 
     def _features(self, context: TermContext) -> CircularFeatures:
         check_between("period", self.period, 0)

@@ -29,7 +29,7 @@ class Same(SimpleKernel):
     >>> X = pd.DataFrame({"x": [0.0, 0.3, 0.5, 0.9], "lab": ["a", "b", "a", "b"]})
     >>> kernel = Matern(nu=1.5, length_scale=1, scale=1) + Same("lab", scale=2)
     >>> GaussianField(kernel=kernel, optimizer=None).fit(X, [1, 5, 2, 6]).kernel_
-    Matern(nu=1.5, length_scale=1, scale=1) + Same('lab', scale=2)
+    Matern(['x'], nu=1.5, length_scale=1, scale=1) + Same('lab', scale=2)
     """
 
     def __init__(self, columns: Any, *, scale: float | None = None) -> None:

@@ -1,12 +1,16 @@
 """How columns of X become the inputs of a kernel's terms."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from skmvn._core.typing import Array
 from skmvn._field.model.geometry import Geometry
+from skmvn._tables.column import Column
+from skmvn._tables.reporting import warn_of_input
 from skmvn._tables.table import Table
+from skmvn._tables.text import spelling_key
 
 
 @dataclass(frozen=True)
@@ -60,12 +64,18 @@ class LabelFeatures(Features):
     @classmethod
     def of(cls, table: Table, positions: tuple[int, ...]) -> "LabelFeatures":
         columns = (table.columns[k] for k in positions)
-        levels = (c.levels() if c.kind == "label" else np.unique(c.floats) for c in columns)
+        levels = (c.levels() if c.kind == "label" else np.unique(_keys(c)) for c in columns)
         return cls(positions, tuple(levels))
 
     def encode(self, table: Table) -> Array:
         pairs = zip(self.positions, self.levels, strict=True)
         return np.column_stack([_codes(table, position, levels) for position, levels in pairs])
+
+
+def _keys(column: Column) -> Array:
+    """Its values as they are compared. Large whole numbers would merge as floats."""
+    is_exact = column.kind in ("label", "other") or column.values.dtype.kind in "iu"
+    return column.values if is_exact else column.floats
 
 
 def _codes(table: Table, position: int, levels: Array) -> Array:
@@ -74,8 +84,26 @@ def _codes(table: Table, position: int, levels: Array) -> Array:
     column = table.columns[position]
     if (is_missing := column.is_missing()).any():
         raise ValueError(table.missing_message(position, np.argmax(is_missing)))
-    cells = column.values if levels.dtype == object else table.floats(position)
-    codes = pd.Index(levels, dtype=levels.dtype).get_indexer(pd.Index(cells, dtype=levels.dtype))
-    is_new = codes < 0
-    codes[is_new] = len(levels) + pd.factorize(cells[is_new])[0]
+    cells = _keys(column)
+    codes = pd.Index(levels, dtype=levels.dtype).get_indexer(pd.Index(cells, dtype=cells.dtype))
+    rows = np.flatnonzero(codes < 0)
+    new_codes, new = pd.factorize(cells[rows])
+    codes[rows] = len(levels) + new_codes
+    known = {_look(level): level for level in levels.tolist()} if len(rows) else {}
+    for k, label in enumerate(new.tolist()):
+        if _look(label) in known:
+            warn_of_input(
+                f"new categories of {column.name}",
+                f"In {table.where(position)}, {table.row(rows[np.argmax(new_codes == k)])} is "
+                f"{label!r}, which is taken as a new value, though training had "
+                f"{known[_look(label)]!r}. If they are one, give them the same type and spelling.",
+            )
+            break
     return codes.astype(float)
+
+
+def _look(label: Any) -> object:
+    """What labels share if only their type, their case or a float's last digits differ."""
+    if isinstance(label, float):
+        label = int(label) if label.is_integer() else float(np.float32(label))
+    return spelling_key(str(label))

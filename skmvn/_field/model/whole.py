@@ -1,7 +1,7 @@
 """The model as the sum of its parts."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -37,6 +37,8 @@ class Model:
     features: tuple[Features, ...] = ()
     coordinate_positions: tuple[int, ...] = ()
     law: ObservationLaw = Censoring()
+    #: The arguments of that kernel's terms that the field decided, for ``kernel_``.
+    settled: Values = field(default_factory=dict)
 
     @property
     def parts(self) -> list[Part]:
