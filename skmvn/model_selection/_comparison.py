@@ -52,7 +52,8 @@ def _metadata(params: dict[str, Any], size: int, rows: Array) -> dict[str, Any]:
 
 def _table_for(model: Any, X: Any) -> Any:
     """X as that model takes it. A pipeline's steps get the user's own."""
-    if isinstance(model, Process):
+    # A user's subclass may do anything with X, so only the package's own fields get it read.
+    if isinstance(model, Process) and type(model).__module__.startswith("skmvn."):
         return with_row_numbers(X)
     if is_table(X) and layers_of(model).is_bare_regressor:
         return read_table(X).counted().export()

@@ -117,3 +117,13 @@ def test_params_reach_the_last_step_through_any_wrappers():
     table = compare_models(models, X, Y, cv=2, params={"noise": np.linspace(0, 1, 200)})
     np.testing.assert_allclose(table.log_score, table.log_score.iloc[0], 1e-6)
     assert table.rmse.iloc[0] != compare_models([FIELD], X, Y, cv=2).rmse.item()
+
+
+def test_a_users_subclass_gets_the_users_own_table():
+    class Checking(GaussianField):
+        def fit(self, X, y):
+            assert isinstance(X, np.ndarray)
+            return super().fit(X, y)
+
+    table = compare_models([Checking(**FIELD.get_params()), FIELD], X, Y, cv=2)
+    assert table.rmse.iloc[0] == table.rmse.iloc[1]
