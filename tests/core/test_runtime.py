@@ -59,6 +59,15 @@ def test_calls_from_several_threads_repeat_and_restore_blas():
     assert blas_threads() == before
 
 
+@pytest.fixture(scope="module")
+def _compiled():
+    """Python drops an interrupt that arrives in one of the compiler's callbacks."""
+    mvn_probability(COV, upper=UPPER, rtol=1e-3, random_state=0)
+    field = SkewNormalField(optimizer="local", random_state=0)
+    field.fit(*make_skew_normal_field(900, random_state=0))
+
+
+@pytest.mark.usefixtures("_compiled")
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs POSIX timers")
 @pytest.mark.parametrize(
     "call",
