@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ class Cells:
             dims = [dim for dim in dims if dim not in last] + last
         self.sizes = {dim: like.sizes[dim] for dim in dims}
 
-    @property
+    @cached_property
     def _crs(self) -> Crs | None:
         """That of the variables that give the coordinates."""
         like, own = self._like, self._columns.crs

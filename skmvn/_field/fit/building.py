@@ -1,7 +1,5 @@
 """From an estimator's settings and validated arguments to a model and its observations."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from skmvn._core.geography import read_latitude_first
@@ -71,9 +69,17 @@ def build(settings: Settings, sample: Sample) -> tuple[Model, Observations, Valu
     noise = Noise(0.0 if np.ptp(sample.noise) else float(sample.noise[0]))
     positions = () if kernel is None else tuple(own)
     model = Model(
-        geometry, mean, bound.function, knots, noise, warp, bound.features, positions, Censoring()
+        geometry,
+        mean,
+        bound.function,
+        knots,
+        noise,
+        warp,
+        features=bound.features,
+        coordinate_positions=positions,
+        law=Censoring(),
+        settled=bound.settled,
     )
-    model = replace(model, settled=bound.settled)
     features = model.encode_features(sample.table)
     data = Observations(sites, y, sample.noise.copy(), mean.design(terms), censored, features)
     return model, data, bound.given

@@ -11,9 +11,10 @@ from skmvn._core.grids import first_occurrences
 from skmvn._core.typing import Array
 from skmvn._field.model.knots import HALF_MEAN, HALF_VARIANCE, Knots, loadings
 from skmvn._field.model.observations import Observations
-from skmvn._field.model.part import PullBack, Term
+from skmvn._field.model.part import Term
 from skmvn._field.model.whole import Model
 from skmvn._field.parameters import Values
+from skmvn._linalg.evaluated import PullBack
 
 #: This many compact windows hold this share of the sites.
 _WINDOWS, _WINDOW_SHARE = 4, 0.6
@@ -52,7 +53,6 @@ class _FewKnots(Knots):
     """The other knots add only their mean and covariance. It serves the dense solver alone."""
 
     gaussian_sites: Array
-    has_gaussian_share = True
 
     def residuals(self, values: Values, data: Observations) -> Term | None:
         if self.centered or not values["skew"]:
@@ -61,14 +61,16 @@ class _FewKnots(Knots):
         drop = np.full(len(self.gaussian_sites), -HALF_MEAN)
         return Term(far.value @ drop, lambda by: far.pull_back(np.outer(by, drop)))
 
-    def add_covariance(self, values: Values, sites: Array, entries: Array) -> PullBack | None:
+    def add_covariance(
+        self, values: Values, sites: Array, groups: Array, entries: Array
+    ) -> PullBack | None:
         if not values["skew"]:
             return None
-        far = loadings(values, sites[0], self.gaussian_sites)
+        far = loadings(values, sites[groups[0]], self.gaussian_sites)
         entries += dtrttp(dsyrk(HALF_VARIANCE, far.value.T, trans=True))[0]
 
         def pull_back(by: Array) -> Values:
-            triangle = dtpttr(len(sites[0]), by[0])[0]
+            triangle = dtpttr(groups.shape[1], by[0])[0]
             triangle.flat[:: len(triangle) + 1] *= 2
             return far.pull_back(dsymm(HALF_VARIANCE, triangle, far.value.T, side=1).T)
 

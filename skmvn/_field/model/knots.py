@@ -12,9 +12,10 @@ from skmvn._field.latent.propagation import Prior
 from skmvn._field.model.geometry import STRETCH, stretched, typical_sites
 from skmvn._field.model.lengths import length_parameter, length_prior
 from skmvn._field.model.observations import Observations
-from skmvn._field.model.part import Part, PullBack, Reparametrisation, RowTerm, Term, Units
+from skmvn._field.model.part import Part, Reparametrisation, RowTerm, Term, Units
 from skmvn._field.parameters import Parameter, Range, Values, linear
 from skmvn._linalg.distances import cross_directions, distances
+from skmvn._linalg.evaluated import PullBack
 from skmvn._linalg.matern import matern
 from skmvn._linalg.neighbours import typical_spacing
 from skmvn._normal.box import Box
@@ -56,8 +57,6 @@ class Knots(Part):
     sites: Array
     kind: str
     centered: bool
-    #: Whether some knots are taken as Gaussian, as in a stand-in, and so `add_covariance`.
-    has_gaussian_share = False
 
     @cached_property
     def spacing(self) -> float:
@@ -85,8 +84,10 @@ class Knots(Part):
     def log_prior(self, values: Values, data: Observations, is_full: bool) -> RowTerm | None:
         return length_prior("skew_length_scale", values, self.spacing / 2) if is_full else None
 
-    def add_covariance(self, values: Values, sites: Array, entries: Array) -> PullBack | None:
-        """Add their share to the packed `entries` of groups of sites, of shape (n_groups, m, d)."""
+    def add_covariance(
+        self, values: Values, sites: Array, groups: Array, entries: Array
+    ) -> PullBack | None:
+        """Add to the groups' packed `entries` the share of any knots that are taken as Gaussian."""
         return None
 
     def prior(self) -> Prior:

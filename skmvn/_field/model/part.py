@@ -1,15 +1,13 @@
 """What a part of the model may contribute. Each term comes with its own derivative."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from skmvn._core.typing import Array
 from skmvn._field.model.observations import Observations
 from skmvn._field.parameters import Parameter, Range, Values, total
-
-#: Turns the derivative by each number of a term into the derivative by each parameter.
-PullBack = Callable[[Array], Values]
+from skmvn._linalg.evaluated import PullBack
 
 
 class Term(NamedTuple):

@@ -114,10 +114,10 @@ class Model:
         def within(groups: Array) -> Term:
             entries, kernel_step = kernel.differentiable_blocks(groups)
             steps = [kernel_step]
-            if self.knots and self.knots.has_gaussian_share:
-                steps += filter(
-                    None, [self.knots.add_covariance(values, data.sites[groups], entries)]
-                )
+            if self.knots:
+                knots_step = self.knots.add_covariance(values, data.sites, groups, entries)
+                if knots_step is not None:
+                    steps.append(knots_step)
             diagonal = packed_diagonal(groups.shape[1])
             entries[:, diagonal] += noise.value[groups]
 
