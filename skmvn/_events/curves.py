@@ -14,7 +14,7 @@ from skmvn._core.runtime import Progress, child_seed
 from skmvn._core.typing import Array
 from skmvn._events.joint import joint_probability
 from skmvn._events.simulators import LadderSimulator, LowRankSimulator, Simulator, is_rough
-from skmvn._law.margins import Margins
+from skmvn._law.excess import JointExcess
 from skmvn.engines._auto import Auto
 from skmvn.engines._base import Engine
 from skmvn.engines._dense import Dense
@@ -69,7 +69,7 @@ class Request:
         return (1 - self.confidence) * self.n_draws >= 20
 
 
-def simulator_for(margins: Margins, request: Request) -> Simulator:
+def simulator_for(margins: JointExcess, request: Request) -> Simulator:
     engine, max_memory = request.engine, getattr(request.engine, "max_memory", DEFAULT_MAX_MEMORY)
     if isinstance(engine, Auto) and len(margins) > _ALWAYS_LOW_RANK and is_rough(margins):
         engine = Vecchia(max_neighbors=64, max_memory=max_memory)
@@ -111,7 +111,7 @@ def _pilot(simulator: Simulator, request: Request, progress: Progress) -> tuple[
     return shares, int(np.sum(shares[0] >= least))
 
 
-def _piloted(margins: Margins, request: Request, progress: Progress) -> Simulator:
+def _piloted(margins: JointExcess, request: Request, progress: Progress) -> Simulator:
     """Leave out the sites that the set cannot reach, and refine the factor as needed."""
     # A set can be far smaller than its candidates, and then needs no factor of them all.
     size = _ALWAYS_LOW_RANK // 3
@@ -129,7 +129,7 @@ def _piloted(margins: Margins, request: Request, progress: Progress) -> Simulato
             return simulator.leading(min(reach, simulator.size))
 
 
-def one_pass(margins: Margins, request: Request, n_assured: int) -> Curve:
+def one_pass(margins: JointExcess, request: Request, n_assured: int) -> Curve:
     """Count where each draw first fails. The set has `n_assured` sites besides these."""
     with Progress(request.verbose, "excursion set", "draws") as progress:
         simulator = _piloted(margins, request, progress)
@@ -159,7 +159,7 @@ def one_pass(margins: Margins, request: Request, n_assured: int) -> Curve:
     return Curve(np.r_[bounds, np.zeros(len(margins) - simulator.size)], probability)
 
 
-def bisection(margins: Margins, request: Request, sizes: Array, needed: float) -> Curve:
+def bisection(margins: JointExcess, request: Request, sizes: Array, needed: float) -> Curve:
     """Algorithm 2 of Azzimonti and Ginsbourger (2018), over the increasing `sizes`."""
     bounds, results = np.zeros(len(margins) + 1), {}
     # Bonferroni's bound vouches for the start, whatever the signs of the correlations.

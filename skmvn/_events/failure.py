@@ -12,7 +12,7 @@ from scipy.special import log_ndtr, logsumexp, softmax
 
 from skmvn._core.runtime import child_seed
 from skmvn._core.typing import Array
-from skmvn._law.margins import Latent, Margins
+from skmvn._law.excess import JointExcess, Latent
 from skmvn._linalg.dense import dense_factor
 from skmvn._linalg.sources import MatrixCovariance, row_squares
 from skmvn._normal.box import Box
@@ -50,7 +50,7 @@ class Failure(Batchwise):
 
     n_dimensions = 3
 
-    def __init__(self, margins: Margins, latent: Latent, seed: int, max_memory: float) -> None:
+    def __init__(self, margins: JointExcess, latent: Latent, seed: int, max_memory: float) -> None:
         cov, self._seed = margins.definite(), seed
         inverse = 1 / np.sqrt(cov.diagonal())
         self.box = Box.between(np.zeros(len(margins)), np.full(len(margins), math.inf))

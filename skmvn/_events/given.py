@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf
 
 from skmvn._core.typing import Array
-from skmvn._law.margins import Margins, rounding_of
+from skmvn._law.excess import JointExcess, rounding_of
 from skmvn._law.student import StudentLaw
 from skmvn._linalg.kernels import KernelCovariance
 from skmvn._linalg.sources import MatrixCovariance
@@ -97,8 +97,8 @@ class GivenLaw(StudentLaw):
         # A row of zeros is a constant, on which rounding has left no trace.
         self._rounding = np.where(variance == 0, 0.0, np.maximum(self._rounding, measured))
 
-    def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> Margins:
-        whole = Margins(
+    def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> JointExcess:
+        whole = JointExcess(
             self.centre - threshold, self._source, self._rounding, np.empty((self.size, 0))
         )
         return whole.take(index).signed(np.broadcast_to(sign, self.size)[index])

@@ -12,7 +12,7 @@ from skmvn._core.result import Probability
 from skmvn._core.runtime import child_seed
 from skmvn._core.typing import Array
 from skmvn._events.failure import Failure
-from skmvn._law.margins import Latent, Margins
+from skmvn._law.excess import JointExcess, Latent
 from skmvn._linalg.sources import Covariance, UpdatedCovariance
 from skmvn._probability.solve import complement_of, solve_quietly
 from skmvn._sampling.estimators.stopping import Sampler, sample_to_tolerance
@@ -25,7 +25,7 @@ from skmvn.engines._dense import Dense
 _LIKELY_FAILURE = 0.4
 
 
-def joint_probability(margins: Margins, engine: Engine, **settings: Any) -> Probability:
+def joint_probability(margins: JointExcess, engine: Engine, **settings: Any) -> Probability:
     """Compute it without warning. `settings` are fields of `Problem`."""
     margins = margins.settled()
     variance = margins.variance()
@@ -77,7 +77,7 @@ class _AfterZeros(Covariance):
 
 
 def _with_latent(
-    margins: Margins, latent: Latent, engine: Engine, settings: dict[str, Any]
+    margins: JointExcess, latent: Latent, engine: Engine, settings: dict[str, Any]
 ) -> Probability:
     """Before the cut: the chance of the event, or of its failure, and the box, over the box's."""
     centre, root = latent.uncut()

@@ -13,7 +13,7 @@ from skmvn._core.storage import all_or_nothing
 from skmvn._core.typing import Array, RandomState
 from skmvn._events.base import EventEstimator, is_on_side, with_event_docs
 from skmvn._events.joint import joint_probability
-from skmvn._law.margins import Margins
+from skmvn._law.excess import JointExcess
 from skmvn._probability.inputs import read_budget
 from skmvn._probability.solve import complement_of, warn_unless_converged
 from skmvn._tables.arguments import read_y
@@ -120,13 +120,15 @@ class GPOrthantProbability(EventEstimator):
         with single_threaded_blas():
             return self._law(self._read_sites(X), self.include_noise).chance(*self._event())
 
-    def _joint(self, margins: Margins, rtol: float, max_samples: int | None = None) -> Probability:
+    def _joint(
+        self, margins: JointExcess, rtol: float, max_samples: int | None = None
+    ) -> Probability:
         settings = {"seed": self._seed, "n_jobs": self.n_jobs, "verbose": self.verbose}
         return joint_probability(
             margins, resolve_engine(self.engine), rtol=rtol, max_samples=max_samples, **settings
         )
 
-    def _any(self, opposite: Margins, max_samples: int | None) -> Probability:
+    def _any(self, opposite: JointExcess, max_samples: int | None) -> Probability:
         """One minus the opposite orthant, whose tolerance must shrink when it is the larger."""
         none = self._joint(opposite, self.rtol, max_samples)
         if none.converged and complement_of(none).rel_error > self.rtol:

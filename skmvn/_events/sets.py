@@ -13,7 +13,7 @@ from skmvn._core.runtime import draw_seed
 from skmvn._core.typing import Array, RandomState
 from skmvn._events.curves import Curve, Request, bisection, one_pass, uses_one_pass
 from skmvn._events.given import GivenLaw
-from skmvn._law.margins import Margins
+from skmvn._law.excess import JointExcess
 from skmvn._law.protocol import Law
 from skmvn.engines._base import Engine, resolve_engine
 
@@ -98,7 +98,7 @@ def _split_negligible(bounds: Array, allowance: float) -> tuple[Array, Array]:
     return np.flatnonzero(~is_negligible), is_negligible
 
 
-def _joint_bounds(margins: Margins, sizes: Array, request: Request) -> Curve:
+def _joint_bounds(margins: JointExcess, sizes: Array, request: Request) -> Curve:
     """The curve over all candidates. Those that can hardly fail enter by Bonferroni's bound."""
     chances = margins.failure_bounds()
     allowance = 2e-3 * (1 - request.confidence) if request.can_sample else math.inf

@@ -15,7 +15,7 @@ from scipy.special import ndtri
 from skmvn._core.checks import check_memory
 from skmvn._core.runtime import child_seed
 from skmvn._core.typing import Array
-from skmvn._law.margins import Margins
+from skmvn._law.excess import JointExcess
 from skmvn._linalg.factor import to_single
 from skmvn._linalg.ordering import scattered_order
 from skmvn._linalg.pivoted import PivotedCholesky
@@ -44,7 +44,7 @@ class Simulator(ABC):
     #: What a reading may be off by, at each site.
     guard: Any = 0.0
 
-    def __init__(self, margins: Margins, seed: int) -> None:
+    def __init__(self, margins: JointExcess, seed: int) -> None:
         variance = margins.variance() + margins.rounding + row_squares(margins.loadings)
         self._inverse = 1 / np.sqrt(np.maximum(variance, 1e-300))
         self._latent = margins.latent
@@ -100,7 +100,7 @@ class LowRankSimulator(Simulator):
 
     engine = "dense"
 
-    def __init__(self, margins: Margins, seed: int, risk: float, max_memory: float) -> None:
+    def __init__(self, margins: JointExcess, seed: int, risk: float, max_memory: float) -> None:
         super().__init__(margins, seed)
         pivoted, most = PivotedCholesky(margins.cov), int(max_memory / 24 / len(margins))
         if not pivoted.extend(
@@ -146,7 +146,9 @@ class LowRankSimulator(Simulator):
 class LadderSimulator(Simulator):
     """Two successive factors of an engine, on the same normal numbers."""
 
-    def __init__(self, margins: Margins, seed: int, engine: SamplingEngine, verbose: bool) -> None:
+    def __init__(
+        self, margins: JointExcess, seed: int, engine: SamplingEngine, verbose: bool
+    ) -> None:
         super().__init__(margins, seed)
         cov = margins.definite()
         deviation = np.sqrt(cov.diagonal())
@@ -185,7 +187,7 @@ class LadderSimulator(Simulator):
         return firsts[0], np.minimum(firsts[0], firsts[-1])
 
 
-def is_rough(margins: Margins) -> bool:
+def is_rough(margins: JointExcess) -> bool:
     """Whether a low-rank factor would need nearly every site, judged on one patch."""
     cov = margins.definite()
     if cov.sites is None:

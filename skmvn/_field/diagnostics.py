@@ -114,7 +114,7 @@ def _skewed_errors(posterior: Posterior) -> str | None:
     # Its standard error is the root of 6 / n for normal errors, and far more for heavy tails.
     chance = max(4.5 * np.sqrt(6), 1.5 * np.std(z**3 - 3 * z)) / np.sqrt(len(z))
     # A warp can only undo a skewness of y's own sign.
-    if skewness * data.lean < max(_STRONG_SKEWNESS, chance):
+    if skewness * data.skew_sign < max(_STRONG_SKEWNESS, chance):
         return None
     return (
         f"The leave-one-out errors have a skewness of {skewness:.1f}, which the skew part does not "

@@ -134,7 +134,7 @@ class Choices(NamedTuple):
         return name in self.bounds and not np.any(self.bounds[name])
 
 
-class Table(dict[str, Parameter]):
+class ParameterTable(dict[str, Parameter]):
     """The parameters of a model by name, and the only keeper of their number and order."""
 
     def __init__(self, parameters: Iterable[Parameter]) -> None:

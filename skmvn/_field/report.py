@@ -5,10 +5,10 @@ import numpy as np
 from skmvn._core.grids import first_occurrences
 from skmvn._core.typing import Array
 from skmvn._field.fitted import Fitted
-from skmvn._field.parameters import Choices, Table, Values
+from skmvn._field.parameters import Choices, ParameterTable, Values
 
 
-def user_values(table: Table, values: Values) -> Values:
+def user_values(table: ParameterTable, values: Values) -> Values:
     """The parameters that are reported, in the user's units."""
     return {name: entry.to_user(values[name]) for name, entry in table.items() if entry.is_reported}
 

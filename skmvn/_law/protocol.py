@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from skmvn._core.typing import Array
-from skmvn._law.margins import Margins
+from skmvn._law.excess import JointExcess
 
 _SCORES = np.linspace(-8, 8, 129)
 _WEIGHTS = np.exp(-0.5 * _SCORES**2) / np.exp(-0.5 * _SCORES**2).sum()
@@ -36,7 +36,7 @@ class Law(ABC):
         """Each site's chance that ``sign * (value - threshold)`` is at least 0."""
         raise NotImplementedError
 
-    def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> Margins:
+    def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> JointExcess:
         """Variables that are at least 0 just where that holds, at some of the sites.
 
         Each site may have its own threshold and sign. Where the law's range settles the matter, the

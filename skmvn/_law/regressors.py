@@ -12,7 +12,7 @@ from sklearn.gaussian_process.kernels import WhiteKernel
 
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
-from skmvn._law.margins import Margins, rounding_of
+from skmvn._law.excess import JointExcess, rounding_of
 from skmvn._law.protocol import Law, Process
 from skmvn._law.student import StudentLaw
 from skmvn._linalg.kernels import kernel_source
@@ -121,7 +121,7 @@ class _KernelLaw(StudentLaw):
         cross = self._regressor.kernel_(X, self._regressor.X_train_)
         return solve_triangular(self._regressor.L_, cross.T, lower=True, check_finite=False).T
 
-    def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> Margins:
+    def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> JointExcess:
         X = self._X[index]
         prior = kernel_source(self._regressor.kernel_, X, self._has_noise)
         rounding = rounding_of(prior.diagonal(), len(X) + len(self._regressor.X_train_))
@@ -130,4 +130,4 @@ class _KernelLaw(StudentLaw):
         cov = UpdatedCovariance(prior, np.ascontiguousarray(self._explained(X)))
         base = (self.centre - threshold)[index] / self._scale
         signs = np.broadcast_to(sign, self.size)[index]
-        return Margins(base, cov, rounding, np.empty((len(X), 0))).signed(signs)
+        return JointExcess(base, cov, rounding, np.empty((len(X), 0))).signed(signs)

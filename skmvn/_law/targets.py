@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from skmvn._core.typing import Array
-from skmvn._law.margins import Margins
+from skmvn._law.excess import JointExcess
 from skmvn._law.protocol import Law
 from skmvn._law.transformed import TransformedLaw
 
@@ -122,7 +122,7 @@ class _Mirrored(Law):
     def chance(self, threshold: Any, sign: float) -> Array:
         return self._base.chance(-threshold, -sign)
 
-    def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> Margins:
+    def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> JointExcess:
         return self._base.joint(-threshold, -sign, index)
 
     def free_draws(self, count: int, seed: int) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from skmvn._core.typing import Array
-from skmvn._law.margins import Margins
+from skmvn._law.excess import JointExcess
 from skmvn._law.protocol import Law
 
 
@@ -83,7 +83,7 @@ class TransformedLaw(Law):
     def scores(self, threshold: Any, sign: float) -> Array:
         return self._base.scores(moved_threshold(self._transform, threshold, sign), sign)
 
-    def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> Margins:
+    def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> JointExcess:
         return self._base.joint(moved_threshold(self._transform, threshold, sign), sign, index)
 
     def free_draws(self, count: int, seed: int) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from skmvn._field.fit.objective import Counter, Objective
 from skmvn._field.fit.space import Space
 from skmvn._field.fit.stand_in import with_few_knots
 from skmvn._field.likelihood.effects import ClosedForm
-from skmvn._field.parameters import LOGARITHMIC, Parameter, Range, Table, linear
+from skmvn._field.parameters import LOGARITHMIC, Parameter, ParameterTable, Range, linear
 
 PLAIN = ClosedForm()
 RNG = np.random.default_rng(0)
@@ -96,7 +96,7 @@ def test_the_gradient_with_the_mean_and_the_variance_solved_for(approximation, i
 
 def test_a_table_holds_vectors_beside_scalars():
     lengths = Parameter("lengths", LOGARITHMIC, Range(*np.ones((5, 2))), np.array([10.0, 100.0]))
-    table = Table([Parameter("level", linear(), Range(*np.zeros(5)), 2.0, 1.0), lengths])
+    table = ParameterTable([Parameter("level", linear(), Range(*np.zeros(5)), 2.0, 1.0), lengths])
     choices = table.read({"lengths": [20, 50], "level": 5}, {"lengths": [(1, 2), (3, 4)]})
     np.testing.assert_array_equal(table.pack(table.to_working(choices.given)), [2, 2, 0.5])
     np.testing.assert_array_equal(choices.bounds["lengths"], [[1, 3], [2, 4]])

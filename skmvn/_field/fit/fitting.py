@@ -23,7 +23,7 @@ from skmvn._field.likelihood.effects import ClosedForm
 from skmvn._field.model.covariance.combination import Combination
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.whole import Model
-from skmvn._field.parameters import Choices, Table, Values
+from skmvn._field.parameters import Choices, ParameterTable, Values
 from skmvn._field.solvers.algebra import Algebra
 from skmvn._field.solvers.neighbours import repeat_numbers
 
@@ -73,7 +73,7 @@ def fit_field(settings: Settings, sample: Sample) -> tuple[Fitted, Choices, int]
     return fitted, choices, n_evals
 
 
-def _read_choices(settings: Settings, table: Table, in_kernel: Values) -> Choices:
+def _read_choices(settings: Settings, table: ParameterTable, in_kernel: Values) -> Choices:
     """``params`` and ``bounds``, with the values that the user's kernel holds."""
     given, bounds = table.read(settings.params, settings.bounds)
     if white := settings.white_noise:

@@ -39,7 +39,7 @@ def skewed_starts(
     for reach in (short, max(2.5 * short, min(0.5 * length, 0.1))):
         # About half of the variance that lies within that range.
         share = 0.7 * math.sqrt(1 - matern(np.array([reach]), gaussian["nu"], length)[0])
-        for sign in (data.lean, -data.lean):
+        for sign in (data.skew_sign, -data.skew_sign):
             skew = {"skew": sign * max(share * scale, 0.02), "skew_length_scale": reach}
             starts.append(reparametrisation.to_model(gaussian | skew | lessened))
     return starts

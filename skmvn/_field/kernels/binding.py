@@ -27,8 +27,7 @@ from skmvn._field.model.covariance.protocol import CovarianceFunction
 from skmvn._field.model.features import Features
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.part import Units
-from skmvn._field.parameters import Table as ParameterTable
-from skmvn._field.parameters import Values
+from skmvn._field.parameters import ParameterTable, Values
 from skmvn._linalg.neighbours import typical_spacing
 from skmvn._linalg.sources import Covariance, NoisyCovariance
 from skmvn._tables.arguments import read_positions

@@ -50,7 +50,7 @@ class Prior(NamedTuple):
         )
 
 
-class Settled(NamedTuple):
+class EPResult(NamedTuple):
     surrogate: Surrogate
     cavities: Cavities
     #: The log of the factors that give each cavity, under its surrogate, the mass of its factor.
@@ -67,12 +67,12 @@ def _mean_change(cavities: Cavities, old: Surrogate, new: Surrogate) -> float:
     return math.sqrt(moved.mean())
 
 
-def settle(
+def run_ep(
     match: Match,
     start: Surrogate,
     cavities_under: Callable[[Surrogate], Cavities],
     tolerance: float,
-) -> Settled:
+) -> EPResult:
     """Update the surrogates until the variables' moments stop moving."""
     schedule = Schedule(0.9, 0.95, _MOST_ROUNDS, tolerance, _mean_change)
     surrogate, cavities, log_mass, change = iterate(match, start, cavities_under, schedule)
@@ -80,7 +80,7 @@ def settle(
     # Twice the log of the mass that each cavity has under its surrogate.
     own = np.log(variance / cavities.variance) + mean**2 / variance
     own -= cavities.mean**2 / cavities.variance
-    return Settled(surrogate, cavities, float(np.sum(log_mass - 0.5 * own)), change)
+    return EPResult(surrogate, cavities, float(np.sum(log_mass - 0.5 * own)), change)
 
 
 class KnotApproximation(NamedTuple):
@@ -126,7 +126,7 @@ class CutGaussian:
             return Cavities(cavity * (law.mean / law.variance - surrogate.shift), cavity, law)
 
         match = partial(match_moments, self.prior.box)
-        end = settle(match, Surrogate(precision, shift), cavities_under, tolerance)
+        end = run_ep(match, Surrogate(precision, shift), cavities_under, tolerance)
         law = end.cavities.by_product
         log_value = self._log_integral(law, end.surrogate.shift) + end.log_scale
         return KnotApproximation(*end.surrogate, law, log_value, end.change)

@@ -14,7 +14,7 @@ import numpy as np
 from skmvn._core.checks import check_memory
 from skmvn._core.result import Probability
 from skmvn._core.typing import Array
-from skmvn._field.latent.propagation import UNCONVERGED_CHANGE, Prior, settle
+from skmvn._field.latent.propagation import UNCONVERGED_CHANGE, Prior, run_ep
 from skmvn._field.likelihood.effects import ClosedForm
 from skmvn._field.likelihood.holdout import hold_out, kriging_of
 from skmvn._field.likelihood.measured import (
@@ -67,7 +67,7 @@ class PropagatedLikelihood(Likelihood):
 
         start = self._surrogate or Surrogate(np.ones(len(rows)), law.first_excess(own))
         self._surrogate = None
-        end = settle(partial(law.match, values, own), start, cavities_under, tolerance)
+        end = run_ep(partial(law.match, values, own), start, cavities_under, tolerance)
         found, log_factor = end.cavities.by_product
         if not math.isfinite(end.log_scale):
             raise np.linalg.LinAlgError("expectation propagation broke down")

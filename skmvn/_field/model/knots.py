@@ -69,10 +69,10 @@ class Knots(Part):
 
     def parameters(self, data: Observations, units: Units) -> list[Parameter]:
         cell = min(self.spacing, 1.0)
-        skews = Range(-1e2, -1.5, 0.5 * data.lean, 1.5, 1e2)
+        skews = Range(-1e2, -1.5, 0.5 * data.skew_sign, 1.5, 1e2)
         lengths = Range(0.1 * cell, 0.3 * cell, cell, max(0.3, 2 * cell), 10.0)
         return [
-            Parameter("skew", linear(data.lean), skews, units.y),
+            Parameter("skew", linear(data.skew_sign), skews, units.y),
             length_parameter("skew_length_scale", lengths, units, "skew"),
         ]
 

@@ -124,12 +124,12 @@ class Mean(Part):
 
     def parameters(self, data: Observations, units: Units) -> list[Parameter]:
         span = Range(-1e3, -2.0, 0.0, 2.0, 1e3)
-        own = [Parameter("location", linear(data.lean), span, units.y, units.level)]
+        own = [Parameter("location", linear(data.skew_sign), span, units.y, units.level)]
         # The global search leaves the coefficients where they start.
         spans = Range(*np.outer([-1e3, 0, 0, 0, 1e3], np.ones(len(self.names))))
         if self.names:
             own.append(
-                Parameter("coef", linear(data.lean), spans, is_public=False, is_reported=False)
+                Parameter("coef", linear(data.skew_sign), spans, is_public=False, is_reported=False)
             )
         return own
 

@@ -95,7 +95,7 @@ class Observations:
         return typical_spacing(self.sites)
 
     @cached_property
-    def lean(self) -> float:
+    def skew_sign(self) -> float:
         """The sign of y's skewness. With it as their sign, y and -y get mirrored fits and draws."""
         centred = (self.y - self.y.mean()) / (np.ptp(self.y) or np.inf)
         return -1.0 if np.mean(centred**3) < 0 else 1.0

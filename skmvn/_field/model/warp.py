@@ -35,8 +35,8 @@ class Warp(Part):
             level, unit = float(w.mean()), reach * float(((w - w.mean()) / reach).std())
         return cls(level, 1.0 if curve and not reach else unit, curve, floor, ceiling)
 
-    def at(self, values: Values) -> "Scale":
-        return Scale(self, values.get("power", 1.0))
+    def at(self, values: Values) -> "FittedWarp":
+        return FittedWarp(self, values.get("power", 1.0))
 
     def parameters(self, data: Observations, units: Units) -> list[Parameter]:
         if self.curve is None:
@@ -92,7 +92,7 @@ class Warp(Part):
 
 
 @dataclass(frozen=True)
-class Scale:
+class FittedWarp:
     """A warp at one power."""
 
     warp: Warp

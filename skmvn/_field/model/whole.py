@@ -17,9 +17,9 @@ from skmvn._field.model.noise import Noise, noise_share_prior
 from skmvn._field.model.observations import Observations, Places
 from skmvn._field.model.part import Part, RowTerm, Term, Units
 from skmvn._field.model.warp import Warp
-from skmvn._field.parameters import Table, Values, total
+from skmvn._field.parameters import ParameterTable, Values, total
 from skmvn._linalg.regression import packed_diagonal
-from skmvn._tables.table import Table as InputTable
+from skmvn._tables.table import Table
 
 
 @dataclass(frozen=True)
@@ -44,10 +44,12 @@ class Model:
     def parts(self) -> list[Part]:
         return [part for part in vars(self).values() if isinstance(part, Part)]
 
-    def table(self, data: Observations) -> Table:
+    def table(self, data: Observations) -> ParameterTable:
         symbol = " km" if self.geometry.metric == "geographic" else ""
         units = Units(self.warp.level, self.warp.unit, self.geometry.extent, symbol)
-        return Table(entry for part in self.parts for entry in part.parameters(data, units))
+        return ParameterTable(
+            entry for part in self.parts for entry in part.parameters(data, units)
+        )
 
     def other_columns(self, width: int) -> tuple[int, ...]:
         """The positions of the columns of X that are not coordinates."""
@@ -55,14 +57,14 @@ class Model:
             return self.mean.covariates.positions
         return tuple(k for k in range(width) if k not in self.coordinate_positions)
 
-    def coordinates(self, table: InputTable) -> Array:
+    def coordinates(self, table: Table) -> Array:
         """The coordinates of X's rows, in the user's units."""
         return table.without(self.other_columns(table.shape[1])).refuse_text().numbers()
 
-    def encode_features(self, table: InputTable) -> Array | None:
+    def encode_features(self, table: Table) -> Array | None:
         return np.hstack([each.encode(table) for each in self.features]) if self.features else None
 
-    def places(self, table: InputTable, handle_unknown: str) -> Places:
+    def places(self, table: Table, handle_unknown: str) -> Places:
         """The rows of X."""
         X = self.coordinates(table)
         encoded, unseen = self.mean.covariates.encode(table, handle_unknown)

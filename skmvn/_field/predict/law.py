@@ -14,7 +14,7 @@ from skmvn._field.model.observations import Places
 from skmvn._field.predict.predictor import Predictor
 from skmvn._field.predict.simulation import simulate
 from skmvn._law.copula import SCORES, copula_covariance
-from skmvn._law.margins import Margins, rounding_of
+from skmvn._law.excess import JointExcess, rounding_of
 from skmvn._law.protocol import Law
 from skmvn._law.transformed import moved_threshold
 from skmvn._linalg.sources import Covariance, NoisyCovariance, UpdatedCovariance
@@ -48,7 +48,7 @@ class FieldLaw(Law):
         if not self._predictor.is_linear:
             return self.moments()[0]
         parts = map(self._places.take, self._mode.parts(self.size, 1))
-        return self._mode.scale.inverse(np.concatenate([self._mode.mean(part) for part in parts]))
+        return self._mode.warp.inverse(np.concatenate([self._mode.mean(part) for part in parts]))
 
     def moments(self) -> tuple[Array, Array]:
         both = self.each(lambda law, part: np.column_stack(law.moments()), needs_shape=False)
@@ -97,7 +97,7 @@ class FieldLaw(Law):
         return mean, loadings, cov
 
     @single_threaded_blas()
-    def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> Margins:
+    def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> JointExcess:
         mode, own = self._mode, self._take(index)
         mean, loadings, cov = own._errors(self._predictor.is_copula)
         rounding = rounding_of(
@@ -107,10 +107,10 @@ class FieldLaw(Law):
         if self._predictor.is_copula:
             deviation = np.sqrt(np.maximum(cov.diagonal(), 0) + rounding + 1e-300)
             base = signs * self.scores(threshold, sign)[index] * deviation
-            return Margins(base, cov, rounding, loadings).signed(signs)
-        z = np.broadcast_to(moved_threshold(mode.scale, threshold, sign), self.size)[index]
+            return JointExcess(base, cov, rounding, loadings).signed(signs)
+        z = np.broadcast_to(moved_threshold(mode.warp, threshold, sign), self.size)[index]
         base = mean - loadings @ mode.effects.knot_means - z
-        return Margins(base, cov, rounding, loadings, mode.draws()).signed(signs)
+        return JointExcess(base, cov, rounding, loadings, mode.draws()).signed(signs)
 
     @single_threaded_blas()
     def covariance(self) -> tuple[Array, Array]:
@@ -121,7 +121,7 @@ class FieldLaw(Law):
         cov = source.toarray()
         np.fill_diagonal(cov, np.maximum(cov.diagonal(), 0.0))
         if self._predictor.is_linear:
-            return self._mode.scale.inverse(mean), self._mode.model.warp.unit**2 * cov
+            return self._mode.warp.inverse(mean), self._mode.model.warp.unit**2 * cov
         mean, std = self.moments()
         table = self.each(lambda law, part: law.at_many_scores(SCORES))
         return mean, copula_covariance(cov, table, std)
@@ -138,9 +138,9 @@ class FieldLaw(Law):
         noise = self._predictor.noise(mode, centre, self._noise)
         if noise.any():
             normals = np.random.default_rng(child_seed(seed, 1)).standard_normal(fields.shape)
-            fields += mode.data.lean * np.sqrt(noise)[:, None] * normals
+            fields += mode.data.skew_sign * np.sqrt(noise)[:, None] * normals
         if not is_copula:
-            return mode.scale.inverse(fields)
+            return mode.warp.inverse(fields)
         # Where the variance is rounding, so is the departure from the mean.
         fields = (fields - centre[:, None]) / np.sqrt(np.maximum(variance + noise, 1e-14))[:, None]
         return self.each(lambda law, part: law.at_many_scores(fields[part]))

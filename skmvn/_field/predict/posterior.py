@@ -60,7 +60,7 @@ class Posterior:
         #: For an observation law's rows, this and the residuals are the pseudo-observations'.
         self.noise = found.terms.noise.value
         self.kernel = partial(self.model.kernel.at, self.values)
-        self.scale = self.model.warp.at(values)
+        self.warp = self.model.warp.at(values)
         self.knots, self.outside = self.model.active_knots(values), None
         if self.knots and self.knots.kind == "lattice":
             self.outside = OutsideShare(self.knots, self.values, self.data.sites)
@@ -90,7 +90,7 @@ class Posterior:
         design = np.r_[mean.basis, np.zeros((1, len(mean.names)))]
         steps = Places(np.repeat(self.data.sites[:1], len(design), axis=0), design)
         trend = self.trend(steps, self.effects.mean[:, None])[:, 0]
-        total_variance = float(np.var(self.scale.forward(self.data.y)))
+        total_variance = float(np.var(self.warp.forward(self.data.y)))
         return CategoryPrior(mean, self.data.design, trend[:-1] - trend[-1], total_variance)
 
     def trend(self, places: Places, effects: Array) -> Array:
@@ -181,7 +181,7 @@ class Posterior:
         """For any number of rows: y less its prediction from the others, in deviations."""
         mean, variance, _, _ = self.marginals(self.data.left_out(rows))
         noise = self.model.noise_variances(self.values, self.data).value[rows]
-        return (self.scale.forward(self.data.y[rows]) - mean) / np.sqrt(
+        return (self.warp.forward(self.data.y[rows]) - mean) / np.sqrt(
             np.maximum(variance + noise, 1e-16)
         )
 

@@ -46,7 +46,7 @@ class Predictor:
     @property
     def is_linear(self) -> bool:
         """Whether y's mean and variance follow from the mode's."""
-        return self.mode.scale.is_linear and not self.is_copula
+        return self.mode.warp.is_linear and not self.is_copula
 
     @cached_property
     def _members(self) -> list[tuple[Posterior, float]]:
@@ -95,9 +95,9 @@ class Predictor:
         if not noise.any():
             return noise
         y = np.clip(
-            posterior.scale.inverse(mean), self.fitted.data.y.min(), self.fitted.data.y.max()
+            posterior.warp.inverse(mean), self.fitted.data.y.min(), self.fitted.data.y.max()
         )
-        return noise * np.exp(2 * posterior.scale.log_slope(y))
+        return noise * np.exp(2 * posterior.warp.log_slope(y))
 
     def noise(self, posterior: Posterior, mean: Array, noise: Array | None) -> Array:
         """The variance of a new observation's noise; with None, of no noise."""
@@ -120,12 +120,12 @@ class Predictor:
         variance = each.error_variance + self.noise(mode, each.mean, noise)
         if draws is None:
             base = StudentLaw(each.mean, np.sqrt(variance + each.spread), resolution=_RESOLUTION)
-            return TransformedLaw(base, mode.scale)
+            return TransformedLaw(base, mode.warp)
         if needs_shape:
             mixture = MixtureLaw(
                 each.mean, np.sqrt(variance), each.loadings, each.spread, draws, _RESOLUTION
             )
-            return TransformedLaw(mixture, mode.scale)
+            return TransformedLaw(mixture, mode.warp)
         offsets, weights = grouped(knot_shape(each.loadings, draws), _MANY_CUTS)
         return Ensemble(
             _components(mode, each._replace(error_variance=variance), offsets, weights, NORMAL),
@@ -178,6 +178,6 @@ def _components(
     offsets = offsets * np.sqrt(each.spread * kept / np.maximum(between, 1e-300))[:, None]
     scale = np.sqrt(variance - kept)
     return [
-        TransformedLaw(StudentLaw(each.mean + offset, scale, tails, _RESOLUTION), posterior.scale)
+        TransformedLaw(StudentLaw(each.mean + offset, scale, tails, _RESOLUTION), posterior.warp)
         for offset in offsets.T
     ]

@@ -39,19 +39,19 @@ def simulate(
         effects = np.r_[np.zeros((len(posterior.effects.root), count)), x]
     out = posterior.trend(places, effects)
     if posterior.outside:
-        out += data.lean * draw_gaussian(posterior.outside.covariance(sites), count, rng)
+        out += data.skew_sign * draw_gaussian(posterior.outside.covariance(sites), count, rng)
     if places.unseen is not None:
         factor = posterior.categories.factor(places)
-        out += data.lean * factor @ rng.standard_normal((factor.shape[1], count))
+        out += data.skew_sign * factor @ rng.standard_normal((factor.shape[1], count))
     if not conditional:
-        return out + data.lean * draw_gaussian(posterior.kernel(places.inputs), count, rng)
+        return out + data.skew_sign * draw_gaussian(posterior.kernel(places.inputs), count, rng)
     # A free draw, corrected by the kriging of its misfit (Journel and Huijbregts 1978).
     both = draw_gaussian(posterior.kernel(np.r_[data.inputs, places.inputs]), count, rng)
     observed, free = np.split(both, [len(data)])
     observed += np.sqrt(posterior.noise)[:, None] * rng.standard_normal(observed.shape)
-    misfit = posterior.residuals(effects) - data.lean * observed
+    misfit = posterior.residuals(effects) - data.skew_sign * observed
     interpolate = posterior.kriging.interpolator(lambda rows: misfit[rows])
     for part in posterior.parts(len(sites), count):
         plan = posterior.kriging.plan(places.inputs[part])
-        out[part] += data.lean * free[part] + interpolate(plan)
+        out[part] += data.skew_sign * free[part] + interpolate(plan)
     return out

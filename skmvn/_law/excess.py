@@ -35,7 +35,7 @@ class Latent(Protocol):
 
 
 @dataclass(frozen=True)
-class Margins:
+class JointExcess:
     """``base + loadings @ latent + N(0, cov)``. The event of interest is that none is negative."""
 
     base: Array
@@ -48,25 +48,25 @@ class Margins:
     def __len__(self) -> int:
         return len(self.base)
 
-    def take(self, index: Array) -> "Margins":
+    def take(self, index: Array) -> "JointExcess":
         """The margins at some of the sites."""
         parts = self.base[index], self.cov.take(index), self.rounding[index], self.loadings[index]
-        return Margins(*parts, self.latent)
+        return JointExcess(*parts, self.latent)
 
-    def signed(self, signs: Any) -> "Margins":
+    def signed(self, signs: Any) -> "JointExcess":
         """Each margin times its sign."""
         column = np.broadcast_to(signs, len(self))[:, None]
         cov = self.cov.rescaled(column[:, 0]) if np.ptp(column) else self.cov
         return replace(self, base=self.base * signs, cov=cov, loadings=self.loadings * column)
 
-    def settled(self) -> "Margins":
+    def settled(self) -> "JointExcess":
         """The same, with a constant in the place of each infinite base."""
         is_open = np.isfinite(self.base)
         if is_open.all():
             return self
         base = np.where(is_open, self.base, np.sign(self.base))
         cov = self.cov.rescaled(1.0 * is_open)
-        return Margins(
+        return JointExcess(
             base, cov, self.rounding * is_open, self.loadings * is_open[:, None], self.latent
         )
 
