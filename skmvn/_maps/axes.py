@@ -1,4 +1,7 @@
-"""The axes of a regular grid, from a region and a shape or a spacing."""
+"""The axes of a regular grid, from a region and a shape or a spacing.
+
+A region has shape (n_axes, 2): a row (low, high) for each axis, with the eastward one first.
+"""
 
 import math
 from typing import Any
@@ -9,51 +12,56 @@ from skmvn._core.checks import MemoryLimitError, as_floats
 from skmvn._core.geography import in_one_piece
 from skmvn._core.typing import Array
 
-#: The numbers that a result may hold: 2 GiB of them, which take hours to predict.
-_MOST_NUMBERS = 2**28
-#: The cells of a default grid, by its number of axes.
+#: The most values that a result may hold: 2 GiB of floats, which take hours to predict.
+_MAX_VALUES = 2**28
+#: The number of cells in a default grid, by its number of axes.
 _DEFAULT_CELLS = {1: 500, 2: 20_000, 3: 32**3}
-#: Default cells are square, unless the region is longer than this many times its width.
-_LONGEST_SQUARE = 10
+#: Default cells are square, unless the region is at least this many times as long as it is wide.
+_MAX_ASPECT_RATIO = 10
 
 
 def check_size(counts: Any, n_layers: int, remedy: str) -> None:
-    """Refuse a grid before anything is made of it. `counts` are its cells along each axis."""
-    numbers = n_layers * math.prod(map(float, counts))
-    if numbers > _MOST_NUMBERS:
+    """Refuse a grid that is too large to allocate. `counts` are its cells along each axis."""
+    n_values = n_layers * math.prod(map(float, counts))
+    if n_values > _MAX_VALUES:
         sides = " x ".join(f"{count:,.0f}" for count in counts)
         raise MemoryLimitError(
-            f"A grid of {sides} cells would hold {8 * numbers / 2**30:,.1f} GiB, and the most is "
-            f"{8 * _MOST_NUMBERS / 2**30:g} GiB. {remedy}, or map the region in parts."
+            f"A grid of {sides} cells would hold {8 * n_values / 2**30:,.1f} GiB, and the most is "
+            f"{8 * _MAX_VALUES / 2**30:g} GiB. {remedy}, or map the region in parts."
         )
 
 
 def _unwrapped(sites: Array, is_geographic: bool) -> Array:
-    return np.column_stack([in_one_piece(sites[:, 0]), sites[:, 1]]) if is_geographic else sites
+    """Renumber any longitudes so that they do not jump within the data, as at the date line."""
+    if not is_geographic:
+        return sites
+    return np.column_stack([in_one_piece(sites[:, 0]), sites[:, 1]])
 
 
 def bounding_region(sites: Array, is_geographic: bool) -> Array:
-    """A row (low, high) for each column."""
+    """Return the smallest region that holds the sites."""
     sites = _unwrapped(sites, is_geographic)
     return np.column_stack([sites.min(axis=0), sites.max(axis=0)])
 
 
-def own_axes(sites: Array, is_geographic: bool) -> list[Array] | None:
-    """The axes of sites that are a whole grid already."""
+def axes_of_full_grid(sites: Array, is_geographic: bool) -> list[Array] | None:
+    """Return the axes of the grid that the sites fill completely, or None if they fill none."""
     axes = [np.unique(column) for column in _unwrapped(sites, is_geographic).T]
-    is_whole = math.prod(map(len, axes)) == len(np.unique(sites, axis=0))
-    return axes if is_whole else None
+    is_full = math.prod(map(len, axes)) == len(np.unique(sites, axis=0))
+    return axes if is_full else None
 
 
 def read_region(region: Any, n_axes: int, is_geographic: bool) -> Array:
-    """A row (low, high) for each axis. A region across the date line runs on beyond 180."""
+    """Validate a user's region. One that crosses the date line gets an east beyond 180."""
     ends = as_floats("region", region)
     if ends.shape not in ((2 * n_axes,), (n_axes, 2)):
         form = "(west, east, south, north)" if n_axes == 2 else "(low, high) for each coordinate"
         raise ValueError(f"region must be {form}, {2 * n_axes} numbers; got {region!r}.")
     ends = ends.reshape(n_axes, 2).copy()
     if is_geographic:
-        ends[0, 1] += 360 * (ends[0, 1] < ends[0, 0])
+        crosses_date_line = ends[0, 1] < ends[0, 0]
+        if crosses_date_line:
+            ends[0, 1] += 360
         if np.abs(ends[1]).max() > 90 or ends[0, 1] - ends[0, 0] > 360:
             raise ValueError(
                 f"region={region!r} goes beyond a pole, or more than once round the globe. The "
@@ -68,7 +76,10 @@ def read_region(region: Any, n_axes: int, is_geographic: bool) -> Array:
 
 
 def _for_each_axis(name: str, value: Any, n_axes: int, is_count: bool) -> Array:
-    """Users give the slowest axis first, as in an array's shape. Here the eastward one is first."""
+    """Validate `shape` or `spacing`, and return a number for each axis, the eastward one first.
+
+    Users give the reverse order, as in an array's shape.
+    """
     numbers = as_floats(name, value)
     is_valid = np.all(numbers > 0) and not (is_count and np.any(numbers % 1))
     if numbers.shape not in ((), (n_axes,)) or not is_valid:
@@ -81,28 +92,40 @@ def _for_each_axis(name: str, value: Any, n_axes: int, is_count: bool) -> Array:
 
 
 def _default_counts(region: Array, is_geographic: bool) -> Array:
+    """Return the number of cells along each axis, for about `_DEFAULT_CELLS` in all."""
     sides = region[:, 1] - region[:, 0]
     if is_geographic:
+        # A degree of longitude shrinks with the cosine of the latitude.
         sides[0] *= math.cos(math.radians(region[1].mean()))
-    varying, counts = sides[sides > 0], np.ones(len(sides))
-    if len(varying) > 3:
-        raise ValueError(f"A grid of {len(varying)} axes has no default; give shape or spacing.")
-    if len(varying):
-        shares = varying / varying.max()
-        shares = shares if shares.min() * _LONGEST_SQUARE > 1 else np.ones(len(shares))
-        cells = _DEFAULT_CELLS[len(varying)]
-        counts[sides > 0] = np.rint(shares * (cells / shares.prod()) ** (1 / len(shares)))
+    has_extent = sides > 0
+    n_varying = int(np.count_nonzero(has_extent))
+    if n_varying > 3:
+        raise ValueError(f"A grid of {n_varying} axes has no default; give shape or spacing.")
+    counts = np.ones(len(sides))
+    if n_varying:
+        relative_sides = sides[has_extent] / sides[has_extent].max()
+        has_square_cells = relative_sides.min() * _MAX_ASPECT_RATIO > 1
+        if not has_square_cells:
+            relative_sides = np.ones(n_varying)
+        longest_count = (_DEFAULT_CELLS[n_varying] / relative_sides.prod()) ** (1 / n_varying)
+        counts[has_extent] = np.rint(relative_sides * longest_count)
     return counts
 
 
 def regular_axes(
     region: Array, shape: Any, spacing: Any, is_geographic: bool, n_layers: int = 1
 ) -> list[Array]:
-    """The cells' centres. A spacing is kept exactly, so the last may fall short of the region."""
-    (low, high), n_axes = region.T, len(region)
+    """Return the cells' centres along each axis.
+
+    A spacing is kept exactly, so the last centre may fall short of the region's end. `n_layers`
+    is the number of values that a cell will hold, for the check of size.
+    """
+    low, high = region.T
+    n_axes = len(region)
     if spacing is not None:
         steps = _for_each_axis("spacing", spacing, n_axes, is_count=False)
         with np.errstate(over="ignore"):
+            # The tolerance keeps a last centre that is beyond the end only by rounding.
             counts = np.floor((high - low) / steps + 1e-9) + 1
         if np.any((counts == 1) & (high > low)):
             raise ValueError(

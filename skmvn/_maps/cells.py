@@ -15,13 +15,14 @@ from skmvn._maps.variables import axis_of, find_keys, find_projection, holds_deg
 from skmvn._tables.geometry import WGS_84, Crs, is_in_degrees, reproject
 from skmvn._tables.table import Table
 
+#: The cells predicted in one call, which bounds the working memory.
 _CELLS_AT_ONCE = 2**15
-#: The marks of the CF conventions, by which GIS tools know each axis.
-_DEGREES = (
+#: For each axis, the attributes of the CF conventions by which GIS tools recognise it.
+_DEGREE_ATTRIBUTES = (
     {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},
     {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"},
 )
-_PROJECTED = (
+_PROJECTED_ATTRIBUTES = (
     {"standard_name": "projection_x_coordinate", "axis": "X"},
     {"standard_name": "projection_y_coordinate", "axis": "Y"},
     {"axis": "Z"},
@@ -29,42 +30,54 @@ _PROJECTED = (
 
 
 class Cells:
-    """A grid with its dimensions in the order of the result."""
+    """The grid of a Dataset. `sizes` holds its dimensions, in the order of the result."""
 
-    def __init__(self, like: Any, columns: Columns, is_users: bool) -> None:
-        """A user's raster keeps its order, but with north and then east last, as GDAL needs."""
-        self._like, self._columns = like, columns
+    def __init__(self, like: Any, columns: Columns, is_from_user: bool) -> None:
+        self._like = like
+        self._columns = columns
         self._keys = find_keys(like, columns)
-        self._axes = [self._keys[k] for k in columns.axes]
+        self._axis_keys = [self._keys[k] for k in columns.axes]
         self._projection = find_projection(like)
-        in_order = self._axes[::-1] + self._keys
-        used = list(dict.fromkeys(dim for key in in_order for dim in like.variables[key].dims))
-        whole = (each.dims for each in like.data_vars.values() if set(each.dims) == set(used))
-        dims = list(next(whole, used))
+        dims = self._grid_dims()
+        if is_from_user:
+            dims = _with_north_and_east_last(like, dims)
+        self.sizes = {dim: like.sizes[dim] for dim in dims}
+
+    def _grid_dims(self) -> list[Any]:
+        """Return the dimensions of the variables that fill X.
+
+        They keep the order of the first data variable that has just those. Without one, the
+        coordinates' come first, from the last axis to the eastward one.
+        """
+        like = self._like
+        keys = self._axis_keys[::-1] + self._keys
+        dims = list(dict.fromkeys(dim for key in keys for dim in like.variables[key].dims))
         if not dims:
             raise ValueError(f"like has no dimension along {self._keys}; give it a grid of them.")
-        directions = [axis_of(like, dim) for dim in dims]
-        if is_users and directions.count(0) == directions.count(1) == 1:
-            last = [dims[directions.index(1)], dims[directions.index(0)]]
-            dims = [dim for dim in dims if dim not in last] + last
-        self.sizes = {dim: like.sizes[dim] for dim in dims}
+        for variable in like.data_vars.values():
+            if set(variable.dims) == set(dims):
+                return list(variable.dims)
+        return dims
 
     @cached_property
     def _crs(self) -> Crs | None:
-        """That of the variables that give the coordinates."""
-        like, own = self._like, self._columns.crs
-        mapping = None if self._projection is None else like.variables[self._projection].attrs
-        if len(self._axes) != 2:
+        """The CRS of the grid's two coordinates. If the grid tells none, it is the estimator's."""
+        if len(self._axis_keys) != 2:
             return None
-        are_degrees = all(holds_degrees(like, key, k) for k, key in enumerate(self._axes))
+        like = self._like
+        estimator_crs = self._columns.crs
+        mapping = None if self._projection is None else like.variables[self._projection].attrs
+        are_degrees = all(holds_degrees(like, key, k) for k, key in enumerate(self._axis_keys))
+        # A projected raster may also carry longitudes and latitudes, which are not in its CRS.
         if are_degrees and not is_in_degrees(mapping):
-            return own if is_in_degrees(own) else WGS_84
-        return own if mapping is None else dict(mapping)
+            return estimator_crs if is_in_degrees(estimator_crs) else WGS_84
+        return estimator_crs if mapping is None else dict(mapping)
 
-    def _carried_over(self, values: list[Array]) -> list[Array]:
-        """The columns, with the coordinates in the estimator's CRS."""
-        columns, crs = self._columns, self._crs
-        # Without a stated CRS, degrees are degrees.
+    def _reprojected(self, values: list[Array]) -> list[Array]:
+        """Convert the coordinates to the estimator's CRS. `values` has a vector for each column."""
+        columns = self._columns
+        crs = self._crs
+        # If the training table stated no CRS, degrees of any datum are used as they are.
         if crs is None or (is_in_degrees(crs) and columns.schema.crs is None):
             return values
         east, north = columns.axes
@@ -73,36 +86,53 @@ class Cells:
         return values
 
     def rows(self) -> Iterator[tuple[Array, Table]]:
-        """A few cells at a time: their flat positions, and their X."""
+        """Yield the unmasked cells in chunks: their flat positions in the grid, and their X."""
         shape = tuple(self.sizes.values())
         is_inside = cells_inside(self._like, self._keys, self.sizes).ravel()
         grids = [self._like.variables[key].set_dims(self.sizes).values for key in self._keys]
-        for part in chunks(math.prod(shape), _CELLS_AT_ONCE):
-            flat = part.start + np.flatnonzero(is_inside[part])
-            if len(flat):
-                index = np.unravel_index(flat, shape)
-                values = self._carried_over([grid[index] for grid in grids])
-                yield flat, self._columns.table(values, "like", flat)
+        for chunk in chunks(math.prod(shape), _CELLS_AT_ONCE):
+            positions = chunk.start + np.flatnonzero(is_inside[chunk])
+            if len(positions):
+                index = np.unravel_index(positions, shape)
+                values = self._reprojected([grid[index] for grid in grids])
+                yield positions, self._columns.table(values, "like", positions)
 
     def coordinates(self) -> tuple[dict[Any, Any], Any]:
-        """Copies of the grid's, marked for GIS tools; and the key of its projection, or None."""
-        like, crs = self._like, self._crs
-        kept = [*like.coords, *self._axes, self._projection]
+        """Return the result's coordinates, and the key of the grid mapping among them or None."""
+        like = self._like
+        crs = self._crs
         coordinates = {
             key: like.variables[key].copy()
-            for key in kept
+            for key in [*like.coords, *self._axis_keys, self._projection]
             if key is not None and set(like.variables[key].dims) <= set(self.sizes)
         }
-        for each in coordinates.values():
-            # The bounds stay behind.
-            each.attrs.pop("bounds", None)
-            each.encoding.pop("bounds", None)
-        marks = _DEGREES if is_in_degrees(crs) else _PROJECTED if len(self._axes) > 1 else ()
-        for k, (key, name) in enumerate(zip(self._axes, self._columns.axis_names, strict=True)):
-            own = marks[k] if k < len(marks) else {}
-            coordinates[key].attrs = {"long_name": name, **own, **coordinates[key].attrs}
-            # The conventions allow a coordinate no missing values.
-            coordinates[key].encoding["_FillValue"] = None
-        if self._projection is None and crs is not None and set(self._axes) <= set(self.sizes):
+        for coordinate in coordinates.values():
+            # The variables of cell bounds are not copied, so nothing may refer to them.
+            coordinate.attrs.pop("bounds", None)
+            coordinate.encoding.pop("bounds", None)
+        for k, name in enumerate(self._columns.axis_names):
+            axis = coordinates[self._axis_keys[k]]
+            axis.attrs = {"long_name": name, **self._cf_attributes(k), **axis.attrs}
+            # The CF conventions allow a coordinate no missing values.
+            axis.encoding["_FillValue"] = None
+        axes_are_dims = set(self._axis_keys) <= set(self.sizes)
+        if self._projection is None and crs is not None and axes_are_dims:
+            # A grid mapping is a dummy scalar whose attributes hold the CRS.
             return coordinates | {"crs": ((), np.int32(0), dict(crs))}, "crs"
         return coordinates, self._projection
+
+    def _cf_attributes(self, axis: int) -> dict[str, str]:
+        """Return the CF attributes of an axis. A lone axis, or one beyond the third, has none."""
+        if len(self._axis_keys) == 1:
+            return {}
+        by_axis = _DEGREE_ATTRIBUTES if is_in_degrees(self._crs) else _PROJECTED_ATTRIBUTES
+        return by_axis[axis] if axis < len(by_axis) else {}
+
+
+def _with_north_and_east_last(like: Any, dims: list[Any]) -> list[Any]:
+    """Order the dimensions as GDAL needs them, if exactly one runs north and one east."""
+    directions = [axis_of(like, dim) for dim in dims]
+    if directions.count(0) != 1 or directions.count(1) != 1:
+        return dims
+    last = [dims[directions.index(1)], dims[directions.index(0)]]
+    return [dim for dim in dims if dim not in last] + last

@@ -20,34 +20,38 @@ class Columns:
     """The columns of X, as the outermost estimator takes them."""
 
     size: int
-    #: Their names, if the estimator knows any.
+    #: The columns' names, if the estimator was fitted with any.
     names: list[str] | None
-    #: The positions of the coordinates: eastward, northward, and then any others. Where a
-    #: pipeline's steps hide which columns become covariates, only a name tells a coordinate.
+    #: The positions of the coordinates: eastward, northward, and then any others.
     axes: list[int]
     is_geographic: bool
-    #: What the estimator knows of those columns, which behind a pipeline's steps is nothing.
+    #: The training table's dates, CRS and ranges. Empty if a pipeline's steps transform X first.
     schema: Schema
 
     @classmethod
     def of(cls, estimator: Any) -> "Columns":
-        """Of a fitted estimator."""
+        """Read the columns from a fitted estimator."""
         final, steps, _ = layers_of(estimator)
-        first = estimator if hasattr(estimator, "n_features_in_") else final
-        size, is_mixed = first.n_features_in_, getattr(final, "_is_mixed", False)
-        names = list(first.feature_names_in_) if hasattr(first, "feature_names_in_") else None
+        outermost = estimator if hasattr(estimator, "n_features_in_") else final
+        size = outermost.n_features_in_
+        names = None
+        if hasattr(outermost, "feature_names_in_"):
+            names = list(outermost.feature_names_in_)
         schema = Schema() if steps else Schema.of(final)
+        has_categories = getattr(final, "_is_mixed", False)
         if isinstance(final, EventEstimator):
             final, inner_steps, _ = layers_of(final.estimator_)
             steps = steps + inner_steps
-        skipped = covariate_columns(final)
-        axes = [k for k in range(size) if k not in skipped]
-        if steps and (skipped or is_mixed):
-            axes = [k for k, name in enumerate(names or ()) if named_direction(name)]
-            if names and len(axes) > 2:
-                axes = [k for k in axes if named_direction(names[k], is_strict=True)]
-        own, geographic = names and [names[k] for k in axes], is_geographic(final)
-        if named_order(own) < 0 or (not geographic and is_northing_first(own)):
+
+        covariates = covariate_columns(final)
+        if steps and (covariates or has_categories):
+            # The steps hide which columns become covariates, so only a name tells a coordinate.
+            axes = _columns_named_as_degrees(names or [])
+        else:
+            axes = [k for k in range(size) if k not in covariates]
+        geographic = is_geographic(final)
+        axis_names = [names[k] for k in axes] if names else None
+        if named_order(axis_names) < 0 or (not geographic and is_northing_first(axis_names)):
             axes.reverse()
         if schema.points:
             axes = list(schema.points)
@@ -55,26 +59,35 @@ class Columns:
 
     @property
     def crs(self) -> Crs | None:
-        """That of the training points. Degrees, which names alone can tell, are taken as WGS 84."""
+        """The training points' CRS; or WGS 84, if the metric or the names imply degrees."""
         is_in_degrees = self.is_geographic or bool(self.names and named_order(self.axis_names))
         return self.schema.crs or (WGS_84 if is_in_degrees else None)
 
     @property
     def axis_names(self) -> list[str]:
+        """The coordinates' names in the order of `axes`, with defaults for an X without names."""
         if self.names:
             return [self.names[k] for k in self.axes]
         if self.is_geographic:
             return ["longitude", "latitude"]
-        return (
-            list("xyz"[: len(self.axes)]) if len(self.axes) <= 3 else [f"x{k}" for k in self.axes]
-        )
+        if len(self.axes) <= 3:
+            return ["x", "y", "z"][: len(self.axes)]
+        return [f"x{k}" for k in self.axes]
 
     def table(self, values: list[Array], argument: str = "X", labels: Any = None) -> Table:
-        """An X from a vector for each column."""
-        columns = tuple(column_of(k, each) for k, each in enumerate(values))
+        """Build an X from a vector for each column. Messages cite `argument` and row `labels`."""
+        columns = tuple(column_of(k, vector) for k, vector in enumerate(values))
         return Table(columns, argument, index=labels).named(self.names)
 
     def every_cell(self, axes: list[Array]) -> Table:
-        """The X of a grid along all the columns."""
+        """Build an X with a row for each cell of a grid. Every column must be a coordinate."""
         cells = np.meshgrid(*axes)
         return self.table([cells[self.axes.index(k)].ravel() for k in range(self.size)])
+
+
+def _columns_named_as_degrees(names: list[str]) -> list[int]:
+    """Return the positions of longitudes and latitudes, by a stricter rule if over two match."""
+    positions = [k for k, name in enumerate(names) if named_direction(name)]
+    if len(positions) > 2:
+        return [k for k in positions if named_direction(names[k], is_strict=True)]
+    return positions

@@ -1,4 +1,8 @@
-"""What a map of each kind of estimator holds."""
+"""The layers of the map for each kind of estimator, and how they are predicted.
+
+Each class has `layers`, which describes the result's variables; `at`, which predicts them for a
+chunk of cells; and `attributes`, which describes the whole map after the last chunk.
+"""
 
 from typing import Any, NamedTuple
 
@@ -11,81 +15,90 @@ from skmvn._law.readers import predicted_law
 from skmvn._law.wrappers import layers_of
 
 
-class Variable(NamedTuple):
-    """One layer of the map."""
+class MapLayer(NamedTuple):
+    """The description of one data variable of the result."""
 
     long_name: str
-    #: What a blank cell holds, which also sets the type.
-    blank: Any = np.nan
-    #: Its own dimensions, before the grid's.
+    #: The value of a cell that is not predicted. It also sets the dtype.
+    fill_value: Any = np.nan
+    #: The sizes of any extra dimensions, which come before the grid's.
     sizes: dict[str, int] = {}
 
 
 class FieldMap:
-    """The predictive law's moments, and any quantiles."""
+    """The predictive mean and standard deviation, and the quantiles at any `levels`."""
 
     def __init__(self, estimator: Any, levels: Array | None) -> None:
-        self._estimator, self._levels = estimator, levels
-        self.layers = {"mean": Variable("predictive mean"), "std": Variable("predictive deviation")}
+        self._estimator = estimator
+        self._levels = levels
+        self.layers = {"mean": MapLayer("predictive mean"), "std": MapLayer("predictive deviation")}
         if levels is not None:
-            self.layers["quantiles"] = Variable(
-                "predictive quantile", sizes={"quantile": len(levels)}
-            )
+            sizes = {"quantile": len(levels)}
+            self.layers["quantiles"] = MapLayer("predictive quantile", sizes=sizes)
 
     def at(self, X: Any) -> list[Array]:
-        """Each layer's values, with the sites along the last axis."""
+        """Return an array for each of `layers`, with the sites along the last axis."""
         law = predicted_law(self._estimator, X)
-        return [*law.moments(), *([] if self._levels is None else [law.quantiles(self._levels).T])]
+        mean, std = law.moments()
+        if self._levels is None:
+            return [mean, std]
+        return [mean, std, law.quantiles(self._levels).T]
 
     def attributes(self) -> dict[str, Any]:
-        """Of the whole map, once every cell is predicted."""
         return {}
 
 
-class ChanceMap:
-    """Each cell's own chance of lying past the threshold."""
+class CoverageMap:
+    """Each cell's marginal probability of lying past the threshold."""
 
     def __init__(self, estimator: Any) -> None:
         self._wrapping = layers_of(estimator)
-        self.layers = {"coverage": Variable("chance of being past the threshold")}
+        self._model = self._wrapping.final
+        self.layers = {"coverage": MapLayer("chance of being past the threshold")}
 
     def at(self, X: Any) -> list[Array]:
-        return [self._wrapping.final.predict(self._wrapping.seen(X))]
+        return [self._model.predict(self._wrapping.seen(X))]
 
     def attributes(self) -> dict[str, Any]:
-        model = self._wrapping.final
-        return {"threshold": float(model.threshold), "side": model.side}
+        return {"threshold": float(self._model.threshold), "side": self._model.side}
 
 
-class SetMap(ChanceMap):
-    """That, and the cells that reach an excursion set's level."""
+class ExcursionSetMap(CoverageMap):
+    """The coverage, the mask of cells where it reaches ``level_``, and if two-sided their signs."""
 
     def __init__(self, estimator: Any) -> None:
         super().__init__(estimator)
-        self._model, self._is_guaranteed = self._wrapping.final, True
-        self.layers["mask"] = Variable("in the excursion set", False)
-        if not self._model._fitted_event["sign"]:
-            self.layers["sign"] = Variable("side of the threshold", np.int8(0))
+        self._is_guaranteed = True
+        self.layers["mask"] = MapLayer("in the excursion set", fill_value=False)
+        is_two_sided = self._model._fitted_event["sign"] == 0
+        if is_two_sided:
+            self.layers["sign"] = MapLayer("side of the threshold", fill_value=np.int8(0))
 
     def at(self, X: Any) -> list[Array]:
-        model, X = self._model, self._wrapping.seen(X)
+        """Predict, and record whether the mask leaves the domain, which voids the guarantee."""
+        model = self._model
+        X = self._wrapping.seen(X)
         coverage, signs = model._coverage(X)
         mask = coverage >= model.level_
         if self._is_guaranteed and mask.any():
-            rows = model._rows_in_domain(model._read_sites(X))
-            self._is_guaranteed = bool(rows[mask].min() >= 0)
-        return [coverage, mask, signs * mask][: len(self.layers)]
+            domain_rows = model._rows_in_domain(model._read_sites(X))
+            self._is_guaranteed = bool(domain_rows[mask].min() >= 0)
+        if "sign" in self.layers:
+            return [coverage, mask, signs * mask]
+        return [coverage, mask]
 
     def attributes(self) -> dict[str, Any]:
         event = self._model._fitted_event
-        guarantee = f"all cells of the mask at once, with probability {event['confidence']:g}"
-        if not self._is_guaranteed:
+        if self._is_guaranteed:
+            guarantee = f"all cells of the mask at once, with probability {event['confidence']:g}"
+        else:
             guarantee = "none: the mask has cells outside the domain on which the set was found"
         side = {1: "above", -1: "below", 0: "either"}[event["sign"]]
         return {"threshold": event["threshold"], "side": side, "guarantee": guarantee}
 
 
-def map_of(estimator: Any, levels: Array | None) -> FieldMap | ChanceMap:
+def map_of(estimator: Any, levels: Array | None) -> FieldMap | CoverageMap:
+    """Choose the kind of map for a fitted estimator. `levels` are those of the quantiles."""
     final = layers_of(estimator).final
     if not isinstance(final, EventEstimator):
         return FieldMap(estimator, levels)
@@ -94,4 +107,6 @@ def map_of(estimator: Any, levels: Array | None) -> FieldMap | ChanceMap:
             f"quantiles={levels.tolist()} needs a field, not a {type(final).__name__}; pass its "
             "estimator_."
         )
-    return (SetMap if isinstance(final, ConservativeExcursionSet) else ChanceMap)(estimator)
+    if isinstance(final, ConservativeExcursionSet):
+        return ExcursionSetMap(estimator)
+    return CoverageMap(estimator)

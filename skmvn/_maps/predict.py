@@ -1,4 +1,8 @@
-"""The public function."""
+"""`predict_grid`.
+
+Whatever the arguments, the grid first becomes a Dataset. Its variables are matched to the columns
+of X, and its unmasked cells are predicted in chunks into arrays that are allocated once.
+"""
 
 import math
 from typing import Any
@@ -9,10 +13,16 @@ from sklearn.utils.validation import check_is_fitted
 from skmvn._core.typing import Array
 from skmvn._events.base import EventEstimator
 from skmvn._law.wrappers import has_covariates, layers_of, stations_of
-from skmvn._maps.axes import bounding_region, check_size, own_axes, read_region, regular_axes
+from skmvn._maps.axes import (
+    axes_of_full_grid,
+    bounding_region,
+    check_size,
+    read_region,
+    regular_axes,
+)
 from skmvn._maps.cells import Cells
 from skmvn._maps.columns import Columns
-from skmvn._maps.layers import map_of
+from skmvn._maps.layers import CoverageMap, FieldMap, map_of
 from skmvn._maps.masks import is_polygons, read_polygons, region_of, within_polygons
 from skmvn._tables.arguments import read_levels
 from skmvn._tables.column import dates_of
@@ -31,13 +41,20 @@ def _import_xarray() -> Any:
     return xarray
 
 
+def _has_domain(estimator: Any) -> bool:
+    """Whether the estimator is a fitted excursion set."""
+    return hasattr(layers_of(estimator).final, "domain_")
+
+
 def _known_sites(estimator: Any) -> Array:
-    """A set's domain, or else the training sites, as the outermost estimator takes them."""
-    layers, sites = layers_of(estimator), None
-    if hasattr(layers.final, "domain_"):
-        sites = layers.given(layers.final._read_domain(layers.final.domain_).numbers())
-    elif isinstance(layers.final, EventEstimator):
-        sites = layers.given(_known_sites(layers.final.estimator_))
+    """Return a set's domain, or else the training sites, as the outermost estimator takes them."""
+    wrapping = layers_of(estimator)
+    final = wrapping.final
+    sites = None
+    if _has_domain(estimator):
+        sites = wrapping.given(final._read_domain(final.domain_).numbers())
+    elif isinstance(final, EventEstimator):
+        sites = wrapping.given(_known_sites(final.estimator_))
     elif not has_covariates(estimator):
         sites = stations_of(estimator)
     if sites is None:
@@ -49,15 +66,16 @@ def _known_sites(estimator: Any) -> Array:
 
 
 def _in_days(region: Any) -> Array:
-    """A region whose ends may be dates, as numbers."""
+    """Convert any dates among a region's ends to numbers of days."""
     ends = np.array(region, dtype=object)
-    counted = [read_vector([end], "region").floats(0)[0] for end in ends.flat]
-    return np.reshape(counted, ends.shape)
+    numbers = [read_vector([end], "region").floats(0)[0] for end in ends.flat]
+    return np.reshape(numbers, ends.shape)
 
 
-def _axes(
+def _grid_axes(
     estimator: Any, columns: Columns, region: Any, shape: Any, spacing: Any, n_layers: int
 ) -> list[Array]:
+    """Return the cells' centres along each axis, from the arguments of `predict_grid`."""
     if len(columns.axes) < columns.size:
         names = columns.names or range(columns.size)
         others = [name for k, name in enumerate(names) if k not in columns.axes]
@@ -68,42 +86,51 @@ def _axes(
     if shape is not None and spacing is not None:
         raise ValueError(f"shape={shape!r} and spacing={spacing!r} are both given; give one.")
     if region is not None:
-        region = _in_days(region) if columns.schema.keeps_dates else region
+        if columns.schema.keeps_dates:
+            region = _in_days(region)
         region = read_region(region, columns.size, columns.is_geographic)
     else:
         sites = _known_sites(estimator)[:, columns.axes]
-        is_own = hasattr(layers_of(estimator).final, "domain_") and shape is spacing is None
-        if is_own and (axes := own_axes(sites, columns.is_geographic)):
-            return axes
+        if _has_domain(estimator) and shape is None and spacing is None:
+            domain_axes = axes_of_full_grid(sites, columns.is_geographic)
+            if domain_axes:
+                return domain_axes
         region = bounding_region(sites, columns.is_geographic)
     return regular_axes(region, shape, spacing, columns.is_geographic, n_layers)
 
 
 def _bare_grid(columns: Columns, axes: list[Array]) -> Any:
-    """A Dataset of just the coordinates. An axis of dates holds dates."""
+    """Build a Dataset of just the coordinates. An axis that counts days becomes dates again."""
+    schema = columns.schema
     coordinates = {}
     for name, position, axis in zip(columns.axis_names, columns.axes, axes, strict=True):
-        is_dated = columns.schema.keeps_dates and position in columns.schema.dates
-        coordinates[name] = (
-            dates_of(axis, position in columns.schema.durations) if is_dated else axis
-        )
+        if schema.keeps_dates and position in schema.dates:
+            coordinates[name] = dates_of(axis, position in schema.durations)
+        else:
+            coordinates[name] = axis
     return _import_xarray().Dataset(coords=coordinates)
 
 
 def _grid_within(
-    polygons: Any, estimator: Any, columns: Columns, n_layers: int, **grid: Any
+    polygons: Any,
+    estimator: Any,
+    columns: Columns,
+    region: Any,
+    shape: Any,
+    spacing: Any,
+    n_layers: int,
 ) -> Any:
-    """A regular grid, by default over the polygons, with them as its mask."""
+    """Build a regular grid that the polygons mask. By default it spans them."""
     if len(columns.axes) != 2:
         raise ValueError(
             f"like holds polygons, but the estimator has the coordinates {columns.axis_names}, and "
             "not two. Pass a Dataset."
         )
     area = read_polygons(polygons, columns.crs)
-    # A set keeps the grid on which its guarantee holds.
-    if grid["region"] is None and not hasattr(layers_of(estimator).final, "domain_"):
-        grid["region"] = region_of(area, columns.is_geographic)
-    axes = _axes(estimator, columns, n_layers=n_layers, **grid)
+    # A set's default grid stays that of its domain, on which its guarantee holds.
+    if region is None and not _has_domain(estimator):
+        region = region_of(area, columns.is_geographic)
+    axes = _grid_axes(estimator, columns, region, shape, spacing, n_layers)
     is_within = within_polygons(area, axes, columns.crs)
     if not is_within.any():
         raise ValueError(
@@ -113,10 +140,14 @@ def _grid_within(
     return _bare_grid(columns, axes).assign(mask=(columns.axis_names[::-1], is_within))
 
 
-def _read_like(like: Any, **others: Any) -> Any:
+def _read_like(like: Any, **grid_arguments: Any) -> Any:
+    """Return `like` as a Dataset. The other arguments that define a grid must be None."""
     xarray = _import_xarray()
-    if given := [f"{name}={value!r}" for name, value in others.items() if value is not None]:
-        raise ValueError(f"like gives the grid, so {given[0]} has no use; drop one of them.")
+    for name, value in grid_arguments.items():
+        if value is not None:
+            raise ValueError(
+                f"like gives the grid, so {name}={value!r} has no use; drop one of them."
+            )
     if isinstance(like, xarray.DataArray):
         return like.to_dataset(name=like.name or "values")
     if not isinstance(like, xarray.Dataset):
@@ -127,21 +158,21 @@ def _read_like(like: Any, **others: Any) -> Any:
     return like
 
 
-def _filled(
-    source: Any, cells: Cells, schema: Schema
+def _predict_layers(
+    predictor: FieldMap | CoverageMap, cells: Cells, schema: Schema
 ) -> dict[str, tuple[Any, Array, dict[str, Any]]]:
-    """Each layer's dimensions, values and attributes."""
+    """Predict every unmasked cell. Return each layer as xarray's (dims, values, attributes)."""
     variables = {}
-    for name, layer in source.layers.items():
+    for name, layer in predictor.layers.items():
         sizes = layer.sizes | cells.sizes
-        values = np.full(tuple(sizes.values()), layer.blank)
-        variables[name] = tuple(sizes), values, {"long_name": layer.long_name}
+        values = np.full(tuple(sizes.values()), layer.fill_value)
+        variables[name] = (tuple(sizes), values, {"long_name": layer.long_name})
     n_cells = math.prod(cells.sizes.values())
     for positions, X in cells.rows():
-        # Behind a pipeline's steps, or in another library, nothing else would see the raw values.
+        # A pipeline's steps or another library's regressor would not check the raw values.
         schema.warn_of_values(schema.conform(X))
-        for (_, values, _), found in zip(variables.values(), source.at(X), strict=True):
-            values.reshape(-1, n_cells)[:, positions] = found
+        for (_, values, _), predicted in zip(variables.values(), predictor.at(X), strict=True):
+            values.reshape(-1, n_cells)[:, positions] = predicted
     return variables
 
 
@@ -207,24 +238,26 @@ def predict_grid(
     xarray = _import_xarray()
     check_is_fitted(layers_of(estimator).final)
     levels = None if quantiles is None else read_levels(quantiles)
-    columns, source = Columns.of(estimator), map_of(estimator, levels)
-    n_layers = sum(math.prod(layer.sizes.values()) for layer in source.layers.values())
-    is_users = like is not None
+    columns = Columns.of(estimator)
+    predictor = map_of(estimator, levels)
+    n_layers = sum(math.prod(layer.sizes.values()) for layer in predictor.layers.values())
+
     if like is None:
-        axes = _axes(estimator, columns, region, shape, spacing, n_layers)
-        like = _bare_grid(columns, axes)
+        axes = _grid_axes(estimator, columns, region, shape, spacing, n_layers)
+        grid = _bare_grid(columns, axes)
     elif is_polygons(like):
-        grid = {"region": region, "shape": shape, "spacing": spacing}
-        like = _grid_within(like, estimator, columns, n_layers, **grid)
+        grid = _grid_within(like, estimator, columns, region, shape, spacing, n_layers)
     else:
-        like = _read_like(like, region=region, shape=shape, spacing=spacing)
-    cells = Cells(like, columns, is_users)
+        grid = _read_like(like, region=region, shape=shape, spacing=spacing)
+    cells = Cells(grid, columns, is_from_user=like is not None)
     check_size(list(cells.sizes.values()), n_layers, "Coarsen like")
-    variables = _filled(source, cells, columns.schema)
+
+    variables = _predict_layers(predictor, cells, columns.schema)
     coordinates, projection = cells.coordinates()
     if projection is not None:
         for _, _, attributes in variables.values():
             attributes["grid_mapping"] = projection
     if levels is not None:
         coordinates["quantile"] = levels
-    return xarray.Dataset(variables, coordinates, {"Conventions": "CF-1.8", **source.attributes()})
+    map_attributes = {"Conventions": "CF-1.8", **predictor.attributes()}
+    return xarray.Dataset(variables, coordinates, map_attributes)
