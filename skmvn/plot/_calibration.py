@@ -1,4 +1,4 @@
-"""Whether predictive quantiles hold what they promise."""
+"""The display of how well predictive quantiles are calibrated on held-out values."""
 
 from typing import Any, Self
 
@@ -10,7 +10,10 @@ from skmvn._law.readers import read_law
 from skmvn._law.wrappers import unwrap
 from skmvn._tables.arguments import read_y
 from skmvn._tables.table import RowIndex
-from skmvn.plot._canvas import PLAIN, panels, plain_legend
+from skmvn.plot._canvas import PLAIN_TEXT, panels, plain_legend
+
+#: Curves that share one Axes take these markers in turn.
+_MARKERS = "osD^v"
 
 
 class PredictiveCalibrationDisplay:
@@ -75,12 +78,12 @@ class PredictiveCalibrationDisplay:
         PredictiveCalibrationDisplay
             The display.
         """
-        law, levels = read_law(estimator, X), np.linspace(0.025, 0.975, 39)
+        law = read_law(estimator, X)
+        levels = np.linspace(0.025, 0.975, 39)
         values = read_y(y, RowIndex.of(X, law.size))
         observed = np.mean(values[:, None] <= law.quantiles(levels), axis=0)
-        return cls(levels, observed, law.size, name=name or type(unwrap(estimator)).__name__).plot(
-            ax
-        )
+        name = name or type(unwrap(estimator)).__name__
+        return cls(levels, observed, law.size, name=name).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw.
@@ -96,21 +99,18 @@ class PredictiveCalibrationDisplay:
             The display.
         """
         (ax,) = panels(ax, 1, (6, 4))
+        # On shared Axes, only the first curve draws the band.
         if not ax.collections:
-            band = np.array(binom.interval(0.95, self.n_sites, self.levels)) / self.n_sites
-            ax.fill_between(
-                self.levels, *(band - self.levels), color="0.88", label="95% band, if independent"
-            )
+            shares = np.array(binom.interval(0.95, self.n_sites, self.levels)) / self.n_sites
+            low, high = shares - self.levels
+            ax.fill_between(self.levels, low, high, color="0.88", label="95% band, if independent")
             ax.axhline(0, color="0.4", linewidth=1)
-        ax.plot(
-            self.levels,
-            self.observed - self.levels,
-            marker="osD^v"[len(ax.lines) % 5],
-            markersize=3,
-            label=self.name,
-        )
-        ax.set_xlabel("level of the predictive quantile", **PLAIN)
-        ax.set_ylabel("share of sites below it, less the level", **PLAIN)
+        excess = self.observed - self.levels
+        marker = _MARKERS[len(ax.lines) % len(_MARKERS)]
+        ax.plot(self.levels, excess, marker=marker, markersize=3, label=self.name)
+        ax.set_xlabel("level of the predictive quantile", **PLAIN_TEXT)
+        ax.set_ylabel("share of sites below it, less the level", **PLAIN_TEXT)
         plain_legend(ax, fontsize="small")
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return self

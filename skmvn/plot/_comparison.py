@@ -1,11 +1,11 @@
-"""The table of `compare_models` as a picture."""
+"""The display of the table that `compare_models` returns."""
 
 from typing import Any, Self
 
 import numpy as np
 
 from skmvn.model_selection import compare_models
-from skmvn.plot._canvas import BLUE, PLAIN, panels
+from skmvn.plot._canvas import BLUE, PLAIN_TEXT, panels
 
 
 class ModelComparisonDisplay:
@@ -76,7 +76,9 @@ class ModelComparisonDisplay:
         ModelComparisonDisplay
             The display.
         """
-        table, unit, rows = self.table, self.unit or "units of y", np.arange(len(self.table))
+        table = self.table
+        unit = self.unit or "units of y"
+        rows = np.arange(len(table))
         labels = {
             "rmse": f"RMSE ({unit})\nlower is better",
             "crps": f"CRPS ({unit})\nlower is better",
@@ -85,16 +87,16 @@ class ModelComparisonDisplay:
         }
         axes = panels(ax, 4, (11, 1.4 + 0.45 * len(table)))
         for panel, (column, label) in zip(axes, labels.items(), strict=True):
-            panel.errorbar(
-                table[column], rows, xerr=table[f"{column}_se"], fmt="o", color=BLUE, capsize=3
-            )
-            panel.set_xlabel(label, **PLAIN)
-            panel.set_yticks(
-                rows, [str(name) if panel is axes[0] else "" for name in table.index], **PLAIN
-            )
+            errors = table[f"{column}_se"]
+            panel.errorbar(table[column], rows, xerr=errors, fmt="o", color=BLUE, capsize=3)
+            panel.set_xlabel(label, **PLAIN_TEXT)
+            names = [str(name) if panel is axes[0] else "" for name in table.index]
+            panel.set_yticks(rows, names, **PLAIN_TEXT)
+            # The limits are reversed, so that the first model is on top.
             panel.set_ylim(len(table) - 0.5, -0.5)
             panel.locator_params(axis="x", nbins=4)
         if "interval" in table.attrs:
             axes[-1].axvline(table.attrs["interval"], color="0.4", linestyle="--")
-        self.ax_, self.figure_ = np.array(axes), axes[0].figure
+        self.ax_ = np.array(axes)
+        self.figure_ = axes[0].figure
         return self

@@ -1,4 +1,4 @@
-"""An excursion set over its coverage."""
+"""The display of an excursion set, drawn over the sites' marginal probabilities."""
 
 from typing import Any, Self
 
@@ -9,9 +9,9 @@ from skmvn._core.typing import Array
 from skmvn._events.excursion import ConservativeExcursionSet
 from skmvn._law.wrappers import coordinates_of, is_geographic, stations_of, unwrap
 from skmvn.plot._canvas import BLUE, ORANGE, SKY, light_greys, panels
-from skmvn.plot._map import Layer, Sites
+from skmvn.plot._map import Overlay, Sites
 
-_COVERAGE = "each site's own probability"
+_COVERAGE_LABEL = "each site's own probability"
 
 
 class ExcursionSetDisplay:
@@ -97,45 +97,59 @@ class ExcursionSetDisplay:
             raise ValueError(f"estimator must be a ConservativeExcursionSet; got {estimator!r}.")
         check_is_fitted(model, "mask_")
         domain = coordinates_of(model.estimator_, model._read_domain(model.domain_))
-        parts = domain, model.coverage_, model.mask_, model.vorobev_mask_
-        options = {
-            "confidence": model._fitted_event["confidence"],
-            "geographic": is_geographic(model.estimator_),
-            "sign": None if model._fitted_event["sign"] else model.sign_,
-            "stations": stations_of(model.estimator_),
-        }
-        return cls(*parts, **options).plot(ax)
+        event = model._fitted_event
+        is_two_sided = event["sign"] == 0
+        display = cls(
+            domain,
+            model.coverage_,
+            model.mask_,
+            model.vorobev_mask_,
+            confidence=event["confidence"],
+            geographic=is_geographic(model.estimator_),
+            sign=model.sign_ if is_two_sided else None,
+            stations=stations_of(model.estimator_),
+        )
+        return display.plot(ax)
 
-    def _layers(self) -> list[Layer]:
+    def _overlays(self) -> list[Overlay]:
+        """Return the three sets, in the order in which they are drawn."""
         percent = f"{100 * self.confidence:g}%"
         if self.sign is not None:
             return [
-                Layer(self.sign == 0, "0.6", "undecided", "", is_filled=False),
-                Layer(self.sign < 0, BLUE, f"below, {percent} jointly", "-", is_filled=True),
-                Layer(self.sign > 0, ORANGE, f"above, {percent} jointly", "-", is_filled=True),
+                Overlay(self.sign == 0, "0.6", "undecided", "", is_filled=False),
+                Overlay(self.sign < 0, BLUE, f"below, {percent} jointly", "-", is_filled=True),
+                Overlay(self.sign > 0, ORANGE, f"above, {percent} jointly", "-", is_filled=True),
             ]
+        pointwise_mask = self.coverage >= self.confidence
         return [
-            Layer(self.vorobev_mask, SKY, "Vorob'ev expectation", ":", is_filled=False),
-            Layer(self.coverage >= self.confidence, BLUE, f"{percent} pointwise", "--", False),
-            Layer(self.mask, ORANGE, f"{percent} jointly", "-", is_filled=True),
+            Overlay(self.vorobev_mask, SKY, "Vorob'ev expectation", ":", is_filled=False),
+            Overlay(pointwise_mask, BLUE, f"{percent} pointwise", "--", is_filled=False),
+            Overlay(self.mask, ORANGE, f"{percent} jointly", "-", is_filled=True),
         ]
 
     def _draw_map(self, ax: Any, sites: Sites) -> None:
-        # Beside two filled sets, the likeliest course of the contour is what should be dark.
-        cmap, least = (light_greys(), 0) if self.sign is None else (light_greys().reversed(), 0.5)
-        sites.shade(ax, self.coverage, _COVERAGE, cmap=cmap, limits=(least, 1))
-        for layer in self._layers():
-            sites.mark(ax, layer)
+        if self.sign is None:
+            sites.shade(ax, self.coverage, _COVERAGE_LABEL, cmap=light_greys(), limits=(0, 1))
+        else:
+            # The coverage is that of the likelier side, so at least 0.5. It is darkest at 0.5,
+            # where the threshold's contour most probably runs.
+            cmap = light_greys().reversed()
+            sites.shade(ax, self.coverage, _COVERAGE_LABEL, cmap=cmap, limits=(0.5, 1))
+        for overlay in self._overlays():
+            sites.mark(ax, overlay)
 
     def _draw_line(self, ax: Any, sites: Sites) -> None:
+        """Draw the coverage as a curve, and each set as a strip below 0."""
         order = np.argsort(sites.points[:, 0])
         x = sites.points[order, 0]
         ax.plot(x, self.coverage[order], color="black")
-        for k, layer in enumerate(self._layers()):
-            style = {"color": layer.color, "label": layer.label}
-            ax.fill_between(x, -0.05 * (k + 2), -0.05 * (k + 1.2), layer.mask[order], **style)
+        for k, overlay in enumerate(self._overlays()):
+            bottom = -0.05 * (k + 2)
+            top = -0.05 * (k + 1.2)
+            in_set = overlay.mask[order]
+            ax.fill_between(x, bottom, top, where=in_set, color=overlay.color, label=overlay.label)
         sites.label(ax)
-        ax.set(ylabel=_COVERAGE, yticks=np.linspace(0, 1, 6))
+        ax.set(ylabel=_COVERAGE_LABEL, yticks=np.linspace(0, 1, 6))
 
     def plot(self, ax: Any = None) -> Self:
         """Draw.
@@ -152,7 +166,10 @@ class ExcursionSetDisplay:
         """
         sites = Sites.of(self.domain, self.geographic, self.stations)
         (ax,) = panels(ax, 1, (7, 5.5))
-        (self._draw_map if len(sites.labels) == 2 else self._draw_line)(ax, sites)
+        if sites.is_map:
+            self._draw_map(ax, sites)
+        else:
+            self._draw_line(ax, sites)
         sites.show_stations(ax)
         ax.legend(
             loc="lower center",
@@ -161,5 +178,6 @@ class ExcursionSetDisplay:
             frameon=False,
             fontsize="small",
         )
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return self

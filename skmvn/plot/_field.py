@@ -1,4 +1,4 @@
-"""A field's mean and uncertainty."""
+"""The display of a field's predictive mean and standard deviation."""
 
 from typing import Any, Self
 
@@ -20,7 +20,7 @@ from skmvn._maps.columns import Columns
 from skmvn._tables.reporting import one_warning_a_topic
 from skmvn._tables.schema import with_training_names
 from skmvn._tables.table import Table
-from skmvn.plot._canvas import BLUE, PLAIN, panels
+from skmvn.plot._canvas import BLUE, PLAIN_TEXT, panels
 from skmvn.plot._map import Sites
 
 
@@ -101,10 +101,13 @@ class FieldDisplay:
         """
         check_is_fitted(unwrap(estimator))
         stations = stations_of(estimator)
-        X = _default_sites(estimator, stations).export() if X is None else X
+        if X is None:
+            X = _default_sites(estimator, stations).export()
         mean, std = predicted_law(estimator, X).moments()
-        sites, geographic = coordinates_of(estimator, X), is_geographic(estimator)
-        return cls(sites, mean, std, geographic=geographic, label=label, stations=stations).plot(ax)
+        sites = coordinates_of(estimator, X)
+        geographic = is_geographic(estimator)
+        display = cls(sites, mean, std, geographic=geographic, label=label, stations=stations)
+        return display.plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw.
@@ -120,16 +123,20 @@ class FieldDisplay:
             The display.
         """
         sites = Sites.of(self.X, self.geographic, self.stations)
-        is_map = len(sites.labels) == 2
-        axes = panels(ax, 2, (11, 4)) if is_map else panels(ax, 1, (7, 4))
-        (self._draw_maps if is_map else self._draw_line)(sites, *axes)
-        for each in axes:
-            sites.show_stations(each)
-        self.ax_, self.figure_ = np.array(axes) if is_map else axes[0], axes[0].figure
+        if sites.is_map:
+            axes = panels(ax, 2, (11, 4))
+            self._draw_maps(sites, *axes)
+        else:
+            axes = panels(ax, 1, (7, 4))
+            self._draw_line(sites, *axes)
+        for panel in axes:
+            sites.show_stations(panel)
+        self.ax_ = np.array(axes) if sites.is_map else axes[0]
+        self.figure_ = axes[0].figure
         return self
 
     def _draw_maps(self, sites: Sites, left: Any, right: Any) -> None:
-        # Neither scale has a white end, since white means far from the stations.
+        # Neither colour map has a white end, since white means far from the stations.
         sites.shade(left, self.mean, self.label, cmap="viridis")
         sites.shade(right, self.std, self.label, cmap="cividis_r")
         left.set_title("predictive mean")
@@ -137,17 +144,21 @@ class FieldDisplay:
 
     def _draw_line(self, sites: Sites, ax: Any) -> None:
         order = np.argsort(sites.points[:, 0])
-        x, mean, std = sites.points[order, 0], self.mean[order], self.std[order]
+        x = sites.points[order, 0]
+        mean = self.mean[order]
+        std = self.std[order]
         ax.plot(x, mean, color=BLUE, label="predictive mean")
         band = {"color": BLUE, "alpha": 0.2, "label": "± 2 standard deviations"}
         ax.fill_between(x, mean - 2 * std, mean + 2 * std, **band)
         sites.label(ax)
-        ax.set_ylabel(self.label, **PLAIN)
+        ax.set_ylabel(self.label, **PLAIN_TEXT)
         ax.legend()
 
 
 def _default_sites(estimator: Any, stations: Array | None) -> Table:
-    (final, steps, _), columns = layers_of(estimator), Columns.of(estimator)
+    """Return a grid over the training sites, or with covariates the training rows themselves."""
+    final, steps, _ = layers_of(estimator)
+    columns = Columns.of(estimator)
     if stations is None or (steps and has_covariates(final)):
         raise ValueError("X is None, and the estimator does not tell its training sites; pass X.")
     if has_covariates(final):
@@ -155,4 +166,5 @@ def _default_sites(estimator: Any, stations: Array | None) -> Table:
     if columns.size > 2:
         raise ValueError(f"X must have one or two columns to be drawn; it has {columns.size}.")
     region = bounding_region(stations[:, columns.axes], columns.is_geographic)
-    return columns.every_cell(regular_axes(region, None, None, columns.is_geographic))
+    axes = regular_axes(region, shape=None, spacing=None, is_geographic=columns.is_geographic)
+    return columns.every_cell(axes)

@@ -5,7 +5,7 @@ from typing import Any, Self
 from skmvn._core.typing import RandomState
 from skmvn._law.wrappers import is_geographic
 from skmvn.model_selection import semivariogram_check
-from skmvn.plot._canvas import BLUE, PLAIN, VERMILION, panels
+from skmvn.plot._canvas import BLUE, PLAIN_TEXT, VERMILION, panels
 
 
 class SemivariogramDisplay:
@@ -73,9 +73,8 @@ class SemivariogramDisplay:
             The display.
         """
         check = semivariogram_check(estimator, X, y, random_state=random_state, **options)
-        return cls(check, distance_unit="km" if is_geographic(estimator) else None, unit=unit).plot(
-            ax
-        )
+        distance_unit = "km" if is_geographic(estimator) else None
+        return cls(check, distance_unit=distance_unit, unit=unit).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw.
@@ -90,27 +89,21 @@ class SemivariogramDisplay:
         SemivariogramDisplay
             The display.
         """
-        (ax,), check, x = panels(ax, 1, (6, 4.5)), self.check, self.check.distances
-        ax.fill_between(
-            x,
-            *check.envelope,
-            color=BLUE,
-            alpha=0.15,
-            linewidth=0,
-            label="simulations, less outliers",
-        )
-        ax.fill_between(
-            x, *check.central, color=BLUE, alpha=0.35, linewidth=0, label="central half"
-        )
+        (ax,) = panels(ax, 1, (6, 4.5))
+        check = self.check
+        x = check.distances
+        band = {"color": BLUE, "linewidth": 0}
+        ax.fill_between(x, *check.envelope, alpha=0.15, label="simulations, less outliers", **band)
+        ax.fill_between(x, *check.central, alpha=0.35, label="central half", **band)
         ax.plot(x, check.median, color=BLUE, label="median")
         for k, curve in enumerate(check.simulated[check.outliers]):
-            ax.plot(
-                x, curve, color="0.5", linestyle=":", linewidth=1, label=None if k else "outliers"
-            )
+            label = "outliers" if k == 0 else None
+            ax.plot(x, curve, color="0.5", linestyle=":", linewidth=1, label=label)
         ax.plot(x, check.empirical, "o-", color=VERMILION, markersize=4, label="data")
-        ax.set_xlabel(f"distance ({self.distance_unit or 'units of X'})", **PLAIN)
-        ax.set_ylabel(f"semivariance ({self.unit or 'units of y'})²", **PLAIN)
+        ax.set_xlabel(f"distance ({self.distance_unit or 'units of X'})", **PLAIN_TEXT)
+        ax.set_ylabel(f"semivariance ({self.unit or 'units of y'})²", **PLAIN_TEXT)
         ax.set_ylim(bottom=0)
         ax.legend(loc="upper left", fontsize="small")
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return self
