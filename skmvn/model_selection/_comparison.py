@@ -28,31 +28,41 @@ from skmvn._tables.table import RowIndex
 from skmvn.metrics._rules import ranked_probability_scores
 from skmvn.model_selection._folds import has_entry_for_each_row, read_folds
 
+#: The table's scores. The columns of a fold's scores are in this order.
+_SCORE_NAMES = ("rmse", "crps", "log_score", "coverage")
 
-def _named(models: Any) -> dict[Any, Any]:
+
+def _models_by_name(models: Any) -> dict[Any, Any]:
+    """Read a dict of estimators, one estimator, or a list of estimators or (name, estimator)."""
     if isinstance(models, Mapping):
-        named = dict(models)
+        by_name = dict(models)
     else:
-        listed = list(models) if isinstance(models, list | tuple) else [models]
-        pairs = [m if isinstance(m, tuple) else (type(unwrap(m)).__name__, m) for m in listed]
+        entries = models if isinstance(models, list | tuple) else [models]
+        pairs = [
+            entry if isinstance(entry, tuple) else (type(unwrap(entry)).__name__, entry)
+            for entry in entries
+        ]
         names = [name for name, _ in pairs]
-        named = {n if names.count(n) == 1 else f"{n} {k + 1}": m for k, (n, m) in enumerate(pairs)}
-    if not named or not all(hasattr(model, "fit") for model in named.values()):
+        by_name = {}
+        for position, (name, model) in enumerate(pairs, start=1):
+            unique_name = name if names.count(name) == 1 else f"{name} {position}"
+            by_name[unique_name] = model
+    if not by_name or not all(hasattr(model, "fit") for model in by_name.values()):
         raise ValueError(f"models must be a dict or a list of estimators; got {models!r}.")
-    return named
+    return by_name
 
 
-def _metadata(params: dict[str, Any], size: int, rows: Array) -> dict[str, Any]:
-    """What has an entry for each row is split with the rows."""
+def _params_for_rows(params: dict[str, Any], n_rows: int, rows: Array) -> dict[str, Any]:
+    """Take `rows` of the arguments that have an entry for each row, and keep the others whole."""
     return {
-        name: take_rows(value, rows) if has_entry_for_each_row(value, size) else value
+        name: take_rows(value, rows) if has_entry_for_each_row(value, n_rows) else value
         for name, value in params.items()
     }
 
 
 def _table_for(model: Any, X: Any) -> Any:
-    """X as that model takes it. A pipeline's steps get the user's own."""
-    # A user's subclass may do anything with X, so only the package's own fields get it read.
+    """Convert X to the form that the model takes. A pipeline's steps get the user's own table."""
+    # A user's subclass may do anything with X, so only the package's own fields get a Table.
     if isinstance(model, Process) and type(model).__module__.startswith("skmvn."):
         return with_row_numbers(X)
     if is_table(X) and layers_of(model).is_bare_regressor:
@@ -60,16 +70,42 @@ def _table_for(model: Any, X: Any) -> Any:
     return X
 
 
-def _fit(model: Any, X: Any, y: Array, params: dict[str, Any], rows: Array) -> Any:
-    """A clone, fitted to copies of those rows."""
-    return clone(model).fit(take_rows(X, rows), y[rows], **_metadata(params, len(y), rows))
+def _params_for_model(model: Any, params: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments under the names by which this model's ``fit`` takes them."""
+    if not has_law(model):
+        # These describe the distribution of y, and such a model predicts none.
+        params = {
+            name: value for name, value in params.items() if name not in ("noise", "censored")
+        }
+    if get_config()["enable_metadata_routing"]:
+        return params
+    if isinstance(model, Pipeline):
+        # An argument that names no step goes to the last one.
+        prefixed = {name: value for name, value in params.items() if "__" in name}
+        unprefixed = {name: value for name, value in params.items() if "__" not in name}
+        last_name, _ = model.steps[-1]
+        for name, value in _params_for_model(model[-1], unprefixed).items():
+            prefixed[f"{last_name}__{name}"] = value
+        return prefixed
+    # A search and a TransformedTargetRegressor pass their arguments on as they are.
+    inner = None
+    if hasattr(model, "refit"):
+        inner = model.estimator
+    elif isinstance(model, TransformedTargetRegressor):
+        inner = model.regressor
+    return params if inner is None else _params_for_model(inner, params)
 
 
-def _fit_whole(model: Any, X: Any, y: Array, params: dict[str, Any]) -> Array:
-    """The BIC and the time of a fit to all the rows."""
+def _fit_clone(model: Any, X: Any, y: Array, params: dict[str, Any], rows: Array) -> Any:
+    """Fit a clone of the model to copies of `rows`."""
+    return clone(model).fit(take_rows(X, rows), y[rows], **_params_for_rows(params, len(y), rows))
+
+
+def _bic_and_time(model: Any, X: Any, y: Array, params: dict[str, Any]) -> Array:
+    """Fit to all the rows, and return the BIC and the seconds that the fit took."""
     start = time.perf_counter()
     every_row = np.arange(len(y))
-    fitted = _fit(model, X, y, params, every_row)
+    fitted = _fit_clone(model, X, y, params, every_row)
     seconds = time.perf_counter() - start
     return np.array([bic(fitted), seconds])
 
@@ -77,60 +113,65 @@ def _fit_whole(model: Any, X: Any, y: Array, params: dict[str, Any]) -> Array:
 def _score_fold(
     model: Any, X: Any, y: Array, params: dict[str, Any], split: Any, interval: float
 ) -> Array:
-    """The held-out sites' scores."""
+    """Fit to a split's training rows, and score its test rows; shape (n_test, 4).
+
+    The columns are the squared error, the CRPS, the log score, and whether the central interval
+    covers the value. The last three are NaN for a model that predicts no distribution.
+    """
     train, test = split
-    fitted = _fit(model, X, y, params, train)
-    sites, held_out = take_rows(X, test), y[test]
+    fitted = _fit_clone(model, X, y, params, train)
+    X_test = take_rows(X, test)
+    y_test = y[test]
     if not has_law(fitted):
-        squares = (held_out - np.ravel(fitted.predict(sites))) ** 2
-        return np.column_stack([squares, np.full((len(test), 3), np.nan)])
-    own = {name.rpartition("__")[2]: v for name, v in _metadata(params, len(y), test).items()}
-    law = read_law(fitted, sites, noise=own.get("noise"))
-    sides = read_censored(own.get("censored"), RowIndex(len(test)))
+        squared_errors = (y_test - np.ravel(fitted.predict(X_test))) ** 2
+        return np.column_stack([squared_errors, np.full((len(test), 3), np.nan)])
+    test_params = _params_for_rows(params, len(y), test)
+    unprefixed = {name.rpartition("__")[2]: value for name, value in test_params.items()}
+    law = read_law(fitted, X_test, noise=unprefixed.get("noise"))
+    censored = read_censored(unprefixed.get("censored"), RowIndex(len(test)))
     low, high = law.quantiles(np.array([1 - interval, 1 + interval]) / 2).T
-    return np.column_stack(
-        [
-            (held_out - law.moments()[0]) ** 2,
-            ranked_probability_scores(law, held_out, sides),
-            law.log_score(held_out, sides),
-            ((low <= held_out) | (sides > 0)) & ((held_out <= high) | (sides < 0)),
-        ]
-    )
+    # A censored row counts as covered if the interval overlaps the range that its value may have.
+    is_covered = ((low <= y_test) | (censored > 0)) & ((y_test <= high) | (censored < 0))
+    mean, _ = law.moments()
+    crps = ranked_probability_scores(law, y_test, censored)
+    log_scores = law.log_score(y_test, censored)
+    return np.column_stack([(y_test - mean) ** 2, crps, log_scores, is_covered])
 
 
-def _accepted(model: Any, params: dict[str, Any]) -> dict[str, Any]:
-    """The arguments under the names by which this model's ``fit`` takes them."""
-    if not has_law(model):
-        # These describe the distribution of y, and such a model predicts none.
-        params = {name: v for name, v in params.items() if name not in ("noise", "censored")}
-    if get_config()["enable_metadata_routing"]:
-        return params
-    if not isinstance(model, Pipeline):
-        # A search and a TransformedTargetRegressor pass their arguments on as they are.
-        inner = model.regressor if isinstance(model, TransformedTargetRegressor) else None
-        inner = model.estimator if hasattr(model, "refit") else inner
-        return params if inner is None else _accepted(inner, params)
-    last = model.steps[-1][0]
-    own = _accepted(model[-1], {name: v for name, v in params.items() if "__" not in name})
-    return {n: v for n, v in params.items() if "__" in n} | {
-        f"{last}__{n}": v for n, v in own.items()
-    }
+def _summarise(fold_scores: list[Array], bic_and_time: Array) -> dict[str, float]:
+    """Return one model's row of the table.
 
-
-def _summarise(folds: list[Array], whole: Array) -> dict[str, float]:
-    scores = np.concatenate(folds)
-    means, errors = scores.mean(axis=0), scores.std(axis=0) / math.sqrt(max(len(scores) - 1, 1))
-    if len(folds) > 1:
-        between = np.std([fold.mean(axis=0) for fold in folds], axis=0, ddof=1)
-        errors = np.maximum(errors, between / math.sqrt(len(folds)))
+    A standard error is the larger of that over the sites and that over the folds' means, since
+    the first is too small where the sites are correlated.
+    """
+    scores = np.concatenate(fold_scores)
+    means = scores.mean(axis=0)
+    errors = scores.std(axis=0) / math.sqrt(max(len(scores) - 1, 1))
+    if len(fold_scores) > 1:
+        std_of_folds = np.std([fold.mean(axis=0) for fold in fold_scores], axis=0, ddof=1)
+        errors = np.maximum(errors, std_of_folds / math.sqrt(len(fold_scores)))
+    # From the mean squared error to its root, whose standard error is by the delta method.
     means[0] = math.sqrt(means[0])
-    errors[0] /= 2 * means[0] or 1.0
+    if means[0] != 0:
+        errors[0] /= 2 * means[0]
     row = {}
-    for name, mean, error in zip(
-        ("rmse", "crps", "log_score", "coverage"), means, errors, strict=True
-    ):
-        row[name], row[f"{name}_se"] = mean, error
-    return {**row, "bic": whole[0], "fit_time": whole[1]}
+    for name, mean, error in zip(_SCORE_NAMES, means, errors, strict=True):
+        row[name] = mean
+        row[f"{name}_se"] = error
+    row["bic"], row["fit_time"] = bic_and_time
+    return row
+
+
+def _run_fits(tasks: list[Any], n_jobs: int | None, verbose: bool) -> list[Array]:
+    """Run joblib's tasks under a progress bar, and return their results in order."""
+    results = []
+    with Progress(verbose, "compare_models", "fits") as progress:
+        progress.expect(len(tasks))
+        for result in Parallel(n_jobs, return_as=streaming())(tasks):
+            results.append(result)
+            is_fold = result.ndim == 2
+            progress.advance(status=f"log score {result[:, 2].mean():.3f}" if is_fold else None)
+    return results
 
 
 @one_warning_a_topic()
@@ -194,25 +235,24 @@ def compare_models(
     >>> compare_models(models, X, y, cv=3).index.tolist()
     ['nu=0.5', 'nu=1.5']
     """
-    named = _named(models)
+    by_name = _models_by_name(models)
     check_between("interval", interval, 0, 1)
     check_n_jobs(n_jobs)
-    values, splits = read_folds(X, y, cv, groups, random_state, params or {})
+    params = params or {}
+    values, splits = read_folds(X, y, cv, groups, random_state, params)
+
+    # Each model has a task for each split, and then one for all the rows.
     tasks = []
-    for model in named.values():
-        arguments = model, _table_for(model, X), values, _accepted(model, params or {})
+    for model in by_name.values():
+        arguments = (model, _table_for(model, X), values, _params_for_model(model, params))
         tasks += [delayed(_score_fold)(*arguments, split, interval) for split in splits]
-        tasks.append(delayed(_fit_whole)(*arguments))
-    results: list[Array] = []
-    with Progress(verbose, "compare_models", "fits") as progress:
-        progress.expect(len(tasks))
-        for result in Parallel(n_jobs, return_as=streaming())(tasks):
-            results.append(result)
-            progress.advance(
-                status=f"log score {result[:, 2].mean():.3f}" if result.ndim == 2 else None
-            )
-    by_model = [results[part] for part in chunks(len(results), len(splits) + 1)]
-    rows = [_summarise(own[:-1], own[-1]) for own in by_model]
-    table = pd.DataFrame(rows, index=pd.Index(list(named), name="model"))
+        tasks.append(delayed(_bic_and_time)(*arguments))
+    results = _run_fits(tasks, n_jobs, verbose)
+
+    rows = []
+    for model_tasks in chunks(len(results), len(splits) + 1):
+        *fold_scores, bic_and_time = results[model_tasks]
+        rows.append(_summarise(fold_scores, bic_and_time))
+    table = pd.DataFrame(rows, index=pd.Index(list(by_name), name="model"))
     table.attrs["interval"] = interval
     return table

@@ -1,4 +1,4 @@
-"""The rows of a cross-validation: read once, checked, and dealt to the folds."""
+"""Read and check the data of a cross-validation once, and split its rows into folds."""
 
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -32,8 +32,9 @@ def has_entry_for_each_row(value: Any, size: int) -> bool:
 def read_folds(
     X: Any, y: Any, cv: Any, groups: Any, random_state: RandomState, params: dict[str, Any]
 ) -> Folds:
-    """Warn here of what the folds would number wrongly or not see at all.
+    """Read y, warn of suspect input, and list the splits.
 
+    The warnings are given here because a fold would misnumber the rows, or not see the problem.
     A number as `cv` means that many shuffled folds, since rows often come sorted by place.
     """
     rows = RowIndex.of(X, count_rows(X))

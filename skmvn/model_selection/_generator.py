@@ -14,48 +14,94 @@ from skmvn._law.readers import read_law
 from skmvn._tables.arguments import flattened, read_y
 from skmvn._tables.table import RowIndex
 
-_MOST_PAIRS = 300_000
+#: A semivariogram uses at most this many pairs of sites, which bounds its time and memory.
+_MAX_PAIRS = 300_000
+#: A curve is an outlier if it leaves the central band by more than this many times its width.
+_WHISKER_FACTOR = 1.5
 
 
-def _simulations(estimator: Any, X: Any, y: Any, count: int, seed: int) -> tuple[Array, Array]:
-    """The sites in the metric's units, and the data beside free simulations, one column each."""
-    check_count("n_simulations", count, 4)
-    sites, draws = read_law(estimator, X).free_draws(count, draw_seed(seed))
+def _data_and_simulations(
+    estimator: Any, X: Any, y: Any, n_simulations: int, seed: int
+) -> tuple[Array, Array]:
+    """Return the sites in the metric's units, and fields of shape (n_sites, 1 + n_simulations).
+
+    The first column is y, and the others are unconditional simulations.
+    """
+    check_count("n_simulations", n_simulations, 4)
+    sites, draws = read_law(estimator, X).free_draws(n_simulations, draw_seed(seed))
     values = read_y(flattened(y), RowIndex.of(X, len(sites)))
     if len(values) < 3:
         raise ValueError(f"y has {len(values)} values; give at least 3.")
     return sites, np.column_stack([values, draws])
 
 
-def _pairs(size: int, seed: int) -> tuple[Array, Array]:
-    if size * (size - 1) // 2 <= _MOST_PAIRS:
-        first, second = np.triu_indices(size, 1)
+def _site_pairs(n_sites: int, seed: int) -> tuple[Array, Array]:
+    """Return the two row numbers of every pair of sites, or of `_MAX_PAIRS` random pairs."""
+    if n_sites * (n_sites - 1) // 2 <= _MAX_PAIRS:
+        first, second = np.triu_indices(n_sites, 1)
         return first, second
-    first, step = np.random.default_rng(seed).integers([[0], [1]], size, (2, _MOST_PAIRS))
-    return first, (first + step) % size
+    # The offset is at least 1, so that no site is paired with itself.
+    first, offset = np.random.default_rng(seed).integers([[0], [1]], n_sites, (2, _MAX_PAIRS))
+    return first, (first + offset) % n_sites
+
+
+def _semivariograms(
+    sites: Array, fields: Array, n_bins: int, max_distance: float | None, seed: int
+) -> tuple[Array, Array]:
+    """Return the mean distance in each bin, and a row of semivariances for each column of `fields`.
+
+    A semivariance is half the mean squared difference over a bin's pairs. Empty bins are dropped.
+    """
+    first, second = _site_pairs(len(sites), seed)
+    distance = np.linalg.norm(sites[first] - sites[second], axis=1)
+    if max_distance is None:
+        max_distance = distance.max() / 2
+    edges = np.linspace(0, max_distance, n_bins + 1)
+    bins = np.searchsorted(edges[1:], distance)
+    pairs_by_bin = [np.flatnonzero(bins == k) for k in np.unique(bins[bins < n_bins])]
+    if not pairs_by_bin:
+        raise ValueError(f"No two sites lie within max_distance={edges[-1]:g}; raise it.")
+    mean_distances = np.array([distance[pairs].mean() for pairs in pairs_by_bin])
+    semivariances = [
+        0.5 * np.mean((fields[first[pairs]] - fields[second[pairs]]) ** 2, axis=0)
+        for pairs in pairs_by_bin
+    ]
+    return mean_distances, np.column_stack(semivariances)
 
 
 def modified_band_depth(curves: Array) -> Array:
-    """The share of pairs of curves that enclose each, averaged along it (Sun et al. 2012)."""
-    count = len(curves)
-    below, above = rankdata(curves, "min", axis=0) - 1, count - rankdata(curves, "max", axis=0)
-    return 1 - np.mean(below * (below - 1) + above * (above - 1), axis=1) / (count * (count - 1))
+    """Return the share of pairs of curves that enclose each curve, averaged along it.
+
+    `curves` has shape (n_curves, n_points). A pair fails to enclose a point only if both lie
+    strictly below it or both strictly above, so ranks give the count (Sun et al. 2012).
+    """
+    n_curves = len(curves)
+    n_below = rankdata(curves, "min", axis=0) - 1
+    n_above = n_curves - rankdata(curves, "max", axis=0)
+    # Pairs are counted in both orders, here and in the denominator.
+    n_failing_pairs = n_below * (n_below - 1) + n_above * (n_above - 1)
+    return 1 - np.mean(n_failing_pairs, axis=1) / (n_curves * (n_curves - 1))
 
 
 def functional_boxplot(curves: Array) -> dict[str, Array]:
-    """Sun and Genton's (2011) boxplot of curves, given one a row."""
+    """Return Sun and Genton's (2011) boxplot of `curves`, of shape (n_curves, n_points).
+
+    The median is the deepest curve, and the central band spans the deepest half. The envelope
+    spans all but the outliers. Each band has shape (2, n_points), with its lower edge first.
+    """
     depth = modified_band_depth(curves)
-    deepest = curves[np.argsort(-depth, kind="stable")[: (len(curves) + 1) // 2]]
-    low, high = deepest.min(axis=0), deepest.max(axis=0)
-    is_outlier = ((curves < low - 1.5 * (high - low)) | (curves > high + 1.5 * (high - low))).any(
-        axis=1
-    )
-    envelope = np.array([curves[~is_outlier].min(axis=0), curves[~is_outlier].max(axis=0)])
+    deepest_first = np.argsort(-depth, kind="stable")
+    central_half = curves[deepest_first[: (len(curves) + 1) // 2]]
+    low = central_half.min(axis=0)
+    high = central_half.max(axis=0)
+    whisker = _WHISKER_FACTOR * (high - low)
+    is_outlier = ((curves < low - whisker) | (curves > high + whisker)).any(axis=1)
+    inliers = curves[~is_outlier]
     return {
         "depth": depth,
-        "median": deepest[0],
+        "median": central_half[0],
         "central": np.array([low, high]),
-        "envelope": envelope,
+        "envelope": np.array([inliers.min(axis=0), inliers.max(axis=0)]),
         "outliers": is_outlier,
     }
 
@@ -108,24 +154,18 @@ def semivariogram_check(
     (100, 15)
     """
     check_count("n_bins", n_bins)
-    check_between("max_distance", 1.0 if max_distance is None else max_distance, 0)
+    if max_distance is not None:
+        check_between("max_distance", max_distance, 0)
     seed = draw_seed(random_state)
-    sites, fields = _simulations(estimator, X, y, n_simulations, seed)
-    first, second = _pairs(len(sites), seed)
-    distance = np.linalg.norm(sites[first] - sites[second], axis=1)
-    edges = np.linspace(0, max_distance or distance.max() / 2, n_bins + 1)
-    bins = np.searchsorted(edges[1:], distance)
-    members = [np.flatnonzero(bins == k) for k in np.unique(bins[bins < n_bins])]
-    if not members:
-        raise ValueError(f"No two sites lie within max_distance={edges[-1]:g}; raise it.")
-    curves = np.column_stack(
-        [0.5 * np.mean((fields[first[m]] - fields[second[m]]) ** 2, axis=0) for m in members]
-    )
-    box = functional_boxplot(curves[1:])
-    inside = (box["envelope"][0] <= curves[0]) & (curves[0] <= box["envelope"][1])
-    distances = np.array([distance[m].mean() for m in members])
+    sites, fields = _data_and_simulations(estimator, X, y, n_simulations, seed)
+    distances, curves = _semivariograms(sites, fields, n_bins, max_distance, seed)
+    empirical = curves[0]
+    simulated = curves[1:]
+    boxplot = functional_boxplot(simulated)
+    lower, upper = boxplot["envelope"]
+    inside = (lower <= empirical) & (empirical <= upper)
     return Bunch(
-        distances=distances, empirical=curves[0], simulated=curves[1:], inside=inside, **box
+        distances=distances, empirical=empirical, simulated=simulated, inside=inside, **boxplot
     )
 
 
@@ -164,12 +204,13 @@ def moment_check(
     True
     """
     check_between("interval", interval, 0, 1)
-    fields = _simulations(estimator, X, y, n_simulations, draw_seed(random_state))[1]
+    _, fields = _data_and_simulations(estimator, X, y, n_simulations, draw_seed(random_state))
     moments = np.array(
         [fields.mean(axis=0), fields.var(axis=0), skew(fields), kurtosis(fields, fisher=False)]
     )
-    lower, upper = np.quantile(moments[:, 1:], [(1 - interval) / 2, (1 + interval) / 2], axis=1)
     observed = moments[:, 0]
+    simulated = moments[:, 1:]
+    lower, upper = np.quantile(simulated, [(1 - interval) / 2, (1 + interval) / 2], axis=1)
     columns = {
         "observed": observed,
         "lower": lower,

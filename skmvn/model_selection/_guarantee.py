@@ -18,7 +18,10 @@ from skmvn.model_selection._folds import read_folds
 
 
 def _with_steps_inside(estimator: Any) -> ConservativeExcursionSet:
-    """The set itself, with a pipeline's earlier steps moved into its estimator."""
+    """Return the excursion set, with a pipeline's earlier steps moved into its estimator.
+
+    The set then takes its domain with the same columns as X.
+    """
     if isinstance(estimator, ConservativeExcursionSet):
         return estimator
     if not isinstance(estimator, Pipeline):
@@ -26,15 +29,20 @@ def _with_steps_inside(estimator: Any) -> ConservativeExcursionSet:
             "estimator must be a ConservativeExcursionSet, or a Pipeline that ends in one; got "
             f"{estimator!r}. Wrap it, as in ConservativeExcursionSet(estimator, threshold=...)."
         )
-    last = clone(_with_steps_inside(estimator[-1]))
-    steps = [*estimator.steps[:-1], (estimator.steps[-1][0], last._unfitted(last.random_state))]
-    return last.set_params(estimator=Pipeline(steps))
+    excursion_set = clone(_with_steps_inside(estimator[-1]))
+    last_name, _ = estimator.steps[-1]
+    regressor = excursion_set._unfitted(excursion_set.random_state)
+    steps = [*estimator.steps[:-1], (last_name, regressor)]
+    return excursion_set.set_params(estimator=Pipeline(steps))
 
 
-def _check(model: ConservativeExcursionSet, X: Any, y: Array, train: Array, test: Array) -> Any:
-    found = clone(model).set_params(domain=take_rows(X, test), include_noise=True)
-    signs = found.fit(take_rows(X, train), y[train]).sign_
-    n_wrong = np.count_nonzero(signs * (y[test] - found.threshold) < 0)
+def _check_split(
+    model: ConservativeExcursionSet, X: Any, y: Array, train: Array, test: Array
+) -> Any:
+    """Find the set among the test rows. Return its size, its number wrong, and whether it held."""
+    excursion_set = clone(model).set_params(domain=take_rows(X, test), include_noise=True)
+    signs = excursion_set.fit(take_rows(X, train), y[train]).sign_
+    n_wrong = np.count_nonzero(signs * (y[test] - excursion_set.threshold) < 0)
     return np.count_nonzero(signs), n_wrong, n_wrong == 0
 
 
@@ -86,5 +94,5 @@ def guarantee_check(
     values, splits = read_folds(X, y, cv, groups, random_state=0, params={})
     if layers_of(model._unfitted(0)).checks_columns:
         X = with_row_numbers(X)
-    rows = Parallel(n_jobs)(delayed(_check)(model, X, values, *split) for split in splits)
+    rows = Parallel(n_jobs)(delayed(_check_split)(model, X, values, *split) for split in splits)
     return pd.DataFrame(rows, columns=["size", "n_wrong", "held"]).rename_axis("split")

@@ -17,13 +17,17 @@ from skmvn._tables.schema import Schema
 from skmvn._tables.suspicions import warn_of_row_numbers
 
 
-def _blocks(points: Array, rows: Array, count: int) -> list[Array]:
-    """Cut across the longest side, again and again, into blocks of equal size."""
-    if count == 1:
+def _compact_blocks(points: Array, rows: Array, n_blocks: int) -> list[Array]:
+    """Split `rows` into blocks of about equal size, by recursive cuts across the longest side."""
+    if n_blocks == 1:
         return [rows]
-    rows = rows[np.argsort(points[rows, np.argmax(np.ptp(points[rows], axis=0))], kind="stable")]
-    cut = len(rows) * (count // 2) // count
-    return _blocks(points, rows[:cut], count // 2) + _blocks(points, rows[cut:], count - count // 2)
+    longest_axis = np.argmax(np.ptp(points[rows], axis=0))
+    rows = rows[np.argsort(points[rows, longest_axis], kind="stable")]
+    n_lower_blocks = n_blocks // 2
+    cut = len(rows) * n_lower_blocks // n_blocks
+    lower = _compact_blocks(points, rows[:cut], n_lower_blocks)
+    upper = _compact_blocks(points, rows[cut:], n_blocks - n_lower_blocks)
+    return lower + upper
 
 
 class SpatialKFold(BaseCrossValidator):
@@ -85,10 +89,11 @@ class SpatialKFold(BaseCrossValidator):
         return self.n_splits
 
     def _points(self, X: Any) -> Array:
-        """Coordinates whose Euclidean distances are those of the metric."""
-        table = read_table(X, kept=np.ravel(np.array(self.covariates, dtype=object)).tolist())
+        """Return coordinates whose Euclidean distances are those of the metric."""
+        covariate_list = np.ravel(np.array(self.covariates, dtype=object)).tolist()
+        table = read_table(X, kept=covariate_list)
         if table.points:
-            # They are the coordinates, so the other columns need not be named.
+            # A geometry gives the coordinates, so the other columns need not be named.
             coordinates = table.select(table.points)
         else:
             coordinates = table.without(read_covariates(self.covariates, table))
@@ -117,16 +122,18 @@ class SpatialKFold(BaseCrossValidator):
         check_count("blocks_per_fold", self.blocks_per_fold)
         check_choice("metric", self.metric, METRICS)
         points = self._points(X)
-        count = self.get_n_splits() * self.blocks_per_fold
-        if len(points) < count:
+        n_blocks = self.get_n_splits() * self.blocks_per_fold
+        if len(points) < n_blocks:
             raise ValueError(
                 f"X has {len(points)} rows, but n_splits={self.n_splits} needs a table of at "
-                f"least {count} rows. Use fewer folds or blocks."
+                f"least {n_blocks} rows. Use fewer folds or blocks."
             )
-        folds, fold_of = np.arange(count) % self.n_splits, np.empty(len(points), dtype=int)
+        fold_of_block = np.arange(n_blocks) % self.n_splits
         if self.random_state is not None:
-            np.random.default_rng(draw_seed(self.random_state)).shuffle(folds)
-        for owner, block in zip(folds, _blocks(points, np.arange(len(points)), count), strict=True):
-            fold_of[block] = owner
+            np.random.default_rng(draw_seed(self.random_state)).shuffle(fold_of_block)
+        blocks = _compact_blocks(points, np.arange(len(points)), n_blocks)
+        fold_of_row = np.empty(len(points), dtype=int)
+        for block_fold, block in zip(fold_of_block, blocks, strict=True):
+            fold_of_row[block] = block_fold
         for fold in range(self.n_splits):
-            yield np.flatnonzero(fold_of != fold), np.flatnonzero(fold_of == fold)
+            yield np.flatnonzero(fold_of_row != fold), np.flatnonzero(fold_of_row == fold)
