@@ -1,4 +1,4 @@
-"""The two scorers."""
+"""The log score and the CRPS, as scorers for scikit-learn's ``scoring``."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
