@@ -22,7 +22,8 @@ from skmvn._linalg.draws import draw_gaussian
 from skmvn._linalg.kernels import MaternCovariance
 from skmvn._tables.reader import read_table
 
-_PAPER = {
+#: The simulation of Cao et al. (2021, section 5.2).
+_DEFAULT_PARAMS = {
     "location": 0.0,
     "scale": 1.0,
     "length_scale": 0.3,
@@ -30,7 +31,17 @@ _PAPER = {
     "skew_length_scale": 0.3,
     "nugget": 0.0,
 }
+#: The spacing of the grid, at which 16 x 16 sites span the unit square.
 _SPACING = 1 / 15
+#: Each coordinate moves by up to this share of the spacing.
+_MAX_JITTER = 0.8
+
+
+def _perturbed_grid(n_sites: int, rng: np.random.Generator) -> Array:
+    """Return `n_sites` jittered points of a square grid, row by row; shape (n_sites, 2)."""
+    side = math.isqrt(n_sites - 1) + 1
+    grid = np.column_stack(np.divmod(np.arange(n_sites), side))
+    return (grid + rng.uniform(0, _MAX_JITTER, grid.shape)) * _SPACING
 
 
 def make_skew_normal_field(
@@ -79,18 +90,21 @@ def make_skew_normal_field(
     ((100, 2), (100,))
     """
     check_count("n_sites", n_sites)
-    check_between("nu", 1.0 if nu == math.inf else nu, 0)
+    if nu != math.inf:
+        check_between("nu", nu, 0)
     check_choice("centered", centered, (True, False))
     rng = np.random.default_rng(draw_seed(random_state))
-    grid = np.column_stack(np.divmod(np.arange(n_sites), math.isqrt(n_sites - 1) + 1))
-    X = (grid + rng.uniform(0, 0.8, grid.shape)) * _SPACING
+    X = _perturbed_grid(n_sites, rng)
     plane = Geometry("euclidean", False, np.zeros(2), 1.0)
-    nodes = Knots(*place_knots(knots, X, plane, read_table(X)), centered)
-    model = Model(plane, Mean(), MaternFunction(), nodes, Noise(), Warp(0.0, 1.0))
-    table = model.table(Observations(X, np.zeros(n_sites), np.zeros(n_sites)))
-    values = {**_PAPER, **table.read(params).given, "nu": nu}
-    x = nodes.draw(1, rng)
+    skew_part = Knots(*place_knots(knots, X, plane, read_table(X)), centered)
+
+    # The model serves only to validate `params` as a field does, so its data are placeholders.
+    model = Model(plane, Mean(), MaternFunction(), skew_part, Noise(), Warp(0.0, 1.0))
+    parameter_table = model.table(Observations(X, np.zeros(n_sites), np.zeros(n_sites)))
+    values = {**_DEFAULT_PARAMS, **parameter_table.read(params).given, "nu": nu}
+
+    knot_values = skew_part.draw(1, rng)
     cov = MaternCovariance(X / values["length_scale"], nu, values["scale"] ** 2, values["nugget"])
     with single_threaded_blas():
-        y = draw_gaussian(cov, 1, rng) + nodes.times(values, X, x)
+        y = draw_gaussian(cov, 1, rng) + skew_part.times(values, X, knot_values)
     return X, values["location"] + y[:, 0]

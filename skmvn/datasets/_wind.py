@@ -52,16 +52,19 @@ def load_wind(name: str = "forecast", *, return_X_y: bool = False, as_frame: boo
     folder = files("skmvn.datasets") / "data"
     with (folder / f"wind_{name}.csv.gz").open("rb") as file:
         frame = pd.read_csv(file, compression="gzip")
-    data, target = frame[_FEATURES], frame["speed"]
+    data = frame[_FEATURES]
+    target = frame["speed"]
     if not as_frame:
-        data, target = data.to_numpy(copy=True), target.to_numpy(copy=True)
+        data = data.to_numpy(copy=True)
+        target = target.to_numpy(copy=True)
     if return_X_y:
         return data, target
+    notice = (folder / "NOTICE").read_text(encoding="utf-8")
     return Bunch(
         data=data,
         target=target,
         feature_names=list(_FEATURES),
         target_names=["speed"],
         frame=frame if as_frame else None,
-        DESCR=f"{_DESCRIPTIONS[name]}\n\n{(folder / 'NOTICE').read_text(encoding='utf-8')}",
+        DESCR=f"{_DESCRIPTIONS[name]}\n\n{notice}",
     )
