@@ -1,4 +1,8 @@
-"""Named parameters, scalar or vector: their transforms, ranges and units."""
+"""Named parameters, scalar or vector: their transforms, ranges and units.
+
+A parameter has three forms: in the user's units; in working units, in which y is standardised and
+the sites span a unit diagonal; and as the coordinate that the optimiser moves.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -17,12 +21,13 @@ _LOG_OF_ZERO = -1000.0
 
 
 class Bijection(NamedTuple):
-    """Between a parameter's value and the coordinate in which it is searched."""
+    """The map between a parameter's value and the coordinate in which it is searched."""
 
     to_coordinate: Callable[[Any], Any]
     to_value: Callable[[Any], Any]
     #: The derivative of the value in the coordinate, given the value.
     slope: Callable[[Any], Any]
+    #: The lower end of the values' domain.
     least: float = -math.inf
 
 
@@ -34,7 +39,7 @@ LOGARITHMIC = Bijection(_log, np.exp, lambda value: value, least=0.0)
 
 
 def linear(sign: float = 1.0) -> Bijection:
-    """The value itself, or its negative."""
+    """The transform whose coordinate is ``sign * value``, for a sign of 1 or -1."""
     return Bijection(lambda value: sign * value, lambda point: sign * point, lambda value: sign)
 
 
@@ -54,20 +59,22 @@ class Range(NamedTuple):
 
 @dataclass(frozen=True)
 class Parameter:
-    """A working value v, as in its range, is origin + unit * v to a user."""
+    """One parameter. Its range is in working units; a user sees ``origin + unit * value``."""
 
     name: str
     transform: Bijection
     range: Range
     unit: Any = 1.0
     origin: float = 0.0
+    #: The unit as it is printed, such as " km".
     symbol: str = ""
+    #: Whether a user may give the value ``transform.least`` itself.
     allows_least: bool = True
-    #: The parameter without which, at 0, this one has no effect.
+    #: The name of another parameter. If that is fixed at 0, this one has no effect.
     needs: str | None = None
-    #: What to multiply it by to make a singular covariance less so.
+    #: The factor by which to multiply it to move the covariance away from singularity.
     retreat: float = 1.0
-    #: Where data may rightly want none of it: how far a search goes on below the default bound.
+    #: If its best value may be 0: how far below the default lower bound a search may continue.
     vanishes_at: float | None = None
     #: Whether its default bounds are a fair place to end, and so no cause for a warning.
     may_end_on_bound: bool = False
@@ -86,7 +93,7 @@ class Parameter:
         return (value - self.origin) / self.unit
 
     def to_user(self, value: Any) -> Any:
-        value = self.origin + value * self.unit + 0.0
+        value = self.origin + value * self.unit + 0.0  # Adding 0 turns -0.0 into 0.0.
         return value if self.shape else float(value)
 
     def _is_allowed(self, value: Array) -> bool:
@@ -97,16 +104,19 @@ class Parameter:
         """Validate a user's value. `subject` names it in an error, if it is no key of params."""
         array = _numbers(value, {(), self.shape})
         if array is None or not (np.isfinite(array).all() and self._is_allowed(array)):
-            word = "at least" if self.allows_least else "above"
-            limit = f" {word} {self.transform.least:g}" * math.isfinite(self.transform.least)
+            limit = ""
+            if math.isfinite(self.transform.least):
+                word = "at least" if self.allows_least else "above"
+                limit = f" {word} {self.transform.least:g}"
             count = f", or {self.shape[0]} of them" if self.shape else ""
             subject = subject or f"params[{self.name!r}]"
             raise ValueError(f"{subject} must be a finite number{limit}{count}; got {value!r}.")
         return np.broadcast_to(array, self.shape)[()]
 
     def read_bounds(self, pair: Any) -> tuple[Any, Any]:
-        """Validate a user's pair, or for a vector one pair a row."""
-        array, least = _numbers(pair, {(2,), (*self.shape, 2)}), self.transform.least
+        """Validate a user's (low, high). A vector may have one pair for each entry."""
+        array = _numbers(pair, {(2,), (*self.shape, 2)})
+        least = self.transform.least
         low, high = np.full(2, np.nan) if array is None else array.T
         if not np.all((least <= low) & (low <= high) & (low < math.inf) & (high > -math.inf)):
             raise ValueError(
@@ -119,6 +129,7 @@ class Parameter:
 
 
 def _numbers(value: Any, shapes: set[tuple[int, ...]]) -> Array | None:
+    """`value` as floats, or None unless it holds real numbers in one of the `shapes`."""
     array = np.asarray(value, dtype=object)
     is_valid = array.shape in shapes and all(isinstance(item, Real) for item in array.flat)
     return array.astype(float) if is_valid else None
@@ -135,21 +146,24 @@ class Choices(NamedTuple):
 
 
 class ParameterTable(dict[str, Parameter]):
-    """The parameters of a model by name, and the only keeper of their number and order."""
+    """A model's parameters by name, and their layout in one flat vector."""
 
     def __init__(self, parameters: Iterable[Parameter]) -> None:
         ordered = sorted(parameters, key=lambda parameter: parameter.is_listed_last)
         super().__init__((parameter.name, parameter) for parameter in ordered)
-        ends = np.cumsum([math.prod(parameter.shape) for parameter in self.values()])
-        self.slots = dict(zip(self, map(slice, [0, *ends[:-1]], ends), strict=False))
-        self.size = int(ends[-1]) if self else 0
+        self.slots: dict[str, slice] = {}
+        self.size = 0
+        for name, parameter in self.items():
+            start = self.size
+            self.size += math.prod(parameter.shape)
+            self.slots[name] = slice(start, self.size)
 
     def pack(self, values: Values) -> Array:
-        """One vector, with 0 for what is missing."""
-        out = np.zeros(self.size)
+        """The values as one vector, with 0 for any that is missing."""
+        vector = np.zeros(self.size)
         for name, slot in self.slots.items():
-            out[slot] = values.get(name, 0.0)
-        return out
+            vector[slot] = values.get(name, 0.0)
+        return vector
 
     def unpack(self, vector: Array) -> Values:
         return {name: vector[s].reshape(self[name].shape)[()] for name, s in self.slots.items()}
@@ -158,7 +172,7 @@ class ParameterTable(dict[str, Parameter]):
         return {name: self[name].to_working(v) for name, v in values.items() if name in self}
 
     def read(self, params: Any, bounds: Any = None) -> Choices:
-        """Validate two partial dicts."""
+        """Validate a user's ``params`` and ``bounds``, which may each name only some parameters."""
         given = {name: self[name].read_value(v) for name, v in self._items("params", params)}
         pairs = {}
         for name, pair in self._items("bounds", bounds):
@@ -176,8 +190,9 @@ class ParameterTable(dict[str, Parameter]):
 
 
 def total(gradients: Iterable[Values]) -> Values:
-    """The sum, name by name."""
-    out: Values = {}
+    """The sum of some gradients, name by name."""
+    sums: Values = {}
     for gradient in gradients:
-        out.update({name: out.get(name, 0.0) + value for name, value in gradient.items()})
-    return out
+        for name, value in gradient.items():
+            sums[name] = sums.get(name, 0.0) + value
+    return sums

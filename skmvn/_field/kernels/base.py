@@ -1,4 +1,4 @@
-"""What all kernels share: sums, products, printing, and what one term must say of itself."""
+"""The kernels' base classes: sums, products, printing, and the interface of a single term."""
 
 import inspect
 from collections.abc import Iterable, Iterator
@@ -28,7 +28,8 @@ class TermContext(NamedTuple):
     metric: str
     #: The user's value of one working unit of y; 1 for a factor without the units of y.
     y_unit: float
-    #: How many earlier terms of its kind have the same columns. Equal starts would never part.
+    #: How many earlier terms of its kind have the same columns. Such terms need different starts,
+    #: or by symmetry the search would keep them equal.
     n_alike: int
 
 
@@ -56,8 +57,9 @@ class Kernel(VersionedPickle, TableKernel, BaseEstimator):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Kernel) or type(other) is not type(self):
             return False
-        own, others = self.get_params(deep=False), other.get_params(deep=False)
-        return all(np.array_equal(own[name], others[name]) for name in own)
+        arguments = self.get_params(deep=False)
+        other_arguments = other.get_params(deep=False)
+        return all(np.array_equal(arguments[name], other_arguments[name]) for name in arguments)
 
     def __hash__(self) -> int:
         return hash(type(self))
@@ -67,7 +69,7 @@ class Kernel(VersionedPickle, TableKernel, BaseEstimator):
 
     @staticmethod
     def _source(whole: Any, X: Any) -> Covariance:
-        # That module builds on this one.
+        # Imported here, because that module imports this one.
         from skmvn._field.kernels.binding import covariance_at
 
         return covariance_at(whole, X)
@@ -78,9 +80,9 @@ def _is_kernel(value: Any) -> bool:
 
 
 class SimpleKernel(Kernel):
-    """A kernel that is no sum or product. A new one writes `_features` and `_function`.
+    """A kernel that is not a sum or a product. A subclass writes `_features` and `_function`.
 
-    Its arguments that are named as its function's parameters are their values, or None.
+    An argument with the name of one of the function's parameters holds its value, or None.
     """
 
     def _columns(self) -> Any:
@@ -106,8 +108,10 @@ class SimpleKernel(Kernel):
 
     def _with_values(self, values: Values) -> Any:
         """A copy that holds the values of its function's parameters, in the user's units."""
-        own = self.get_params(deep=False)
-        return clone(self).set_params(**{name: values[name] for name in own if name in values})
+        arguments = self.get_params(deep=False)
+        return clone(self).set_params(
+            **{name: values[name] for name in arguments if name in values}
+        )
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
         shown = []
@@ -121,8 +125,9 @@ class SimpleKernel(Kernel):
 
 
 def _short(value: Any, digits: int = 3) -> str:
+    """`value` as it is printed in a kernel, with floats to that many significant `digits`."""
     if isinstance(value, list | tuple | np.ndarray):
-        return f"[{', '.join(_short(each, digits) for each in value)}]"
+        return f"[{', '.join(_short(item, digits) for item in value)}]"
     if isinstance(value, float) and np.isfinite(value):
         return np.format_float_positional(value, digits, fractional=False, trim="-")
     return repr(value.item() if isinstance(value, np.generic) else value)
@@ -134,9 +139,12 @@ class _Operator(Kernel):
         self.k2 = k2
 
     def _operands(self) -> Iterator[Any]:
-        """Those of a whole chain of this operator."""
-        for each in (self.k1, self.k2):
-            yield from each._operands() if type(each) is type(self) else [each]
+        """The operands, with chains of this operator flattened: a, b and c for (a + b) + c."""
+        for operand in (self.k1, self.k2):
+            if type(operand) is type(self):
+                yield from operand._operands()
+            else:
+                yield operand
 
 
 class Sum(_Operator):
@@ -184,13 +192,13 @@ class Product(_Operator):
 
 
 def metric_in(kernel: Kernel, metric: str) -> str:
-    """Geographic if any term says so, and else `metric`."""
+    """The metric "geographic" if any of the kernel's terms has it, and else `metric`."""
     is_geographic = any(getattr(term, "metric", None) == "geographic" for term in terms_of(kernel))
     return "geographic" if is_geographic else metric
 
 
 def terms_of(kernel: Any) -> Iterator[SimpleKernel]:
-    """From left to right."""
+    """The simple kernels within a kernel, from left to right."""
     if isinstance(kernel, Sum | Product):
         yield from terms_of(kernel.k1)
         yield from terms_of(kernel.k2)

@@ -22,7 +22,7 @@ from skmvn._field.kernels.foreign import Foreign, adapted, without_white_noise
 from skmvn._field.kernels.matern import Matern
 from skmvn._field.kernels.same import Same
 from skmvn._field.model.covariance.combination import Combination
-from skmvn._field.model.covariance.placed import Placed, own_values, prefixed
+from skmvn._field.model.covariance.placed import Placed, prefixed, unprefixed
 from skmvn._field.model.covariance.protocol import CovarianceFunction
 from skmvn._field.model.features import Features
 from skmvn._field.model.observations import Observations
@@ -49,6 +49,7 @@ class BoundKernel(NamedTuple):
 
 
 def _own_positions(term: SimpleKernel, table: Table) -> tuple[int, ...] | None:
+    """The positions of the columns that a term names; None if it takes the coordinates."""
     columns = term._columns()
     if columns is None:
         return None
@@ -66,44 +67,43 @@ def coordinate_positions(kernel: Kernel, table: Table, covariates: tuple[int, ..
     """
     if table.points:
         return list(table.points)
-    named = [(term, _own_positions(term, table)) for term in terms_of(kernel)]
-    spatial = [own for term, own in named if own and isinstance(term, Matern)]
-    others = {k for term, own in named if own and not isinstance(term, Matern) for k in own}
+    terms = [(term, _own_positions(term, table)) for term in terms_of(kernel)]
+    spatial = [columns for term, columns in terms if columns and isinstance(term, Matern)]
+    others = {k for term, columns in terms if not isinstance(term, Matern) for k in columns or ()}
     free = [k for k in range(table.shape[1]) if k not in covariates]
-    numbers = [k for k in free if table.columns[k].kind in ("number", "date")]
-    if any(own is None for _, own in named):
-        found = _default_columns([k for k in free if k not in others] or numbers, spatial)
-    elif spatial:
-        in_degrees = [own for own in spatial if named_order(table.select(own).names)]
-        in_plane = [own for own in spatial if len(own) == 2]
-        found = sorted((in_degrees or in_plane or spatial)[0])
-    else:
-        found = [k for k in numbers if k in others] or numbers
-    return found
+    numeric = [k for k in free if table.columns[k].kind in ("number", "date")]
+    if any(columns is None for _, columns in terms):
+        return _default_columns([k for k in free if k not in others] or numeric, spatial)
+    if spatial:
+        in_degrees = [columns for columns in spatial if named_order(table.select(columns).names)]
+        in_plane = [columns for columns in spatial if len(columns) == 2]
+        return sorted((in_degrees or in_plane or spatial)[0])
+    return [k for k in numeric if k in others] or numeric
 
 
 def _default_columns(free: list[int], named: list[tuple[int, ...]]) -> list[int]:
-    """Without those that another Matern has `named`, as long as a plane is left.
+    """The `free` columns less those that another Matern has `named`, if at least two remain.
 
     So ``Matern() * Matern("day")`` is of space and time, and ``Matern() + Matern("x")`` of x and y.
     """
-    unnamed = [k for k in free if not any(k in own for own in named)]
+    unnamed = [k for k in free if not any(k in columns for columns in named)]
     return unnamed if len(unnamed) > 1 else free
 
 
 def label_positions(kernel: Kernel, table: Table) -> set[int]:
-    """The columns whose values only name things, so that any number may stand in them."""
+    """The positions of the columns that a `Same` uses, whose numbers are only labels."""
     terms = (term for term in terms_of(kernel) if isinstance(term, Same))
     return {k for term in terms for k in _own_positions(term, table) or ()}
 
 
 def _prefix(term: SimpleKernel, number: int) -> str:
+    """The prefix of the names of a term's parameters, such as "matern1."."""
     name = type(term.kernel if isinstance(term, Foreign) else term).__name__
     return f"{name.lower()}{number}."
 
 
 def _count_terms(kernel: Kernel) -> int:
-    """Of the sum that it is, once its products are multiplied out."""
+    """The number of terms in the kernel's sum, once its products are multiplied out."""
     if not isinstance(kernel, Sum | Product):
         return 1
     counts = map(_count_terms, kernel._operands())
@@ -111,7 +111,7 @@ def _count_terms(kernel: Kernel) -> int:
 
 
 class _Binder:
-    """Visits the terms from left to right."""
+    """Builds a kernel's covariance function from left to right, and collects its terms' inputs."""
 
     def __init__(self, context: TermContext, n_terms: int) -> None:
         self._context = context
@@ -123,25 +123,31 @@ class _Binder:
         self.settled: Values = {}
 
     def bind(self, kernel: Any, has_units: bool, has_scale: bool) -> CovarianceFunction:
-        """Without `has_scale`, the kernel's overall size belongs to another factor."""
+        """The covariance function of a kernel, or of a part of one.
+
+        `has_units` says whether it has the units of y. Without `has_scale`, another factor carries
+        the overall scale, so its own is held: for a sum, that of the first term.
+        """
         if isinstance(kernel, SimpleKernel):
             return self._bind_term(kernel, has_units, has_scale)
         operands = list(kernel._operands())
         if isinstance(kernel, Sum):
             terms = (self.bind(k, has_units, has_scale or i > 0) for i, k in enumerate(operands))
             return Combination(tuple(terms), is_product=False)
-        sums = [i for i, each in enumerate(operands) if isinstance(each, Sum)]
-        ours = [i for i, each in enumerate(operands) if not isinstance(each, Foreign)]
-        leader = (sums or ours or [0])[0]
+        # One factor carries the units and the scale: the first sum, else the first of skmvn's.
+        sums = [i for i, factor in enumerate(operands) if isinstance(factor, Sum)]
+        native = [i for i, factor in enumerate(operands) if not isinstance(factor, Foreign)]
+        carrier = (sums or native or [0])[0]
         factors = (
-            self.bind(each, has_units and i == leader, has_scale and i == leader)
-            for i, each in enumerate(operands)
+            self.bind(factor, has_units and i == carrier, has_scale and i == carrier)
+            for i, factor in enumerate(operands)
         )
         return Combination(tuple(factors), is_product=True)
 
     def _place(self, features: Features) -> tuple[Array, tuple[int, int]]:
-        """Its inputs, and where they stand among all. Terms with equal inputs share them."""
-        inputs, start = features.encode(self._context.table), 0
+        """A term's inputs, and their (start, stop) among all. Equal inputs are stored once."""
+        inputs = features.encode(self._context.table)
+        start = 0
         for earlier, known in zip(self.features, self._inputs, strict=True):
             is_alike = type(earlier) is type(features) and earlier.positions == features.positions
             if is_alike and np.array_equal(known, inputs):
@@ -165,7 +171,9 @@ class _Binder:
         function = term._function(context, features, inputs)
         spacing = typical_spacing(inputs)
         given = _read_given(term, function, _without_values(inputs).at_sites(inputs, spacing))
-        held_scale = None if has_scale else float(given.get(function.sole_scale or "", 1.0))
+        held_scale = None
+        if not has_scale:
+            held_scale = float(given.get(function.sole_scale, 1.0)) if function.sole_scale else 1.0
         prefix = _prefix(term, len(self._seen))
         self.given |= prefixed(given, prefix)
         self.settled |= prefixed(term._settled(context, features), prefix)
@@ -174,11 +182,13 @@ class _Binder:
 
 
 def _without_values(inputs: Array) -> Observations:
+    """Observations at `inputs` with y = 0, for asking a function for its parameters."""
     return Observations(inputs, np.zeros(len(inputs)), np.zeros(len(inputs)))
 
 
 def _read_given(term: SimpleKernel, function: CovarianceFunction, data: Observations) -> Values:
-    entries = {each.name: each for each in function.parameters(data, Units(0.0, 1.0, 1.0, ""))}
+    """The values that a term holds, validated, under the names of its function's parameters."""
+    entries = {entry.name: entry for entry in function.parameters(data, Units(0.0, 1.0, 1.0, ""))}
     return {
         name: entries[name].read_value(value, f"In the kernel {term!r}, {name.rstrip('s')}")
         for name, value in term._given(entries).items()
@@ -188,7 +198,7 @@ def _read_given(term: SimpleKernel, function: CovarianceFunction, data: Observat
 def bind(
     kernel: Kernel, table: Table, coordinates: list[int], metric: str, y_unit: float
 ) -> BoundKernel:
-    """`kernel` must have been `adapted`."""
+    """Bind a kernel, which must have been `adapted`, to the columns of a table."""
     context = TermContext(table, (), tuple(coordinates), metric, y_unit, 0)
     binder = _Binder(context, _count_terms(kernel))
     function = binder.bind(kernel, has_units=True, has_scale=True)
@@ -202,17 +212,18 @@ def with_values(kernel: Any, values: Values) -> Any:
 
 
 def _with_values(kernel: Any, values: Values, numbers: Iterator[int]) -> Any:
+    """`with_values` for a part of a kernel. Each of its terms takes the next of `numbers`."""
     if isinstance(kernel, SimpleKernel):
-        return kernel._with_values(own_values(values, _prefix(kernel, next(numbers))))
+        return kernel._with_values(unprefixed(values, _prefix(kernel, next(numbers))))
     first = _with_values(kernel.k1, values, numbers)
     second = _with_values(kernel.k2, values, numbers)
-    if all(isinstance(each, sklearn_kernels.Kernel) for each in (first, second)):
+    if all(isinstance(operand, sklearn_kernels.Kernel) for operand in (first, second)):
         return first + second if isinstance(kernel, Sum) else first * second
     return type(kernel)(first, second)
 
 
 def covariance_at(given_kernel: Kernel, X: Any) -> Covariance:
-    """For `KernelCovariance`, where nothing is fitted. A scale that is not given is 1."""
+    """A kernel's covariance at X, for `KernelCovariance`. A scale that is not given is 1."""
     kernel, white = without_white_noise(adapted(given_kernel))
     assert kernel is not None
     table = read_table(X)
@@ -221,7 +232,7 @@ def covariance_at(given_kernel: Kernel, X: Any) -> Covariance:
     if coordinates:
         metric = metric_of(table.select(coordinates), metric)
     function, features, given, _ = bind(kernel, table, coordinates, metric, 1.0)
-    data = _without_values(np.hstack([each.encode(table) for each in features]))
+    data = _without_values(np.hstack([feature.encode(table) for feature in features]))
     entries = ParameterTable(function.parameters(data, Units(0.0, 1.0, 1.0, "")))
     scales = {name: 1.0 for name in entries if name.endswith(".scale")}
     values = function.complete(entries.to_working(scales | given))
@@ -234,5 +245,5 @@ def covariance_at(given_kernel: Kernel, X: Any) -> Covariance:
             "nothing. Give them, or pass a fitted field's kernel_."
         )
     source = function.at(function.with_derived(values), data.inputs)
-    noise = sum(each.noise_level for each in white)
+    noise = sum(term.noise_level for term in white)
     return NoisyCovariance(source, np.full(source.size, noise)) if noise else source

@@ -29,6 +29,7 @@ class Foreign(SimpleKernel):
         return repr(self.kernel)
 
     def _features(self, context: TermContext) -> ScaledFeatures:
+        # Neither scaled nor centred, since the kernel's hyperparameters are in the user's units.
         geometry = replace(geometry_of(context), extent=1.0)
         return ScaledFeatures(context.positions, replace(geometry, origin=0 * geometry.origin))
 
@@ -40,6 +41,7 @@ class Foreign(SimpleKernel):
                 "in space. Give one length, or use skmvn's Matern(anisotropy='axes')."
             )
         row = inputs[:1]
+        # scikit-learn adds white noise to k(X), but not to k(X, X).
         if not np.allclose(self.kernel(row), self.kernel(row, row), rtol=1e-12, atol=0):
             raise ValueError(
                 f"kernel holds white noise within {self.kernel!r}. That is the field's nugget, so "
@@ -60,7 +62,7 @@ def _at_values(kernel: Any, values: Values) -> Any:
 
 @dataclass(frozen=True)
 class ForeignFunction(CovarianceFunction):
-    """Its one parameter is the vector ``exp(theta)``, within the kernel's own bounds."""
+    """A scikit-learn kernel. Its one parameter is ``exp(theta)``, within the kernel's bounds."""
 
     kernel: Any
     #: The kernel's values are in the squared units of y, and are divided by the square of this.
@@ -75,9 +77,9 @@ class ForeignFunction(CovarianceFunction):
             return []
         lower, upper = np.exp(self.kernel.bounds.T)
         start = np.clip(np.exp(self.kernel.theta), lower, upper)
-        span = Range(
-            lower, np.maximum(start / 30, lower), start, np.minimum(start * 30, upper), upper
-        )
+        search_lower = np.maximum(start / 30, lower)
+        search_upper = np.minimum(start * 30, upper)
+        span = Range(lower, search_lower, start, search_upper, upper)
         return [Parameter("hyperparameters", LOGARITHMIC, span, allows_least=False)]
 
     def at(self, values: Values, inputs: Array) -> EvaluatedKernel:
@@ -133,12 +135,16 @@ def adapted(kernel: Any) -> Kernel:
 
 
 def without_white_noise(kernel: Kernel) -> tuple[Kernel | None, list[Any]]:
-    """An adapted kernel without the terms that are a ``WhiteKernel``, and those."""
+    """Split an adapted kernel into the rest, if there is any, and its ``WhiteKernel`` terms."""
     if isinstance(kernel, Foreign) and isinstance(kernel.kernel, sklearn_kernels.WhiteKernel):
         return None, [kernel.kernel]
     if not isinstance(kernel, Sum):
         return kernel, []
     first, first_noise = without_white_noise(kernel.k1)
     second, second_noise = without_white_noise(kernel.k2)
-    rest = first or second if first is None or second is None else Sum(first, second)
-    return rest, first_noise + second_noise
+    noise = first_noise + second_noise
+    if first is None:
+        return second, noise
+    if second is None:
+        return first, noise
+    return Sum(first, second), noise

@@ -24,23 +24,24 @@ def check_nu(nu: Any) -> None:
 
 
 def geometry_of(context: TermContext, by_column: bool = False) -> Geometry:
-    """That of a term's columns. Longitude and latitude follow the field's metric."""
-    own = context.table.select(context.positions)
-    metric, latitude_first = "euclidean", False
+    """The geometry of a term's columns. Longitude and latitude follow the field's metric."""
+    table = context.table.select(context.positions)
+    metric = "euclidean"
+    latitude_first = False
     if context.metric == "geographic" and set(context.coordinates) <= set(context.positions):
         if len(context.positions) > 2:
             raise ValueError(
-                f"A kernel has the columns {own.header}, but degrees on the sphere share no "
+                f"A kernel has the columns {table.header}, but degrees on the sphere share no "
                 "distance with others. Multiply a kernel of longitude and latitude by one of those."
             )
         metric = "geographic"
-        latitude_first = named_order(own.names) < 0
-        if not named_order(own.names) and context.positions != tuple(sorted(context.positions)):
+        latitude_first = named_order(table.names) < 0
+        if not named_order(table.names) and context.positions != tuple(sorted(context.positions)):
             raise ValueError(
-                f"A kernel has the columns {own.header}, in the reverse of their order in X. Put "
+                f"A kernel has the columns {table.header}, in the reverse of their order in X. Put "
                 "longitude first in both, or name the columns 'lon' and 'lat'."
             )
-    return Geometry.of(own.refuse_text().numbers(), metric, latitude_first, by_column)
+    return Geometry.of(table.refuse_text().numbers(), metric, latitude_first, by_column)
 
 
 class Matern(SimpleKernel):
@@ -101,7 +102,7 @@ class Matern(SimpleKernel):
         self.angle = angle
 
     def _kind(self, context: TermContext) -> str | None:
-        """Of its anisotropy, with "auto" and what its values imply settled."""
+        """The kind of its anisotropy: as stated, as its values imply, or as "auto" resolves."""
         check_choice("anisotropy", self.anisotropy, KINDS)
         implied = ["axes"] if np.ndim(self.length_scale) else []
         if self.ratio is not None or self.angle is not None:
@@ -113,7 +114,8 @@ class Matern(SimpleKernel):
                 "with a ratio and an angle. Keep one."
             )
         X = context.table.select(context.positions).refuse_text().numbers()
-        return resolve_kind(next(iter(kinds), self.anisotropy), X, geometry_of(context).metric)
+        kind = kinds.pop() if kinds else self.anisotropy
+        return resolve_kind(kind, X, geometry_of(context).metric)
 
     def _features(self, context: TermContext) -> ScaledFeatures:
         check_nu(self.nu)
@@ -130,7 +132,9 @@ class Matern(SimpleKernel):
         kind = self._kind(context)
         anisotropy = Anisotropy.of(kind, features.geometry, inputs) if kind else None
         nu = None if isinstance(self.nu, str) else float(self.nu)
-        return MaternFunction(nu, anisotropy, MaternFunction.start_length / 5**context.n_alike)
+        # Each further Matern over the same columns starts at a fifth of the length.
+        start_length = MaternFunction.start_length / 5**context.n_alike
+        return MaternFunction(nu, anisotropy, start_length)
 
     def _settled(self, context: TermContext, features: Any) -> Values:
         settled: Values = {}

@@ -1,1 +1,1 @@
-"""What the model is. Each part declares its parameters, its terms and their derivatives."""
+"""The parts of a model. Each declares its parameters, its terms and their derivatives."""

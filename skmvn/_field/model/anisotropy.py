@@ -1,4 +1,8 @@
-"""Ranges that differ by direction. The sites are stretched, at constant volume, to isotropy."""
+"""Geometric anisotropy: the field is isotropic in ``sites @ A``, where det(A) = 1.
+
+With "axes", A is diagonal: the geometric mean of ``length_scales`` over each of them. With
+"rotated", A = expm(-[[a, b], [b, -a]]), where (a, b) = log(ratio) / 2 (cos 2 angle, sin 2 angle).
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -16,12 +20,14 @@ from skmvn._field.parameters import LOGARITHMIC, Parameter, Range, Values, linea
 KINDS = (None, "axes", "rotated", "auto")
 #: Columns whose spreads differ by more than this factor are taken to have different units.
 UNLIKE_SPREAD = 20
-#: The prior on (a, b) is Student's, so that a strong anisotropy costs little more than a fair one.
-_PRIOR_SCALE, _PRIOR_DF = 0.25, 20
+#: The scale and the degrees of freedom of a Student-t prior on (a, b). Its heavy tails penalise a
+#: strong anisotropy little more than a moderate one.
+_PRIOR_SCALE = 0.25
+_PRIOR_DF = 20
 
 
 def resolve_kind(kind: str | None, X: Array, metric: str) -> str | None:
-    """What "auto" means for these coordinates. Refuses a rotation that cannot be."""
+    """The kind of anisotropy, with "auto" resolved for the coordinates X."""
     if kind == "rotated" and X.shape[1] != 2:
         raise ValueError(
             f"anisotropy='rotated' needs 2 coordinates; X has {X.shape[1]}. Use 'axes', or name "
@@ -36,6 +42,8 @@ def resolve_kind(kind: str | None, X: Array, metric: str) -> str | None:
 
 @dataclass(frozen=True)
 class Anisotropy(Part):
+    """The parameters of the stretch A. `kind` is "axes" or "rotated"."""
+
     kind: str
     #: Unit vectors along the coordinates, one a row: on the sphere, east and north at the middle.
     axes: Array
@@ -53,14 +61,15 @@ class Anisotropy(Part):
 
     def parameters(self, data: Observations, units: Units) -> list[Parameter]:
         if self.kind == "rotated":
-            ratios, angles = Range(1, 1, 1.5, 4, 1e3), Range(-360, 0, 0, 180, 360)
+            ratios = Range(1, 1, 1.5, 4, 1e3)
+            angles = Range(-360, 0, 0, 180, 360)
             return [
                 Parameter("ratio", LOGARITHMIC._replace(least=1.0), ratios, is_listed_last=True),
                 Parameter("angle", linear(), angles, symbol=" degrees", is_listed_last=True),
             ]
         step = min(data.spacing, 0.1)
         span = Range(*np.outer([step / 20, step, 0.2, 2, 1e2], np.ones(len(self.axes))))
-        # An axis along which nothing changes has an endless length.
+        # An axis along which nothing changes has an infinite length scale.
         lengths = length_parameter("length_scales", span, units, "scale")
         unit = units.distance * self.aspect
         return [replace(lengths, unit=unit, may_end_on_bound=True, is_listed_last=True)]
@@ -81,41 +90,50 @@ class Anisotropy(Part):
     def log_prior(self, values: Values, data: Observations, is_full: bool) -> RowTerm | None:
         if self.kind == "axes":
             return None
-        size, room = 0.5 * math.log(values["ratio"]), _PRIOR_DF * _PRIOR_SCALE**2
-        slope = -(_PRIOR_DF + 2) * size / (room + size**2) / (2 * values["ratio"])
-        return RowTerm(-(_PRIOR_DF + 2) / 2 * math.log1p(size**2 / room), {"ratio": slope})
+        # The log prior is -(df + 2) / 2 log(1 + (a^2 + b^2) / (df scale^2)).
+        radius = 0.5 * math.log(values["ratio"])
+        width = _PRIOR_DF * _PRIOR_SCALE**2
+        slope = -(_PRIOR_DF + 2) * radius / (width + radius**2) / (2 * values["ratio"])
+        return RowTerm(-(_PRIOR_DF + 2) / 2 * math.log1p(radius**2 / width), {"ratio": slope})
 
     def _along_axes(self, values: Values) -> Array:
+        """The stretch in the basis of `axes`."""
         if self.kind == "axes":
             return np.diag(_geometric_mean(values["length_scales"]) / values["length_scales"])
-        size = 0.5 * math.log(values["ratio"])
-        return math.cosh(size) * np.eye(2) - math.sinh(size) * _reflection(values["angle"])
+        radius = 0.5 * math.log(values["ratio"])
+        # This is expm(-radius R), since the square of a reflection R is the identity.
+        return math.cosh(radius) * np.eye(2) - math.sinh(radius) * _reflection(values["angle"])
 
     def matrix(self, values: Values) -> Array:
-        """What the sites, as rows, are multiplied by."""
+        """The stretch A, of shape (n_dimensions, n_dimensions)."""
         change = self._along_axes(values) - np.eye(len(self.axes))
         return np.eye(self.axes.shape[1]) + self.axes.T @ change @ self.axes
 
     def pull_back(self, values: Values, directions: Array) -> Values:
-        """A change dA moves the likelihood by -sum(directions * (A^-1 dA)).
+        """The gradient by the anisotropy's parameters.
 
-        `directions` sums u u' over the pairs, each weighed by its derivative in log(length).
+        `directions` is the sum of u u' over the pairs of sites, where u is a pair's unit direction,
+        weighted by the pair's derivative by log(length). A change dA then moves the log likelihood
+        by -sum(directions * (A^-1 dA)).
         """
         along = self.axes @ directions @ self.axes.T
         if self.kind == "axes":
-            by_log = along.diagonal() - along.diagonal().mean()
-            return {"length_scales": by_log / values["length_scales"]}
-        size, angle = 0.5 * math.log(values["ratio"]), values["angle"]
+            by_log_lengths = along.diagonal() - along.diagonal().mean()
+            return {"length_scales": by_log_lengths / values["length_scales"]}
+        radius = 0.5 * math.log(values["ratio"])
+        angle = values["angle"]
+        # A reflection's derivative by its angle, in radians, is twice the one at 45 degrees more.
         turn = np.linalg.solve(self._along_axes(values), _reflection(angle + 45))
         return {
             "ratio": np.vdot(along, _reflection(angle)) / (2 * values["ratio"]),
-            "angle": np.vdot(along, turn) * math.sinh(size) * math.radians(2),
+            "angle": np.vdot(along, turn) * math.sinh(radius) * math.radians(2),
         }
 
 
 def _reflection(angle: float) -> Array:
-    """In the line at that many degrees."""
-    cos, sin = math.cos(math.radians(2 * angle)), math.sin(math.radians(2 * angle))
+    """The 2 x 2 reflection in the line at `angle` degrees."""
+    cos = math.cos(math.radians(2 * angle))
+    sin = math.sin(math.radians(2 * angle))
     return np.array([[cos, sin], [sin, -cos]])
 
 
@@ -124,7 +142,7 @@ def _geometric_mean(lengths: Array) -> float:
 
 
 class _CartesianStretch(Reparametrisation):
-    """The stretch is expm(-[[a, b], [b, -a]]), with no corner at isotropy and no wrap in the angle.
+    """Searches (a, b), which are smooth at isotropy and do not wrap round as the angle does.
 
     The entry "ratio" holds exp(a), and "angle" holds b.
     """
@@ -135,8 +153,9 @@ class _CartesianStretch(Reparametrisation):
         return {"ratio": Range(*np.exp(span)), "angle": Range(*span)}
 
     def to_model(self, values: Values) -> Values:
-        a, b = math.log(values["ratio"]), values["angle"]
-        # At isotropy itself the angle's derivative would say nothing of b's.
+        a = math.log(values["ratio"])
+        b = values["angle"]
+        # `pull_back` divides by this radius, so it must not be 0.
         ratio = math.exp(2 * max(math.hypot(a, b), 1e-9))
         return {**values, "ratio": ratio, "angle": math.degrees(math.atan2(b, a)) / 2 % 180}
 
@@ -145,15 +164,17 @@ class _CartesianStretch(Reparametrisation):
         return {**values, "ratio": math.exp(a), "angle": b}
 
     def pull_back(self, values: Values, gradient: Values) -> Values:
-        size, (cos, sin) = 0.5 * math.log(values["ratio"]), _reflection(values["angle"])[0]
-        outward = 2 * values["ratio"] * gradient["ratio"]
-        around = gradient["angle"] / math.radians(2) / size
-        by_a, by_b = cos * outward - sin * around, sin * outward + cos * around
-        return {**gradient, "ratio": by_a / math.exp(size * cos), "angle": by_b}
+        radius = 0.5 * math.log(values["ratio"])
+        cos, sin = _reflection(values["angle"])[0]
+        radial = 2 * values["ratio"] * gradient["ratio"]
+        tangential = gradient["angle"] / math.radians(2) / radius
+        by_a = cos * radial - sin * tangential
+        by_b = sin * radial + cos * tangential
+        return {**gradient, "ratio": by_a / math.exp(radius * cos), "angle": by_b}
 
 
 class _LengthsByAxis(Reparametrisation):
-    """The common length is the geometric mean of the axes' own."""
+    """Searches only ``length_scales``, and derives ``length_scale`` as their geometric mean."""
 
     @property
     def ranges(self) -> dict[str, Range]:

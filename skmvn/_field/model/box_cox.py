@@ -9,19 +9,23 @@ from scipy.special import boxcox, inv_boxcox
 
 from skmvn._core.typing import Array
 
+#: The power of each kind of warp. None means that it is fitted.
 POWERS = {"boxcox": None, "log": 0.0, "sqrt": 0.5}
-LEAST_POWER, GREATEST_POWER = -0.5, 4.0
+LEAST_POWER = -0.5
+GREATEST_POWER = 4.0
 
 
 @dataclass(frozen=True)
 class BoxCox:
-    """The transform of v = (y + shift) / middle, which has no units.
+    """The transform (v^power - 1) / power of v = (y + shift) / middle, which has no units.
 
-    Above `top` it follows its tangent, or a negative power would leave a prediction no mean. Below
-    `bottom`, if that is not 0, it is straight too, so that a y of either sign has no least value.
+    Above v = `top` it follows its tangent; otherwise a negative power would give predictions an
+    infinite mean. Below `bottom`, if that is not 0, it is linear too, so that a y which takes both
+    signs has no lower limit.
     """
 
     shift: float
+    #: The geometric mean of y + shift over the training rows.
     middle: float
     bottom: float
     top: float
@@ -32,34 +36,40 @@ class BoxCox:
     @classmethod
     def of(cls, y: Array, kind: str) -> "BoxCox":
         least = float(y.min())
-        shift = 0.0 if least > 0 else (0.1 * float(np.mean(y - least)) or 1.0) - least
+        shift = 0.0
+        if least <= 0:
+            # The least y moves to a tenth of the mean excess over it, or to 1 if y is constant.
+            shift = (0.1 * float(np.mean(y - least)) or 1.0) - least
         middle = math.exp(np.log(y + shift).mean())
-        v, power = (y + shift) / middle, POWERS[kind]
+        v = (y + shift) / middle
+        power = POWERS[kind]
         if power is None:
-            # About the geometric mean, the power that makes y most normal leaves it least spread.
+            # As v has a geometric mean of 1, the likeliest power is that of the least variance.
             power = float(min(np.arange(0, 3.1, 0.25), key=lambda power: boxcox(v, power).std()))
-        return cls(shift, middle, v.min() if least < 0 else 0.0, v.max(), kind == "boxcox", power)
+        bottom = v.min() if least < 0 else 0.0
+        return cls(shift, middle, bottom, v.max(), kind == "boxcox", power)
 
     @property
     def low(self) -> float:
-        """The least y. With a positive power it is an atom."""
+        """The least possible y. With a positive power, predictions have a point mass there."""
         return -math.inf if self.bottom else 0.0 - self.shift
 
     def logs(self, y: Any) -> Array:
-        """log(v), within the range where the transform bends."""
+        """log(v), with v clipped to [bottom, top]."""
         return np.log(np.clip((y + self.shift) / self.middle, self.bottom, self.top))
 
     def _lower_slope(self, power: float) -> float:
-        """The tangent's; but above a power of 1 that is nearly flat, so the chord's to v = 1.
+        """The slope below `bottom`: the tangent's, or above a power of 1 the chord's to v = 1.
 
-        Along a flat line, a slight chance of a new least value would dominate the mean.
+        That tangent is nearly flat, so a slight chance of a new least value would dominate the mean
+        of a prediction.
         """
         if power <= 1 or self.bottom >= 1:
             return self.bottom ** (power - 1)
         return float(boxcox(self.bottom, power)) / (self.bottom - 1)
 
     def log_slope(self, y: Any, power: float) -> Array:
-        """Of the transform, by v."""
+        """The log of the transform's derivative by v."""
         within = (power - 1) * self.logs(y)
         if not self.bottom:
             return within
@@ -74,19 +84,20 @@ class BoxCox:
         return w + np.maximum(v - self.top, 0) * self.top ** (power - 1)
 
     def inverse(self, w: Array, power: float) -> Array:
-        first, last = boxcox([self.bottom, self.top], power)
+        w_bottom, w_top = boxcox([self.bottom, self.top], power)
         # Rounding must not take 1 + power * w below 0.
-        v = inv_boxcox(np.clip(w, first * (1 - 1e-15), last), power)
+        v = inv_boxcox(np.clip(w, w_bottom * (1 - 1e-15), w_top), power)
         if self.bottom:
-            v += np.minimum(w - first, 0) / self._lower_slope(power)
-        elif first > -math.inf:
-            v *= w > first
-        v += np.maximum(w - last, 0) * self.top ** (1 - power)
+            v += np.minimum(w - w_bottom, 0) / self._lower_slope(power)
+        elif w_bottom > -math.inf:
+            v *= w > w_bottom  # Exactly 0 at the point mass.
+        v += np.maximum(w - w_top, 0) * self.top ** (1 - power)
         return v * self.middle - self.shift
 
     def by_power(self, y: Array, power: float) -> Array:
-        """The derivative of `forward`, within the range of the data."""
+        """The derivative of `forward` by the power, for y within the range of the data."""
         logs = self.logs(y)
         if abs(power) < 1e-5:
+            # A Taylor series, since the exact form cancels.
             return logs**2 * (0.5 + power * logs / 3)
         return (logs * np.exp(power * logs) - np.expm1(power * logs) / power) / power

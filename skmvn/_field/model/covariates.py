@@ -15,7 +15,10 @@ HANDLE_UNKNOWN = ("error", "prior")
 
 @dataclass(frozen=True)
 class Covariates:
-    """A categorical column gets an indicator for each level but the first."""
+    """The columns of X that are covariates.
+
+    A categorical column gets an indicator for each level but the first.
+    """
 
     positions: tuple[int, ...] = ()
     labels: tuple[str, ...] = ()
@@ -34,14 +37,14 @@ class Covariates:
 
     @property
     def names(self) -> list[str]:
-        """One for each column of `encode`."""
-        return [
-            name
-            for label, levels in zip(self.labels, self.levels, strict=True)
-            for name in (
-                [label] if levels is None else [f"{label}_{level}" for level in levels[1:]]
-            )
-        ]
+        """The name of each column of `encode`."""
+        names = []
+        for label, levels in zip(self.labels, self.levels, strict=True):
+            if levels is None:
+                names.append(label)
+            else:
+                names.extend(f"{label}_{level}" for level in levels[1:])
+        return names
 
     @property
     def blocks(self) -> list[slice]:
@@ -65,9 +68,11 @@ class Covariates:
                 continue
             codes = _level_codes(table, position, levels, handle_unknown)
             terms[:, block] = codes[:, None] == np.arange(1, len(levels))
-            if (is_new := codes < 0).any():
+            is_new = codes < 0
+            if is_new.any():
                 terms[is_new, block] = 1 / len(levels)
-                unseen = np.full((len(table), len(self.levels)), -1) if unseen is None else unseen
+                if unseen is None:
+                    unseen = np.full((len(table), len(self.levels)), -1)
                 unseen[is_new, k] = -1 - codes[is_new]
         return terms, unseen
 

@@ -73,12 +73,13 @@ class LabelFeatures(Features):
 
 
 def _keys(column: Column) -> Array:
-    """Its values as they are compared. Large whole numbers would merge as floats."""
+    """A column's values as they are compared. Integers stay so, as large ones merge as floats."""
     is_exact = column.kind in ("label", "other") or column.values.dtype.kind in "iu"
     return column.values if is_exact else column.floats
 
 
 def _codes(table: Table, position: int, levels: Array) -> Array:
+    """Each row's index among `levels`, as a float. New values are numbered on from there."""
     import pandas as pd
 
     column = table.columns[position]
@@ -89,21 +90,30 @@ def _codes(table: Table, position: int, levels: Array) -> Array:
     rows = np.flatnonzero(codes < 0)
     new_codes, new = pd.factorize(cells[rows])
     codes[rows] = len(levels) + new_codes
-    known = {_look(level): level for level in levels.tolist()} if len(rows) else {}
-    for k, label in enumerate(new.tolist()):
-        if _look(label) in known:
-            warn_of_input(
-                f"new categories of {column.name}",
-                f"In {table.where(position)}, {table.row(rows[np.argmax(new_codes == k)])} is "
-                f"{label!r}, which is taken as a new value, though training had "
-                f"{known[_look(label)]!r}. If they are one, give them the same type and spelling.",
-            )
-            break
+    if len(rows):
+        _warn_of_lookalike(table, position, levels, new, rows, new_codes)
     return codes.astype(float)
 
 
-def _look(label: Any) -> object:
-    """What labels share if only their type, their case or a float's last digits differ."""
+def _warn_of_lookalike(
+    table: Table, position: int, levels: Array, new: Array, rows: Array, new_codes: Array
+) -> None:
+    """Warn of the first `new` value that resembles a level. `rows` hold ``new[new_codes]``."""
+    known = {_lookalike_key(level): level for level in levels.tolist()}
+    for k, label in enumerate(new.tolist()):
+        key = _lookalike_key(label)
+        if key in known:
+            warn_of_input(
+                f"new categories of {table.columns[position].name}",
+                f"In {table.where(position)}, {table.row(rows[np.argmax(new_codes == k)])} is "
+                f"{label!r}, which is taken as a new value, though training had "
+                f"{known[key]!r}. If they are one, give them the same type and spelling.",
+            )
+            return
+
+
+def _lookalike_key(label: Any) -> object:
+    """A key that labels share if only their type, their case or a float's last digits differ."""
     if isinstance(label, float):
         label = int(label) if label.is_integer() else float(np.float32(label))
     return spelling_key(str(label))

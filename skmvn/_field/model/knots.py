@@ -1,4 +1,8 @@
-"""The skew part: a sum over knots of ``skew * k(distance) * x``, with x = |Y| - c."""
+"""The skew part of a field: the sum over the knots of ``skew * k(distance) * x``.
+
+k is a Matern correlation. Each knot has an independent x = |Y| - c, where Y is standard normal,
+and c is the mean of |Y| if the knots are centred, and else 0.
+"""
 
 import math
 from dataclasses import dataclass
@@ -27,9 +31,9 @@ HALF_THIRD = HALF_MEAN * (4 / math.pi - 1)
 
 
 def loadings(values: Values, sites: Array, knots: Array) -> Term:
-    """What each knot's x adds at each site."""
-    skew, length = values["skew"], values["skew_length_scale"]
-
+    """Shape (n_sites, n_knots): ``skew * k(distance)``, which multiplies each knot's x."""
+    skew = values["skew"]
+    length = values["skew_length_scale"]
     points = stretched(values, sites), stretched(values, knots)
 
     def at(derivative: bool) -> Array:
@@ -37,7 +41,7 @@ def loadings(values: Values, sites: Array, knots: Array) -> Term:
         return matern(distances(*points), values["nu"], length, **options)
 
     def pull_back(by: Array) -> Values:
-        slopes = at(True)
+        slopes = at(derivative=True)  # By log(length).
         gradient = {
             "skew": np.einsum("ij,ij->", by, matrix) / skew,
             "skew_length_scale": np.einsum("ij,ij->", by, slopes) / length,
@@ -46,13 +50,13 @@ def loadings(values: Values, sites: Array, knots: Array) -> Term:
             gradient[STRETCH] = cross_directions(*points, by * slopes)
         return gradient
 
-    matrix = at(False)
+    matrix = at(derivative=False)
     return Term(matrix, pull_back)
 
 
 @dataclass(frozen=True)
 class Knots(Part):
-    """`kind` is "lattice", "sites" or "given"."""
+    """The knots' sites in working units. `kind` is "lattice", "sites" or "given"."""
 
     sites: Array
     kind: str
@@ -64,7 +68,7 @@ class Knots(Part):
 
     @property
     def offset(self) -> float:
-        """c."""
+        """The constant c in x = |Y| - c."""
         return HALF_MEAN if self.centered else 0.0
 
     def parameters(self, data: Observations, units: Units) -> list[Parameter]:
@@ -87,18 +91,21 @@ class Knots(Part):
     def add_covariance(
         self, values: Values, sites: Array, groups: Array, entries: Array
     ) -> PullBack | None:
-        """Add to the groups' packed `entries` the share of any knots that are taken as Gaussian."""
+        """Add to the packed `entries` the covariance of any knots that are taken as Gaussian.
+
+        There are none here. A subclass that has some returns the pull-back of what it added.
+        """
         return None
 
     def prior(self) -> Prior:
-        """Each x is N(-c, 1), cut to where it is at least -c."""
+        """The prior of x: independent N(-c, 1), truncated to x >= -c."""
         centre = np.full(len(self.sites), -self.offset)
         return Prior(
             np.ones(len(centre)), centre, Box.between(centre, centre + math.inf), self.sites
         )
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Draws of x from its prior, one a column."""
+        """Shape (n_knots, count): draws of x from its prior."""
         return np.abs(rng.standard_normal((len(self.sites), count))) - self.offset
 
     def times(self, values: Values, sites: Array, x: Array) -> Array:
@@ -107,53 +114,62 @@ class Knots(Part):
         return np.vstack([loadings(values, sites[part], self.sites).value @ x for part in parts])
 
     def power_sums(self, values: Values, sites: Array) -> Array:
-        """For each site, the sums over the knots of k, k^2 and k^3."""
-        out = np.empty((3, len(sites)))
+        """Shape (3, n_sites): the sums over the knots of k, k^2 and k^3."""
+        sums = np.empty((3, len(sites)))
         for part in chunks(len(sites), 2**19 // len(self.sites)):
             k = loadings(values | {"skew": 1.0}, sites[part], self.sites).value
-            out[:, part] = k.sum(axis=1), (k * k).sum(axis=1), (k * k * k).sum(axis=1)
-        return out
+            sums[:, part] = k.sum(axis=1), (k * k).sum(axis=1), (k * k * k).sum(axis=1)
+        return sums
 
     def cumulant_factors(self, values: Values) -> Array:
-        """What turns those sums into the skew part's mean, variance and third cumulant."""
-        skew, mean = values["skew"], HALF_MEAN - self.offset
+        """Shape (3, 1): the factors from `power_sums` to the part's first three cumulants."""
+        skew = values["skew"]
+        mean = HALF_MEAN - self.offset
         return np.array([[skew * mean], [skew**2 * HALF_VARIANCE], [skew**3 * HALF_THIRD]])
 
 
 @dataclass(frozen=True)
 class _SkewByMoments(Reparametrisation):
-    """The skew goes by its part's deviation, and the location by the whole field's mean.
+    """Searches the skew part's standard deviation and the field's mean, not skew and location.
 
-    Those two stay put as the range, and with it the number of knots within reach, changes.
+    The data determine those two whatever the skew's length scale, whereas the best skew and
+    location depend on how many knots are within its reach.
     """
 
+    #: The distances from a sample of the sites to the knots.
     to_knots: Array
+    #: The mean of x; or 0, to search the location itself.
     knot_mean: float
-    by_deviation: bool
+    #: If False, the skew itself is searched.
+    searches_sd: bool
 
     def _moments(self, values: Values) -> tuple[float, float, Array]:
-        """The part's mean and deviation for a unit skew, and the knots' weights."""
+        """The part's average mean and standard deviation at a skew of 1, and k at `to_knots`."""
         k = matern(self.to_knots, values["nu"], values["skew_length_scale"])
         variance = HALF_VARIANCE * max(float(np.vdot(k, k)), 1e-12) / len(k)
-        return self.knot_mean * k.sum() / len(k), variance**0.5 if self.by_deviation else 1.0, k
+        sd = variance**0.5 if self.searches_sd else 1.0
+        return self.knot_mean * k.sum() / len(k), sd, k
 
     def to_model(self, values: Values) -> Values:
-        mean, deviation, _ = self._moments(values)
-        skew = values["skew"] / deviation
+        mean, sd, _ = self._moments(values)
+        skew = values["skew"] / sd
         return {**values, "skew": skew, "location": values["location"] - skew * mean}
 
     def to_search(self, values: Values) -> Values:
-        mean, deviation, _ = self._moments(values)
+        mean, sd, _ = self._moments(values)
         skew = values["skew"]
-        return {**values, "skew": skew * deviation, "location": values["location"] + skew * mean}
+        return {**values, "skew": skew * sd, "location": values["location"] + skew * mean}
 
     def pull_back(self, values: Values, gradient: Values) -> Values:
-        mean, deviation, k = self._moments(values)
+        mean, sd, k = self._moments(values)
         length = values["skew_length_scale"]
         slopes = matern(self.to_knots, values["nu"], length, derivative=True) / length
         by_skew = gradient.get("skew", 0.0) - mean * gradient["location"]
-        # skew = deviation of the part / deviation(length); location = mean - skew * mean(length).
-        growth = self.by_deviation * HALF_VARIANCE * np.vdot(k, slopes) / len(k) / deviation**2
-        drag = growth * by_skew + self.knot_mean * slopes.sum() / len(k) * gradient["location"]
-        by_length = gradient.get("skew_length_scale", 0.0) - values["skew"] * drag
-        return {**gradient, "skew": by_skew / deviation, "skew_length_scale": by_length}
+        # skew = searched skew / sd(length), and location = searched location - skew * mean(length).
+        log_sd_slope = 0.0
+        if self.searches_sd:
+            log_sd_slope = HALF_VARIANCE * np.vdot(k, slopes) / len(k) / sd**2
+        mean_slope = self.knot_mean * slopes.sum() / len(k)
+        indirect = log_sd_slope * by_skew + mean_slope * gradient["location"]
+        by_length = gradient.get("skew_length_scale", 0.0) - values["skew"] * indirect
+        return {**gradient, "skew": by_skew / sd, "skew_length_scale": by_length}

@@ -1,4 +1,4 @@
-"""Where the knots go."""
+"""The placement of the knots: on a lattice over the sites, at the sites, or where a user says."""
 
 import itertools
 from dataclasses import replace
@@ -32,8 +32,8 @@ def place_knots(
         if knots != "auto":
             raise ValueError(f"knots must be 'auto', 'sites', a count or an array; got {knots!r}.")
         # A knot for every two sites when they are few, for every four when they are many.
-        size = len(np.unique(sites, axis=0))
-        knots = max(min(size // 2, 80), min(size // 4, _MOST_DEFAULT_KNOTS), 1)
+        n_sites = len(np.unique(sites, axis=0))
+        knots = max(min(n_sites // 2, 80), min(n_sites // 4, _MOST_DEFAULT_KNOTS), 1)
     if isinstance(knots, Integral):
         check_count("knots", knots)
         return _lattice_knots(sites, int(knots), geometry), "lattice"
@@ -54,26 +54,27 @@ def _read_knots(knots: Any, geometry: Geometry, coordinates: Table) -> Array:
         order = _column_order(table.header, coordinates.names, geometry)
         table = table.select(np.arange(table.shape[1])[order])
     in_same_units = (
-        replace(own, unit=column.unit)
-        for own, column in zip(table.columns, coordinates.columns, strict=True)
+        replace(column, unit=coordinate.unit)
+        for column, coordinate in zip(table.columns, coordinates.columns, strict=True)
     )
     return replace(table, columns=tuple(in_same_units)).numbers()
 
 
-def _column_order(own: list[Any], names: Any, geometry: Geometry) -> Any:
-    """Columns go by name where the names say enough, and else by position."""
+def _column_order(header: list[Any], names: Any, geometry: Geometry) -> Any:
+    """An index that puts the knots' columns in X's order: by name if possible, else as they are."""
     names = [] if names is None else list(names)
-    if set(own) == set(names):
-        return [own.index(name) for name in names]
-    if geometry.metric == "geographic" and named_order(own):
-        return slice(None, None, named_order(own) * (-1 if geometry.latitude_first else 1))
-    if any(name in own and own[k] != name for k, name in enumerate(names)):
-        raise ValueError(f"knots has columns {own}; give those of X, {names}.")
+    if set(header) == set(names):
+        return [header.index(name) for name in names]
+    if geometry.metric == "geographic" and named_order(header):
+        is_latitude_first = named_order(header) < 0
+        return slice(None, None, 1 if is_latitude_first == geometry.latitude_first else -1)
+    if any(name in header and header[k] != name for k, name in enumerate(names)):
+        raise ValueError(f"knots has columns {header}; give those of X, {names}.")
     return slice(None)
 
 
 def _footprint(points: Array, tree: KDTree, spacing: float) -> Array:
-    """The lattice points that have a site nearer than the spacing."""
+    """The nodes of a square lattice that lie within 0.9 spacings of one of the `points`."""
     corners = np.array(list(itertools.product((0, 1), repeat=points.shape[1])))
     cells = np.unique(np.floor(points / spacing), axis=0)
     nodes = np.unique((cells[:, None] + corners).reshape(-1, points.shape[1]), axis=0) * spacing
@@ -81,21 +82,24 @@ def _footprint(points: Array, tree: KDTree, spacing: float) -> Array:
 
 
 def _lattice(points: Array, count: int) -> Array:
-    """The finest square lattice with at most `count` points in the footprint."""
+    """The finest square lattice with at most `count` nodes in the footprint, by bisection."""
     centre = (points.min(axis=0) + points.max(axis=0)) / 2
+    # About 40 points a node are enough to outline the footprint.
     points = points[:: len(points) // (40 * count) + 1] - centre
     tree = KDTree(points)
     reach = float(np.linalg.norm(np.ptp(points, axis=0)))
     best = np.zeros((1, points.shape[1]))
     # The odd factors keep the lattice out of step with sites on a grid.
-    coarse, fine = 1.37 * reach, 0.137 * reach / count
+    coarse = 1.37 * reach
+    fine = 0.137 * reach / count
     for _ in range(12):
         spacing = (coarse * fine) ** 0.5
         nodes = _footprint(points, tree, spacing)
         if len(nodes) > count:
             fine = spacing
         else:
-            best, coarse = nodes, spacing
+            best = nodes
+            coarse = spacing
     return best + centre
 
 
@@ -104,9 +108,12 @@ def _lattice_on_sphere(directions: Array, count: int) -> Array:
     *axes, middle = tangent_axes(directions)
     stretch = np.sqrt(2 / np.maximum(1 + directions @ middle, 1e-12))
     plane = _lattice(directions @ np.transpose(axes) * stretch[:, None], count)
-    square = (plane**2).sum(axis=1, keepdims=True)
-    plane, square = plane[square[:, 0] < 4], square[square[:, 0] < 4]
-    return (1 - square / 2) * middle + np.sqrt(1 - square / 4) * (plane @ axes)
+    squared_radius = (plane**2).sum(axis=1, keepdims=True)
+    # The whole sphere projects onto a disc of radius 2.
+    is_on_sphere = squared_radius[:, 0] < 4
+    plane = plane[is_on_sphere]
+    squared_radius = squared_radius[is_on_sphere]
+    return (1 - squared_radius / 2) * middle + np.sqrt(1 - squared_radius / 4) * (plane @ axes)
 
 
 def _lattice_knots(sites: Array, count: int, geometry: Geometry) -> Array:

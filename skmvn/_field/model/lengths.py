@@ -20,6 +20,9 @@ def length_parameter(name: str, span: Range, units: Units, needs: str) -> Parame
 
 
 def length_prior(name: str, values: Values, spacing: float) -> RowTerm:
-    """Inverse gamma: against lengths that the spacing cannot show, and weakly against long ones."""
+    """An inverse gamma prior of shape 1 and scale `spacing`, as a density in log(length).
+
+    It penalises lengths that are too short for the sites to resolve, and long ones only weakly.
+    """
     length = values[name]
     return RowTerm(-math.log(length) - spacing / length, {name: (spacing / length - 1) / length})

@@ -19,20 +19,25 @@ DRIFTS = ("constant", "linear")
 _COLLINEAR = 1e-7
 
 
-def _nothing(*shape: int) -> Any:
+def _empty_by_default(*shape: int) -> Any:
     return field(default_factory=lambda: np.empty(shape))
 
 
 @dataclass(frozen=True)
 class Mean(Part):
-    """location + terms @ coefficients. The design is the terms, centred and made orthonormal."""
+    """The mean is ``location + terms @ coefficients``.
+
+    The *terms* are the encoded covariates and the drift's coordinates. The *design* is
+    ``(terms - centre) @ basis``, whose columns are uncorrelated and of unit variance on the
+    training rows. The parameter "coef" multiplies the design: ``coefficients = basis @ coef``.
+    """
 
     covariates: Covariates = Covariates()
     #: The coordinates that the mean is linear in.
     drift: tuple[int, ...] = ()
     names: tuple[str, ...] = ()
-    centre: Array = _nothing(0)
-    basis: Array = _nothing(0, 0)
+    centre: Array = _empty_by_default(0)
+    basis: Array = _empty_by_default(0, 0)
     #: For a drift on the sphere: the column of longitudes, and the one about which they unwrap.
     meridian: tuple[int, float] | None = None
 
@@ -40,31 +45,37 @@ class Mean(Part):
     def of(
         cls, covariates: Covariates, X: Array, drift: str, names: list[str], geometry: Geometry
     ) -> "Mean":
-        """Before `fitted_to`. X holds the coordinates, with those `names`."""
-        used = tuple(np.flatnonzero(np.ptp(X, axis=0) * (drift == "linear")).tolist())
+        """A mean that has yet to be `fitted_to` data. X holds the coordinates, called `names`."""
+        varying: tuple[int, ...] = ()
+        if drift == "linear":
+            varying = tuple(np.flatnonzero(np.ptp(X, axis=0)).tolist())
         meridian = None
-        if used and geometry.metric == "geographic":
-            longitudes = in_one_piece(X[:, int(geometry.latitude_first)])
-            meridian = int(geometry.latitude_first), float(longitudes.min() + longitudes.max()) / 2
-        return cls(
-            covariates, used, (*covariates.names, *(names[k] for k in used)), meridian=meridian
-        )
+        if varying and geometry.metric == "geographic":
+            column = 1 if geometry.latitude_first else 0
+            longitudes = in_one_piece(X[:, column])
+            meridian = column, float(longitudes.min() + longitudes.max()) / 2
+        term_names = (*covariates.names, *(names[k] for k in varying))
+        return cls(covariates, varying, term_names, meridian=meridian)
 
     def terms(self, encoded: Array, X: Array) -> Array:
+        """Shape (n_rows, len(names)): the `encoded` covariates, then the drift's columns of X."""
         if self.meridian:
-            X, (column, middle) = X.copy(), self.meridian
+            # Longitudes are unwrapped to within 180 degrees of the middle of the training sites.
+            X = X.copy()
+            column, middle = self.meridian
             X[:, column] = middle + (X[:, column] - middle + 180) % 360 - 180
         return np.column_stack([encoded, X[:, list(self.drift)]])
 
     def fitted_to(self, terms: Array, is_measured: Array) -> "Mean":
-        """With the centre and the basis of these training rows, which must determine it."""
+        """A copy with the centre and the basis of these rows. Raises if they cannot identify it."""
         if not self.names:
             return self
         self._check_count(int(is_measured.sum()))
         self._check_measured_categories(terms[is_measured])
         self._check_rank(terms, "")
         self._check_rank(terms[is_measured], " among the rows that are not censored")
-        centre, spread = terms.mean(axis=0), terms.std(axis=0)
+        centre = terms.mean(axis=0)
+        spread = terms.std(axis=0)
         triangle = np.linalg.qr((terms - centre) / spread / math.sqrt(len(terms)))[1]
         basis = np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None]) / spread[:, None]
         return replace(self, centre=centre, basis=basis)
@@ -83,12 +94,15 @@ class Mean(Part):
             )
 
     def _check_measured_categories(self, measured_terms: Array) -> None:
-        """Censored rows alone would push their category's effect out without end."""
-        own = self.covariates
-        for label, levels, block in zip(own.labels, own.levels, own.blocks, strict=True):
+        """Refuse a category with only censored rows, whose estimated effect would be infinite."""
+        covariates = self.covariates
+        for label, levels, block in zip(
+            covariates.labels, covariates.levels, covariates.blocks, strict=True
+        ):
             if levels is None:
                 continue
             counts = measured_terms[:, block].sum(axis=0)
+            # The first level has no indicator, and so has the remaining rows.
             counts = np.r_[len(measured_terms) - counts.sum(), counts]
             if not counts.all():
                 raise ValueError(
@@ -98,10 +112,11 @@ class Mean(Part):
                 )
 
     def _check_rank(self, terms: Array, where: str) -> None:
+        """Refuse collinear terms. `where` tells the user which rows were checked."""
         spread = np.where(np.ptp(terms, axis=0) > 0, terms.std(axis=0), math.inf)
         standard = (terms - terms.mean(axis=0)) / spread / math.sqrt(len(terms))
-        _, sizes, directions = np.linalg.svd(standard, full_matrices=False)
-        if sizes[-1] < _COLLINEAR:
+        _, singular_values, directions = np.linalg.svd(standard, full_matrices=False)
+        if singular_values[-1] < _COLLINEAR:
             involved = [
                 name for name, w in zip(self.names, directions[-1], strict=True) if abs(w) > 1e-3
             ]
@@ -111,6 +126,7 @@ class Mean(Part):
             )
 
     def design(self, terms: Array) -> Array:
+        """Shape (n_rows, len(names)): the `terms`, centred and decorrelated."""
         return (terms - self.centre) @ self.basis
 
     def terms_of(self, design: Array) -> Array:
@@ -119,28 +135,27 @@ class Mean(Part):
 
     @property
     def _offset(self) -> Array:
-        """What centring took from the design."""
+        """The constant that centring removed: ``terms @ basis = design + _offset``."""
         return self.centre @ self.basis
 
     def parameters(self, data: Observations, units: Units) -> list[Parameter]:
         span = Range(-1e3, -2.0, 0.0, 2.0, 1e3)
-        own = [Parameter("location", linear(data.skew_sign), span, units.y, units.level)]
+        parameters = [Parameter("location", linear(data.skew_sign), span, units.y, units.level)]
         # The global search leaves the coefficients where they start.
         spans = Range(*np.outer([-1e3, 0, 0, 0, 1e3], np.ones(len(self.names))))
         if self.names:
-            own.append(
+            parameters.append(
                 Parameter("coef", linear(data.skew_sign), spans, is_public=False, is_reported=False)
             )
-        return own
+        return parameters
 
     def reparametrisation(self, data: Observations, bounded: set[str]) -> Reparametrisation:
-        return (
-            _CentredMean(self._offset)
-            if self.names and "location" not in bounded
-            else Reparametrisation()
-        )
+        if self.names and "location" not in bounded:
+            return _CentredMean(self._offset)
+        return Reparametrisation()
 
     def at(self, values: Values, design: Array) -> Array:
+        """The mean at each row of `design`, in working units."""
         coef = values.get("coef", np.empty(0))
         return values["location"] + self._offset @ coef + design @ coef
 
@@ -151,24 +166,26 @@ class Mean(Part):
         return Term(-self.at(values, data.design), pull_back)
 
     def columns(self, design: Array, with_location: bool) -> Array:
-        """What multiplies a step in the coefficients, and in the location if that may move."""
-        return (
-            np.column_stack([np.ones(len(design)), design])
-            if with_location
-            else design + self._offset
-        )
+        """F: the change in the mean is ``F @ step``, for a step as `moved` takes it."""
+        if with_location:
+            return np.column_stack([np.ones(len(design)), design])
+        return design + self._offset
 
     def moved(self, values: Values, step: Array, with_location: bool) -> Values:
-        """The values after such a step."""
-        out, own = dict(values), step[int(with_location) :]
+        """The values after a step in "coef", preceded `with_location` by one in the constant."""
+        moved = dict(values)
+        coef_step = step
         if with_location:
-            out["location"] = values["location"] + step[0] - self._offset @ own
-        return out | ({"coef": values["coef"] + own} if len(own) else {})
+            coef_step = step[1:]
+            moved["location"] = values["location"] + step[0] - self._offset @ coef_step
+        if len(coef_step):
+            moved["coef"] = values["coef"] + coef_step
+        return moved
 
 
 @dataclass(frozen=True)
 class _CentredMean(Reparametrisation):
-    """The location goes by the mean at the average covariates, which the coefficients leave be."""
+    """Searches the mean at the average terms in place of the location, to decouple it from coef."""
 
     offset: Array
 

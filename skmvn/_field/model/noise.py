@@ -25,15 +25,15 @@ class Noise(Part):
 
 
 def noise_share_prior(values: Values, scales: tuple[str, ...]) -> RowTerm | None:
-    """For members: s / (1 + s) is uniform, where s is the noise's deviation over the field's.
+    """The members' prior on the nugget: s / (1 + s) is uniform, as a density in log(s).
 
-    The field's variance is the sum of the squares of the parameters `scales`.
+    Here s^2 is the nugget over the field's variance, which is the sum of the squared `scales`.
     """
     variance = sum(values[name] ** 2 for name in scales)
     if not (values["nugget"] and variance):
         return None
     s = math.sqrt(values["nugget"] / variance)
-    by_log = (1 - s) / (1 + s)
-    slopes = {name: -by_log * values[name] / variance for name in scales}
-    slopes["nugget"] = by_log / (2 * values["nugget"])
+    by_log_s = (1 - s) / (1 + s)
+    slopes = {name: -by_log_s * values[name] / variance for name in scales}
+    slopes["nugget"] = by_log_s / (2 * values["nugget"])
     return RowTerm(math.log(s) - 2 * math.log1p(s), slopes)

@@ -1,4 +1,4 @@
-"""The training rows."""
+"""The training rows, and the places at which a field is predicted."""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -12,18 +12,18 @@ from skmvn._linalg.neighbours import typical_spacing
 
 
 def _rows_of(record: Any, rows: Any) -> list[Any]:
-    """Those rows of each field of a dataclass, in order."""
+    """The given rows of each field of a dataclass of arrays, in the fields' order."""
     arrays = (getattr(record, field.name) for field in fields(record))
     return [None if array is None else array[rows] for array in arrays]
 
 
 @dataclass(frozen=True)
 class Places:
-    """Where a field is asked about: sites in working units, and the columns of its mean there."""
+    """Rows to predict: their sites in working units, and the mean's design there."""
 
     sites: Array
     design: Array
-    #: For training rows that are each to be predicted from the others, their numbers.
+    #: For training rows that are each to be predicted from the others, their indices.
     left_out: Array | None = None
     #: If any category was not seen in training, those as `Covariates.encode` numbers them.
     unseen: Array | None = None
@@ -43,12 +43,13 @@ class Places:
 
 @dataclass(frozen=True)
 class Observations:
-    """Sites in working units, with what was measured there in the user's."""
+    """The training rows: their sites in working units, and y and its noise in the user's."""
 
     sites: Array
     y: Array
     #: A known variance for each row, on top of the nugget.
     noise: Array
+    #: Shape (n_rows, n_terms): the mean's design. By default it has no columns.
     design: Any = None
     #: -1 where the value is at most y, +1 where it is at least y, and 0 where it was measured.
     censored: Any = None
@@ -78,10 +79,10 @@ class Observations:
         return self.censored == 0
 
     def at_sites(self, sites: Array, spacing: float) -> "Observations":
-        """The same rows as one term sees them: at its own inputs, whose spacing is known."""
-        seen = replace(self, sites=sites, features=None)
-        vars(seen)["spacing"] = spacing
-        return seen
+        """The same rows with one kernel term's inputs as their sites, whose `spacing` is given."""
+        moved = replace(self, sites=sites, features=None)
+        vars(moved)["spacing"] = spacing
+        return moved
 
     def typical_rows(self, count: int) -> Array:
         return typical_rows(self.inputs, count)
@@ -97,21 +98,22 @@ class Observations:
     @cached_property
     def skew_sign(self) -> float:
         """The sign of y's skewness. With it as their sign, y and -y get mirrored fits and draws."""
+        # A constant y is divided by infinity, and so has the sign 1.
         centred = (self.y - self.y.mean()) / (np.ptp(self.y) or np.inf)
         return -1.0 if np.mean(centred**3) < 0 else 1.0
 
     def distinct_rows(self) -> Array:
-        """With no nugget: the rows to keep, once the copies among the noise-free ones are gone."""
+        """The rows to keep if the nugget is 0: all but the repeats among the noise-free ones."""
         exact = np.flatnonzero(self.noise == 0)
         _, first, group = np.unique(
             self.inputs[exact], axis=0, return_index=True, return_inverse=True
         )
-        leader = exact[first[group.ravel()]]
-        conflicts = np.flatnonzero(self.y[exact] != self.y[leader])
+        original = exact[first[group.ravel()]]
+        conflicts = np.flatnonzero(self.y[exact] != self.y[original])
         if len(conflicts):
-            pairs = ", ".join(f"{leader[k]} and {exact[k]}" for k in conflicts[:5])
+            pairs = ", ".join(f"{original[k]} and {exact[k]}" for k in conflicts[:5])
             raise ValueError(
                 f"X repeats a site with different values of y, in rows {pairs}, which a nugget of "
                 "0 rules out. Let the nugget be fitted, pass noise, or average those rows."
             )
-        return np.setdiff1d(np.arange(len(self)), exact[leader != exact])
+        return np.setdiff1d(np.arange(len(self)), exact[original != exact])

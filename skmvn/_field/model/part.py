@@ -1,4 +1,9 @@
-"""What a part of the model may contribute. Each term comes with its own derivative."""
+"""The interface of a part of the model.
+
+Gradients are computed in reverse mode. A term comes with a *pull-back*, which turns the derivative
+of the log likelihood by that term into its derivatives by the parameters. Throughout the package,
+``by_x`` is the derivative by x.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,12 +16,14 @@ from skmvn._linalg.evaluated import PullBack
 
 
 class Term(NamedTuple):
+    """An array that depends on the parameters, and its pull-back."""
+
     value: Array
     pull_back: PullBack
 
 
 class Units(NamedTuple):
-    """The user's value of one working unit of y and of distance, and of y's working zero."""
+    """The working units, in the user's: y's zero (`level`), y's unit, and that of distance."""
 
     level: float
     y: float
@@ -32,17 +39,20 @@ class RowTerm(NamedTuple):
 
     @classmethod
     def total(cls, terms: Iterable["RowTerm | None"]) -> "RowTerm":
-        """The sum of those that are not None."""
+        """The sum of the terms that are not None."""
         present = [term for term in terms if term is not None]
         return cls(sum(term.value for term in present), total(term.slopes for term in present))
 
 
 class Reparametrisation:
-    """Other coordinates for some parameters, in which they are easier to search. This is none."""
+    """A change of variables that makes parameters easier to search. The base is the identity.
+
+    The search's variables keep the names of the parameters that they replace.
+    """
 
     @property
     def ranges(self) -> dict[str, Range]:
-        """For the entries that hold another quantity in the reparametrisation, its range."""
+        """The range of each entry that holds another quantity during the search."""
         return {}
 
     def to_model(self, values: Values) -> Values:
@@ -52,7 +62,7 @@ class Reparametrisation:
         return values
 
     def pull_back(self, values: Values, gradient: Values) -> Values:
-        """Turn a gradient at the model's `values` into one in the reparametrisation's."""
+        """Turn a gradient by the model's parameters, at `values`, into one by the search's."""
         return gradient
 
 
@@ -87,13 +97,13 @@ class Reparametrisations(Reparametrisation):
 
 
 class Part:
-    """A part overrides what it has."""
+    """One component of a model. A subclass overrides the methods for what it contributes."""
 
     def parameters(self, data: Observations, units: Units) -> list[Parameter]:
         return []
 
     def reparametrisation(self, data: Observations, bounded: set[str]) -> Reparametrisation:
-        """The coordinates for a search, in which the `bounded` parameters keep their own."""
+        """The variables to search. The parameters that a user has `bounded` stay as they are."""
         return Reparametrisation()
 
     def complete(self, given: Values) -> Values:
@@ -101,7 +111,10 @@ class Part:
         return given
 
     def log_prior(self, values: Values, data: Observations, is_full: bool) -> RowTerm | None:
-        """Its prior on the coordinates of the search. Only members use the full one."""
+        """Its log prior density in the search's coordinates, up to a constant.
+
+        `is_full` adds the priors that only the members (draws from the posterior) need.
+        """
         return None
 
     def noise(self, values: Values, data: Observations) -> RowTerm | None:
@@ -109,5 +122,5 @@ class Part:
         return None
 
     def residuals(self, values: Values, data: Observations) -> Term | None:
-        """Its term in what is left of y for the knots, the Gaussian part and the noise."""
+        """Its term in the residuals, warp(y) - mean, of shape (n_rows,)."""
         return None

@@ -1,4 +1,4 @@
-"""From y to the working scale, on which the field lives, and back."""
+"""The transform from y to the working scale, on which the field is modelled, and back."""
 
 import math
 from dataclasses import dataclass
@@ -12,13 +12,14 @@ from skmvn._field.model.observations import Observations
 from skmvn._field.model.part import Part, RowTerm, Term, Units
 from skmvn._field.parameters import Parameter, Range, Values, linear
 
-#: The normal prior on a fitted power. It settles the power where y varies too little to tell.
-_PRIOR_MEAN, _PRIOR_DEVIATION = 0.7, 0.7
+#: A normal prior on a fitted power, which decides it where y varies too little to do so.
+_PRIOR_MEAN = 0.7
+_PRIOR_SD = 0.7
 
 
 @dataclass(frozen=True)
 class Warp(Part):
-    """Bends y along `curve`, if there is one, and standardises the result."""
+    """The working value of y is ``(curve(y) - level) / unit``. No curve means the identity."""
 
     level: float
     unit: float
@@ -28,12 +29,18 @@ class Warp(Part):
 
     @classmethod
     def of(cls, y: Array, kind: str | None, floor: float, ceiling: float) -> "Warp":
+        """The warp that standardises y. `kind` is a key of `POWERS`, or None for no curve."""
         curve = BoxCox.of(y, kind) if kind else None
         w = curve.forward(y, curve.power) if curve else y
-        level, unit, reach = float(w[0]), abs(float(w[0])) or 1.0, float(np.ptp(w))
+        reach = float(np.ptp(w))
         if reach:
-            level, unit = float(w.mean()), reach * float(((w - w.mean()) / reach).std())
-        return cls(level, 1.0 if curve and not reach else unit, curve, floor, ceiling)
+            level = float(w.mean())
+            # Dividing by the range first keeps the squares from overflowing or underflowing.
+            unit = reach * float(((w - w.mean()) / reach).std())
+        else:
+            level = float(w[0])
+            unit = 1.0 if curve or level == 0 else abs(level)
+        return cls(level, unit, curve, floor, ceiling)
 
     def at(self, values: Values) -> "FittedWarp":
         return FittedWarp(self, values.get("power", 1.0))
@@ -58,29 +65,29 @@ class Warp(Part):
     def log_prior(self, values: Values, data: Observations, is_full: bool) -> RowTerm | None:
         if self.curve is None:
             return None
-        score = (values["power"] - _PRIOR_MEAN) / _PRIOR_DEVIATION
-        return RowTerm(-0.5 * score**2, {"power": -score / _PRIOR_DEVIATION})
+        score = (values["power"] - _PRIOR_MEAN) / _PRIOR_SD
+        return RowTerm(-0.5 * score**2, {"power": -score / _PRIOR_SD})
 
     def log_unit(self, data: Observations) -> float:
-        """The part of the measured rows' log Jacobian that no parameter moves."""
+        """The part of the measured rows' log Jacobian that depends on no parameter."""
         middle = self.curve.middle if self.curve else 1.0
         return -np.count_nonzero(data.is_measured) * math.log(self.unit * middle)
 
     def log_jacobian(self, values: Values, data: Observations) -> RowTerm:
-        """The rest of it."""
+        """The measured rows' log Jacobian without `log_unit`: (power - 1) sum(log v)."""
         if self.curve is None:
             return RowTerm(0.0, {})
-        total = self.curve.logs(data.y[data.is_measured]).sum()
-        return RowTerm((values["power"] - 1) * total, {"power": total})
+        log_sum = self.curve.logs(data.y[data.is_measured]).sum()
+        return RowTerm((values["power"] - 1) * log_sum, {"power": log_sum})
 
     def noise(self, values: Values, data: Observations) -> RowTerm | None:
-        """A known variance, carried to the working scale by the warp's slope at the row's value."""
+        """The rows' known noise variances on the working scale, by the delta method."""
         if not data.noise.any():
             return None
         variance = data.noise * np.exp(2 * self.at(values).log_slope(data.y))
-        return RowTerm(
-            variance, {"power": 2 * variance * self.curve.logs(data.y)} if self.curve else {}
-        )
+        if self.curve is None:
+            return RowTerm(variance, {})
+        return RowTerm(variance, {"power": 2 * variance * self.curve.logs(data.y)})
 
     def residuals(self, values: Values, data: Observations) -> Term:
         def pull_back(by: Array) -> Values:
@@ -93,7 +100,7 @@ class Warp(Part):
 
 @dataclass(frozen=True)
 class FittedWarp:
-    """A warp at one power."""
+    """A warp at one power. Its `inverse` clips y to the range from `low` to `high`."""
 
     warp: Warp
     power: float
@@ -112,7 +119,8 @@ class FittedWarp:
 
     def forward(self, y: Any) -> Array:
         warp = self.warp
-        return ((warp.curve.forward(y, self.power) if warp.curve else y) - warp.level) / warp.unit
+        w = warp.curve.forward(y, self.power) if warp.curve else y
+        return (w - warp.level) / warp.unit
 
     def inverse(self, z: Array) -> Array:
         warp = self.warp
@@ -121,6 +129,7 @@ class FittedWarp:
         return y if self.is_linear else np.clip(y, self.low, self.high, out=y)
 
     def log_slope(self, y: Array) -> Array:
+        """The log of the derivative of `forward`."""
         warp = self.warp
         if warp.curve is None:
             return np.full(np.shape(y), -math.log(warp.unit))

@@ -45,6 +45,7 @@ class Model:
         return [part for part in vars(self).values() if isinstance(part, Part)]
 
     def table(self, data: Observations) -> ParameterTable:
+        """The parameters of all the parts."""
         symbol = " km" if self.geometry.metric == "geographic" else ""
         units = Units(self.warp.level, self.warp.unit, self.geometry.extent, symbol)
         return ParameterTable(
@@ -62,10 +63,13 @@ class Model:
         return table.without(self.other_columns(table.shape[1])).refuse_text().numbers()
 
     def encode_features(self, table: Table) -> Array | None:
-        return np.hstack([each.encode(table) for each in self.features]) if self.features else None
+        """The inputs of a user's kernel, of shape (n_rows, n_inputs); None without one."""
+        if not self.features:
+            return None
+        return np.hstack([features.encode(table) for features in self.features])
 
     def places(self, table: Table, handle_unknown: str) -> Places:
-        """The rows of X."""
+        """The rows of a new X, encoded as the training rows were."""
         X = self.coordinates(table)
         encoded, unseen = self.mean.covariates.encode(table, handle_unknown)
         design = self.mean.design(self.mean.terms(encoded, X))
@@ -79,7 +83,7 @@ class Model:
         return given
 
     def rescaled(self, values: Values, gain: float) -> Values:
-        """With the Gaussian part and the nugget's noise multiplied by `gain`."""
+        """The values with the kernel's scales times `gain`, and the nugget times its square."""
         scales = {name: gain * values[name] for name in self.kernel.scales}
         return values | scales | {"nugget": gain**2 * values["nugget"]}
 
@@ -88,45 +92,52 @@ class Model:
         return self.knots if self.knots and values["skew"] else None
 
     def log_prior(self, values: Values, data: Observations, is_full: bool) -> RowTerm:
+        """The sum of the parts' log priors. `is_full` is as in `Part.log_prior`."""
         priors = [part.log_prior(values, data, is_full) for part in self.parts]
         if is_full:
             priors.append(noise_share_prior(values, self.kernel.scales))
         return RowTerm.total(priors)
 
     def noise_variances(self, values: Values, data: Observations) -> RowTerm:
+        """Each row's noise variance and its derivatives, all of shape (n_rows,)."""
         variance, slopes = RowTerm.total(part.noise(values, data) for part in self.parts)
         by_row = {name: np.broadcast_to(slope, len(data)) for name, slope in slopes.items()}
         return RowTerm(np.full(len(data), variance), by_row)
 
     def residuals(self, values: Values, data: Observations) -> Term:
-        """What is left of y for the knots, the Gaussian part and the noise."""
-        terms = [term for part in self.parts if (term := part.residuals(values, data))]
+        """warp(y) - mean, which the knots, the Gaussian part and the noise are to explain."""
+        contributions = (part.residuals(values, data) for part in self.parts)
+        terms = [term for term in contributions if term is not None]
         value = np.sum([term.value for term in terms], axis=0)
         return Term(value, lambda by: total(term.pull_back(by) for term in terms))
 
     def covariance(
         self, values: Values, data: Observations, noise: RowTerm
     ) -> Callable[[Array], Term]:
-        """What gives the covariance of the Gaussian part and the noise within groups of rows.
+        """A function that gives the covariance of the Gaussian part plus noise in groups of rows.
 
-        For groups of shape (n_groups, m), that is a packed lower triangle each.
+        It takes row indices of shape (n_groups, m), and returns a packed lower triangle for each
+        group, of shape (n_groups, m (m + 1) / 2).
         """
         kernel = self.kernel.at(values, data.inputs)
 
         def within(groups: Array) -> Term:
-            entries, kernel_step = kernel.differentiable_blocks(groups)
-            steps = [kernel_step]
+            entries, kernel_pull_back = kernel.differentiable_blocks(groups)
+            pull_backs = [kernel_pull_back]
             if self.knots:
-                knots_step = self.knots.add_covariance(values, data.sites, groups, entries)
-                if knots_step is not None:
-                    steps.append(knots_step)
+                knots_pull_back = self.knots.add_covariance(values, data.sites, groups, entries)
+                if knots_pull_back is not None:
+                    pull_backs.append(knots_pull_back)
             diagonal = packed_diagonal(groups.shape[1])
             entries[:, diagonal] += noise.value[groups]
 
             def pull_back(by: Array) -> Values:
                 by_diagonal = by[:, diagonal]
-                by_noise = {n: np.vdot(by_diagonal, s[groups]) for n, s in noise.slopes.items()}
-                return total([by_noise, *(step(by) for step in steps)])
+                by_noise = {
+                    name: np.vdot(by_diagonal, slope[groups])
+                    for name, slope in noise.slopes.items()
+                }
+                return total([by_noise, *(step(by) for step in pull_backs)])
 
             return Term(entries, pull_back)
 

@@ -12,7 +12,10 @@ from skmvn._linalg.evaluated import CombinedKernel, EvaluatedKernel
 
 @dataclass(frozen=True)
 class Combination(CovarianceFunction):
-    """The terms' parameters must differ in name. In a product, one factor has the units of y."""
+    """A sum or a product of terms, whose parameters must differ in name.
+
+    In a product, only one factor has the units of y.
+    """
 
     terms: tuple[CovarianceFunction, ...]
     is_product: bool
@@ -50,8 +53,9 @@ class Combination(CovarianceFunction):
 
     @property
     def sole_scale(self) -> str | None:
-        own = (term.sole_scale for term in self.terms if term.sole_scale)
-        return next(own, None) if self.is_product else None
+        if not self.is_product:
+            return None
+        return next((term.sole_scale for term in self.terms if term.sole_scale), None)
 
     @property
     def is_compiled(self) -> bool:

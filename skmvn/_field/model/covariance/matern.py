@@ -49,15 +49,15 @@ class MaternFunction(_Scaled):
     def parameters(self, data: Observations, units: Units) -> list[Parameter]:
         step = min(data.spacing, 0.1)
         lengths = Range(step / 20, step, max(self.start_length, step), 2, 1e2)
-        own = [_scale_parameter(units), length_parameter("length_scale", lengths, units, "scale")]
-        return own + (self.anisotropy.parameters(data, units) if self.anisotropy else [])
+        scale = _scale_parameter(units)
+        length = length_parameter("length_scale", lengths, units, "scale")
+        stretch = self.anisotropy.parameters(data, units) if self.anisotropy else []
+        return [scale, length, *stretch]
 
     def reparametrisation(self, data: Observations, bounded: set[str]) -> Reparametrisation:
-        return (
-            self.anisotropy.reparametrisation(data, bounded)
-            if self.anisotropy
-            else Reparametrisation()
-        )
+        if self.anisotropy is None:
+            return Reparametrisation()
+        return self.anisotropy.reparametrisation(data, bounded)
 
     def complete(self, given: Values) -> Values:
         return self.anisotropy.complete(given) if self.anisotropy else given
@@ -84,7 +84,8 @@ class MaternFunction(_Scaled):
     def at(self, values: Values, inputs: Array) -> EvaluatedKernel:
         nu = values["nu"] if self.nu is None else self.nu
         embedding = Embedding(stretched(values, inputs))
-        scale, length = values["scale"], values["length_scale"]
+        scale = values["scale"]
+        length = values["length_scale"]
         return _EvaluatedMatern(embedding, nu, scale, length, STRETCH in values)
 
 
@@ -114,13 +115,13 @@ class _EvaluatedMatern(MaternCovariance, EvaluatedKernel):
         distance = packed_distances(self.sites, groups)
 
         def pull_back(by: Array) -> Values:
-            by_variance, by_log_length, terms = weighted_matern(distance, self._nu, 1.0, by)
+            by_variance, by_log_length, pair_weights = weighted_matern(distance, self._nu, 1.0, by)
             gradient: Values = {
                 "scale": 2 * self._scale * by_variance,
                 "length_scale": self._variance * by_log_length / self._length,
             }
             if self._is_stretched:
-                directions = packed_directions(self.sites, groups, distance, terms)
+                directions = packed_directions(self.sites, groups, distance, pair_weights)
                 gradient[STRETCH] = self._variance * directions
             return gradient
 

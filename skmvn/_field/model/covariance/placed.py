@@ -11,28 +11,30 @@ from skmvn._field.parameters import Parameter, Range, Values
 from skmvn._linalg.evaluated import EvaluatedKernel, RenamedKernel
 
 #: For members: the standard deviation of the log of a term's scale, about its start.
-_LOG_SCALE_DEVIATION = 1.5
+_LOG_SCALE_SD = 1.5
 
 
-def own_values(values: Values, prefix: str) -> Values:
-    """Those that have the prefix, without it; and the field's smoothness."""
-    own = {name.removeprefix(prefix): v for name, v in values.items() if name.startswith(prefix)}
-    return own | ({"nu": values["nu"]} if "nu" in values else {})
+def unprefixed(values: Values, prefix: str) -> Values:
+    """One term's values, under their names without its `prefix`, and the shared "nu"."""
+    inner = {name.removeprefix(prefix): v for name, v in values.items() if name.startswith(prefix)}
+    if "nu" in values:
+        inner["nu"] = values["nu"]
+    return inner
 
 
-def prefixed(own: Values, prefix: str) -> Values:
-    """The reverse of `own_values`."""
-    return {prefix + name: value for name, value in own.items() if name != "nu"}
+def prefixed(values: Values, prefix: str) -> Values:
+    """The inverse of `unprefixed`, without "nu"."""
+    return {prefix + name: value for name, value in values.items() if name != "nu"}
 
 
 @dataclass(frozen=True)
 class Placed(CovarianceFunction):
-    """`inner` knows nothing of the other terms."""
+    """Gives the term `inner` its columns of the inputs, and prefixes its parameters' names."""
 
     inner: CovarianceFunction
     #: What its parameters' names begin with.
     prefix: str
-    #: The first of its inputs, and the one after the last.
+    #: The start and the stop of its columns among the inputs.
     inputs: tuple[int, int]
     #: The user's value of a unit of distance among those, and their typical spacing.
     distance_unit: float
@@ -51,7 +53,7 @@ class Placed(CovarianceFunction):
         return data.at_sites(self._own_inputs(data.inputs), self.spacing)
 
     def at(self, values: Values, inputs: Array) -> EvaluatedKernel:
-        inner = self.inner.at(own_values(values, self.prefix), self._own_inputs(inputs))
+        inner = self.inner.at(unprefixed(values, self.prefix), self._own_inputs(inputs))
         return RenamedKernel(inner, self.prefix, self.inputs)
 
     def parameters(self, data: Observations, units: Units) -> list[Parameter]:
@@ -59,6 +61,7 @@ class Placed(CovarianceFunction):
         return list(map(self._renamed, self.inner.parameters(self._own_data(data), own_units)))
 
     def _renamed(self, entry: Parameter) -> Parameter:
+        """A parameter of `inner` as the whole kernel has it. The terms start with equal shares."""
         span = entry.range
         if entry.name == self.inner.sole_scale and self.held_scale is not None:
             span = Range.pinned(self.held_scale)
@@ -80,28 +83,30 @@ class Placed(CovarianceFunction):
         )
 
     def complete(self, given: Values) -> Values:
-        return given | prefixed(self.inner.complete(own_values(given, self.prefix)), self.prefix)
+        return given | prefixed(self.inner.complete(unprefixed(given, self.prefix)), self.prefix)
 
     def log_prior(self, values: Values, data: Observations, is_full: bool) -> RowTerm:
-        own = own_values(values, self.prefix)
-        priors = [self.inner.log_prior(own, self._own_data(data), is_full)]
+        inner_values = unprefixed(values, self.prefix)
+        priors = [self.inner.log_prior(inner_values, self._own_data(data), is_full)]
         if is_full and self.n_terms > 1 and self.held_scale is None:
-            priors += [self._scale_prior(name, own[name]) for name in self.inner.scales]
+            priors += [self._scale_prior(name, inner_values[name]) for name in self.inner.scales]
         value, slopes = RowTerm.total(priors)
         return RowTerm(value, prefixed(slopes, self.prefix))
 
     def _scale_prior(self, name: str, scale: float) -> RowTerm:
-        """Lognormal. Under a flat prior, a term that the data do not need would have no mode."""
-        score = math.log(scale * math.sqrt(self.n_terms)) / _LOG_SCALE_DEVIATION
-        return RowTerm(-0.5 * score**2, {name: -score / _LOG_SCALE_DEVIATION / scale})
+        """A lognormal prior. Under a flat one, a term that is not needed would have no mode."""
+        score = math.log(scale * math.sqrt(self.n_terms)) / _LOG_SCALE_SD
+        return RowTerm(-0.5 * score**2, {name: -score / _LOG_SCALE_SD / scale})
 
     def with_derived(self, values: Values) -> Values:
-        own = self.inner.with_derived(own_values(values, self.prefix))
-        return values | prefixed(own, self.prefix)
+        derived = self.inner.with_derived(unprefixed(values, self.prefix))
+        return values | prefixed(derived, self.prefix)
 
     def pull_back_derived(self, values: Values, gradient: Values) -> Values:
-        own = (own_values(each, self.prefix) for each in (values, gradient))
-        return gradient | prefixed(self.inner.pull_back_derived(*own), self.prefix)
+        by_inner = self.inner.pull_back_derived(
+            unprefixed(values, self.prefix), unprefixed(gradient, self.prefix)
+        )
+        return gradient | prefixed(by_inner, self.prefix)
 
     @property
     def scales(self) -> tuple[str, ...]:
@@ -109,15 +114,15 @@ class Placed(CovarianceFunction):
 
     @property
     def sole_scale(self) -> str | None:
-        own = self.inner.sole_scale
-        return self.prefix + own if own and self.has_units else None
+        name = self.inner.sole_scale
+        return self.prefix + name if name and self.has_units else None
 
     @property
     def is_compiled(self) -> bool:
         return self.inner.is_compiled
 
     def length(self, values: Values) -> float | None:
-        return self.inner.length(own_values(values, self.prefix))
+        return self.inner.length(unprefixed(values, self.prefix))
 
     def short_range(self, data: Observations) -> Values:
         return prefixed(self.inner.short_range(self._own_data(data)), self.prefix)
@@ -133,11 +138,13 @@ class _PrefixedReparametrisation(Reparametrisation):
         return prefixed(self.inner.ranges, self.prefix)
 
     def to_model(self, values: Values) -> Values:
-        return values | prefixed(self.inner.to_model(own_values(values, self.prefix)), self.prefix)
+        return values | prefixed(self.inner.to_model(unprefixed(values, self.prefix)), self.prefix)
 
     def to_search(self, values: Values) -> Values:
-        return values | prefixed(self.inner.to_search(own_values(values, self.prefix)), self.prefix)
+        return values | prefixed(self.inner.to_search(unprefixed(values, self.prefix)), self.prefix)
 
     def pull_back(self, values: Values, gradient: Values) -> Values:
-        own = (own_values(each, self.prefix) for each in (values, gradient))
-        return gradient | prefixed(self.inner.pull_back(*own), self.prefix)
+        by_inner = self.inner.pull_back(
+            unprefixed(values, self.prefix), unprefixed(gradient, self.prefix)
+        )
+        return gradient | prefixed(by_inner, self.prefix)

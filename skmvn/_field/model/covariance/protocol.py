@@ -1,4 +1,4 @@
-"""What every covariance function offers. All of it is in working units."""
+"""The interface of a covariance function, in working units."""
 
 from dataclasses import dataclass
 
@@ -25,11 +25,11 @@ class CovarianceFunction(Part):
         raise NotImplementedError
 
     def with_derived(self, values: Values) -> Values:
-        """The values, with any quantity that is worked out once for each evaluation."""
+        """The values plus quantities computed once an evaluation, such as a stretch matrix."""
         return values
 
     def pull_back_derived(self, values: Values, gradient: Values) -> Values:
-        """The gradient, with that by the derived quantities carried on to the parameters."""
+        """The gradient, with the derived quantities' part passed on to the parameters."""
         return gradient
 
     @property
@@ -48,7 +48,7 @@ class CovarianceFunction(Part):
         return True
 
     def variance(self, values: Values) -> float:
-        """About how much of y's variance it has. That of y is 1, which serves if it cannot say."""
+        """Its approximate variance. Without `scales` that is taken as y's, which is 1."""
         return sum(values[name] ** 2 for name in self.scales) if self.scales else 1.0
 
     def length(self, values: Values) -> float | None:
@@ -56,5 +56,8 @@ class CovarianceFunction(Part):
         return None
 
     def short_range(self, data: Observations) -> Values:
-        """Values at which it has all of y's variance, and varies from one site to the next."""
+        """Values at which it has all of y's variance, at a range of about the sites' spacing.
+
+        A search starts from them if it found mostly noise. They are empty if it has no range.
+        """
         return {}

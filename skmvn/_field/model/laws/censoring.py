@@ -15,7 +15,7 @@ from skmvn._sampling.proposals.propagation import match_moments
 
 @dataclass(frozen=True)
 class Censoring(ObservationLaw):
-    """p(t) is 1 on a censored row's own side of 0. With no such row, this is plain noise."""
+    """p(t) is 1 on the side of 0 where a censored row's value lies, and 0 on the other."""
 
     def rows(self, data: Observations) -> Array:
         return np.flatnonzero(~data.is_measured)

@@ -1,8 +1,8 @@
-"""What every observation law offers. All of it is in working units.
+"""The interface of an observation law, in working units.
 
 At each row the field and the nugget's noise add up to a Gaussian u. A measured row says that u
 equals its warped y. Any other row has a likelihood p(t) of its excess t = u - warp(y), which
-expectation propagation turns into a pseudo-observation with noise of its own.
+expectation propagation (EP) turns into a pseudo-observation with noise of its own.
 """
 
 from dataclasses import dataclass
@@ -16,8 +16,9 @@ from skmvn._field.model.part import Part, RowTerm
 from skmvn._field.parameters import Values
 from skmvn._normal.box import Box
 
-#: A quadrature that is centred on the product needs few nodes, but some rounds to find its centre.
+#: Adaptive Gauss-Hermite quadrature needs few nodes, since it centres them on the integrand.
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
+#: How often the nodes are moved to the integrand's estimated mean and variance.
 _RECENTRINGS = 4
 
 
@@ -30,7 +31,7 @@ class ObservationLaw(Part):
     """
 
     def rows(self, data: Observations) -> Array:
-        """The numbers of the rows that are not plain measurements."""
+        """The indices of the rows that are not plain measurements."""
         return np.arange(len(data))
 
     def log_density(self, values: Values, data: Observations, excess: Array) -> RowTerm:
@@ -38,9 +39,9 @@ class ObservationLaw(Part):
         raise NotImplementedError
 
     def noise_mixture(self, values: Values) -> tuple[Array, Array] | None:
-        """The variances and the weights of the normal laws of which a new row's error is a mixture.
+        """The variances and the weights of a new row's error, as a mixture of centred normals.
 
-        That error comes on top of the nugget. None means that there is none.
+        That error is added to the nugget's. None means that there is no such error.
         """
         raise NotImplementedError
 
@@ -49,25 +50,25 @@ class ObservationLaw(Part):
         return np.zeros(len(data))
 
     def box(self, data: Observations) -> Box | None:
-        """If p(t) is 1 within limits and 0 outside: those, so that an engine can integrate it."""
+        """The limits, if p(t) is 1 within some and 0 outside. An engine can then integrate it."""
         return None
 
     def match(
         self, values: Values, data: Observations, mean: Array, variance: Array
     ) -> tuple[Array, Array, Array]:
-        """For N(t; mean, variance) p(t): its log mass, and the surrogate with the same moments.
+        """EP's moment matching for N(t; mean, variance) p(t): (log mass, precision, shift).
 
-        The surrogate is exp(-precision t^2 / 2 + shift t). One that would widen the normal law has
-        no precision, and matches only the mean.
+        The normal times the surrogate exp(-precision t^2 / 2 + shift t) has that product's mean and
+        variance. A precision that would be negative is set to 0, and then only the mean matches.
         """
         nodes, log_terms, _ = self._quadrature(values, data, mean, variance)
-        own_mean, own_variance = _moments(nodes, log_terms)
-        precision = np.maximum(1 / own_variance - 1 / variance, 0.0)
-        shift = precision * own_mean + (own_mean - mean) / variance
+        tilted_mean, tilted_variance = _moments(nodes, log_terms)
+        precision = np.maximum(1 / tilted_variance - 1 / variance, 0.0)
+        shift = precision * tilted_mean + (tilted_mean - mean) / variance
         return logsumexp(log_terms, axis=0), precision, shift
 
     def gradient(self, values: Values, data: Observations, mean: Array, variance: Array) -> Values:
-        """Of the sum of those log masses, by the law's own parameters."""
+        """The gradient of the sum of `match`'s log masses, by the law's parameters."""
         _, log_terms, slopes = self._quadrature(values, data, mean, variance)
         weights = softmax(log_terms, axis=0)
         return {name: np.sum(weights * slope) for name, slope in slopes.items()}
@@ -76,17 +77,21 @@ class ObservationLaw(Part):
         self, values: Values, data: Observations, mean: Array, variance: Array
     ) -> tuple[Array, Array, Values]:
         """Gauss-Hermite nodes for the product, the log of their terms, and log p's slopes there."""
-        centre, spread = mean, variance
+        centre = mean
+        node_variance = variance
         for _ in range(_RECENTRINGS + 1):
-            nodes = centre + np.sqrt(spread) * _NODES[:, None]
+            nodes = centre + np.sqrt(node_variance) * _NODES[:, None]
             log_density, slopes = self.log_density(values, data, nodes)
+            # Twice the log of N(t; mean, variance) over the normal density that the nodes are for.
             log_ratio = (
-                _NODES[:, None] ** 2 - (nodes - mean) ** 2 / variance + np.log(spread / variance)
+                _NODES[:, None] ** 2
+                - (nodes - mean) ** 2 / variance
+                + np.log(node_variance / variance)
             )
             log_terms = np.log(_WEIGHTS / _WEIGHTS.sum())[:, None] + log_ratio / 2 + log_density
-            centre, found = _moments(nodes, log_terms)
+            centre, estimated_variance = _moments(nodes, log_terms)
             # A product that is narrower than the nodes' spacing seems to have no variance at all.
-            spread = np.maximum(found, spread / len(_NODES))
+            node_variance = np.maximum(estimated_variance, node_variance / len(_NODES))
         return nodes, log_terms, slopes
 
 
