@@ -1,4 +1,8 @@
-"""The mass and the moments of Gaussian variables cut to a box, by expectation propagation."""
+"""The mass and the moments of Gaussian variables cut to a box, by expectation propagation (EP).
+
+EP replaces each variable's limits by a Gaussian *surrogate*, exp(-precision x^2 / 2 + shift x),
+which the literature calls a site. A variable's *cavity* is its marginal without its own surrogate.
+"""
 
 import math
 from collections.abc import Callable
@@ -22,7 +26,10 @@ from skmvn.engines._base import Engine, integrate
 
 #: A warm start takes a few rounds and a cold one about 20; far more means a cycle.
 _MOST_ROUNDS = 200
-#: While the moments still move by this many deviations a round, the log value may be anything.
+#: The share of an update that is taken in the first round, and the most in any round.
+_FIRST_DAMPING = 0.9
+_MOST_DAMPING = 0.95
+#: If the moments still move by this many standard deviations a round, the log value is unreliable.
 UNCONVERGED_CHANGE = 0.1
 
 
@@ -36,11 +43,15 @@ class Prior(NamedTuple):
     sites: Array
 
     def log_mass(self) -> float:
-        """Of exp(centre'x - precision x'x / 2), less log(2 pi) / 2 for each variable."""
-        own = 0.5 * self.centre**2 + self.box.shifted(self.centre).moments()[0]
-        return float(np.where(self.precision > 0, own, -LOG_ROOT_2PI).sum())
+        """The log integral of exp(centre'x - precision x'x / 2) / (2 pi)^(n / 2) over the box.
+
+        A flat variable has no finite integral, and counts as if that were 1.
+        """
+        log_masses = 0.5 * self.centre**2 + self.box.shifted(self.centre).moments()[0]
+        return float(np.where(self.precision > 0, log_masses, -LOG_ROOT_2PI).sum())
 
     def joined(self, other: "Prior") -> "Prior":
+        """The prior of these variables followed by the `other` ones."""
         box = Box.between(
             np.r_[self.box.lower, other.box.lower], np.r_[self.box.upper, other.box.upper]
         )
@@ -53,14 +64,15 @@ class Prior(NamedTuple):
 class EPResult(NamedTuple):
     surrogate: Surrogate
     cavities: Cavities
-    #: The log of the factors that give each cavity, under its surrogate, the mass of its factor.
+    #: The sum of the logs of the surrogates' normalising constants, which give each cavity times
+    #: its surrogate the same mass as that cavity times its true factor.
     log_scale: float
-    #: How far the moments still moved in the last round, in deviations.
+    #: `_mean_change` in the last round.
     change: float
 
 
 def _mean_change(cavities: Cavities, old: Surrogate, new: Surrogate) -> float:
-    """The root mean square of how far the means move, in deviations, and the log variances."""
+    """The root mean square change of the means, in standard deviations, and of log variances."""
     mean, variance = cavities.times(old)
     new_mean, new_variance = cavities.times(new)
     moved = (new_mean - mean) ** 2 / new_variance + np.log(new_variance / variance) ** 2
@@ -74,17 +86,17 @@ def run_ep(
     tolerance: float,
 ) -> EPResult:
     """Update the surrogates until the variables' moments stop moving."""
-    schedule = Schedule(0.9, 0.95, _MOST_ROUNDS, tolerance, _mean_change)
+    schedule = Schedule(_FIRST_DAMPING, _MOST_DAMPING, _MOST_ROUNDS, tolerance, _mean_change)
     surrogate, cavities, log_mass, change = iterate(match, start, cavities_under, schedule)
     mean, variance = cavities.times(surrogate)
-    # Twice the log of the mass that each cavity has under its surrogate.
-    own = np.log(variance / cavities.variance) + mean**2 / variance
-    own -= cavities.mean**2 / cavities.variance
-    return EPResult(surrogate, cavities, float(np.sum(log_mass - 0.5 * own)), change)
+    # Twice the log mass of each cavity times its unnormalised surrogate.
+    twice_log_mass = np.log(variance / cavities.variance) + mean**2 / variance
+    twice_log_mass -= cavities.mean**2 / cavities.variance
+    return EPResult(surrogate, cavities, float(np.sum(log_mass - 0.5 * twice_log_mass)), change)
 
 
 class KnotApproximation(NamedTuple):
-    """Where expectation propagation ended."""
+    """EP's result for the knots: its surrogates, their normal posterior, and the log integral."""
 
     precision: Array
     shift: Array
@@ -95,7 +107,10 @@ class KnotApproximation(NamedTuple):
 
 @dataclass(frozen=True)
 class CutGaussian:
-    """The prior's density times exp(pull'x - x'C'Cx / 2). Its log value is that of its integral."""
+    """The prior's density times exp(pull'x - x'C'Cx / 2), where `system` holds C'C.
+
+    Its *log value* is the log of its integral.
+    """
 
     prior: Prior
     system: DenseSystem | LocalSystem
@@ -107,23 +122,28 @@ class CutGaussian:
         return self.system.law(diagonal, self.pull + self.prior.centre + shift, guess)
 
     def _log_integral(self, law: DenseLaw | LocalLaw, shift: Any = 0.0) -> float:
+        """The log value with the limits replaced by the unnormalised surrogates behind `law`."""
         energy = (self.pull + self.prior.centre + shift) @ law.mean - law.log_determinant
         return float(0.5 * energy) - self.prior.log_mass()
 
     def propagate(self, start: KnotApproximation | None, tolerance: float) -> KnotApproximation:
-        """From the surrogates of `start`, or the prior's. No variable may be flat."""
+        """Run EP from the surrogates of `start`, or the prior's. No variable may be flat."""
         if start is None:
             _, precision, shift = match_moments(self.prior.box, self.prior.centre, np.ones(1))
-            means = [(self.prior.centre + shift) / (1 + precision)]
+            guess = (self.prior.centre + shift) / (1 + precision)
         else:
-            precision, shift, means = start.precision, start.shift, [start.law.mean]
+            precision = start.precision
+            shift = start.shift
+            guess = start.law.mean
 
         def cavities_under(surrogate: Surrogate) -> Cavities:
-            law = self.law(*surrogate, means.pop())
-            means.append(law.mean)
+            # An iterative solve for the mean starts from that of the last round.
+            nonlocal guess
+            law = self.law(*surrogate, guess)
+            guess = law.mean
             # A cavity has at least the prior's precision, but for rounding and tiling.
-            cavity = 1 / np.maximum(1 / law.variance - surrogate.precision, 0.5)
-            return Cavities(cavity * (law.mean / law.variance - surrogate.shift), cavity, law)
+            variance = 1 / np.maximum(1 / law.variance - surrogate.precision, 0.5)
+            return Cavities(variance * (law.mean / law.variance - surrogate.shift), variance, law)
 
         match = partial(match_moments, self.prior.box)
         end = run_ep(match, Surrogate(precision, shift), cavities_under, tolerance)
@@ -138,20 +158,24 @@ class CutGaussian:
         return law.covariance(self.prior.sites).rescaled(inverse), box
 
     def guide(self, uncut: DenseLaw | LocalLaw) -> tuple[Covariance, Surrogates]:
-        """What steers a sweep of ``standard(uncut)``."""
-        fit, deviation = self.propagate(None, 0.01), np.sqrt(uncut.variance)
-        force = (fit.shift - fit.precision * fit.law.mean) * deviation
-        centre = (fit.law.mean - uncut.mean) / deviation
-        gain = fit.law.log_determinant - uncut.log_determinant
+        """EP's covariance and surrogates, rescaled to guide a sweep of ``standard(uncut)``."""
+        fit = self.propagate(None, 0.01)
+        sd = np.sqrt(uncut.variance)
+        force = (fit.shift - fit.precision * fit.law.mean) * sd
+        centre = (fit.law.mean - uncut.mean) / sd
+        log_determinant = fit.law.log_determinant - uncut.log_determinant
         surrogates = Surrogates(
-            fit.precision * uncut.variance, np.c_[force, force], np.c_[centre, centre], gain
+            fit.precision * uncut.variance,
+            np.c_[force, force],
+            np.c_[centre, centre],
+            log_determinant,
         )
-        return fit.law.covariance(self.prior.sites).rescaled(1 / deviation), surrogates
+        return fit.law.covariance(self.prior.sites).rescaled(1 / sd), surrogates
 
     def integrate(self, engine: Engine, **settings: Any) -> tuple[float, Probability]:
         """The log value with the box's probability from `engine`, and that probability."""
         law = self.law()
-        # The engines' own expectation propagation is cubic, so with tiles they are handed ours.
+        # An engine's own EP has a cubic cost, so a tiled system supplies the result of this one.
         guide = self.guide(law) if isinstance(self.system, LocalSystem) else None
         result = integrate(Problem(*self.standard(law), _guide=guide, **settings), engine)
         return self._log_integral(law) + result.log_value, result

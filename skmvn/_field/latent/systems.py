@@ -1,7 +1,7 @@
-"""Normal laws whose precision is C'C plus a diagonal.
+"""Normal distributions whose precision is C'C plus a diagonal.
 
-C arrives in chunks of rows, through `summarise`, which may run on several threads, and `absorb`,
-which runs in order.
+A *system* accumulates C'C from chunks of C's rows: `summarise` may run on several threads, and
+`absorb` then runs in order. Its `law` is the distribution for a given diagonal.
 """
 
 from dataclasses import dataclass
@@ -22,16 +22,19 @@ from skmvn._linalg.triangular import invert_lower
 
 #: With more variables than this, a cubic factor costs more than the rest of an evaluation.
 MOST_DENSE = 2500
-#: A tile's variables, and the earlier ones that it is conditioned on: a ring several deep.
-_TILE, _HALO = 128, 256
+#: The most variables in a tile.
+_TILE = 128
+#: How many earlier variables a tile is conditioned on: a ring round it that is several deep.
+_HALO = 256
 
 
 @dataclass(frozen=True)
 class DenseLaw:
-    """A normal law whose covariance is ``root.T @ root``, with a lower triangular root."""
+    """A normal distribution whose covariance is ``root.T @ root``, with a lower triangular root."""
 
     mean: Array
     variance: Array
+    #: That of the precision.
     log_determinant: float
     root: Array
 
@@ -60,6 +63,7 @@ class DenseSystem:
 
     @staticmethod
     def summarise(chunk: Array) -> Array:
+        """A chunk's term in C'C, for a chunk of shape (n_rows, size)."""
         return chunk.T @ chunk
 
     def absorb(self, summary: Array) -> None:
@@ -73,7 +77,7 @@ class DenseSystem:
         return self
 
     def law(self, precision: Array, shift: Array, guess: Array | None = None) -> DenseLaw:
-        """The law with this diagonal, and with ``total precision @ mean = shift``."""
+        """The normal whose precision is Q = C'C + diag(precision), and whose mean is Q^-1 shift."""
         total = self.gram.copy()
         total.flat[:: len(total) + 1] += precision
         factor = cholesky(total.T, lower=True, overwrite_a=True, check_finite=False)
@@ -84,7 +88,10 @@ class DenseSystem:
 
 @dataclass(frozen=True)
 class LocalLaw:
-    """A normal law whose covariance is the sum over tiles of ``root.T @ root`` at its members."""
+    """Like `DenseLaw`, but the covariance is a sum over tiles of ``root.T @ root``.
+
+    `roots` holds each tile's variables, and its root, which has a column for each of them.
+    """
 
     mean: Array
     variance: Array
@@ -97,7 +104,7 @@ class LocalLaw:
 
     def times_covariance(self, loadings: Array) -> Array:
         """``loadings @ covariance``."""
-        return _times(self.roots, np.ascontiguousarray(loadings.T)).T
+        return _covariance_times(self.roots, np.ascontiguousarray(loadings.T)).T
 
     def covariance(self, sites: Array) -> Covariance:
         """The covariance as a source."""
@@ -108,11 +115,11 @@ class LocalLaw:
         return SparseCovariance(sparse.csr_array((values, (rows, columns))), sites)
 
 
-def _times(roots: list[tuple[Array, Array]], values: Array) -> Array:
-    out = np.zeros_like(values)
+def _covariance_times(roots: list[tuple[Array, Array]], values: Array) -> Array:
+    product = np.zeros_like(values)
     for members, root in roots:
-        out[members] += root.T @ (root @ values[members])
-    return out
+        product[members] += root.T @ (root @ values[members])
+    return product
 
 
 class SparseCovariance(Covariance):
@@ -122,7 +129,9 @@ class SparseCovariance(Covariance):
     sites: Array
 
     def __init__(self, matrix: Any, sites: Array) -> None:
-        self._matrix, self.size, self.sites = matrix, len(sites), sites
+        self._matrix = matrix
+        self.size = len(sites)
+        self.sites = sites
 
     def block(self, rows: Array, columns: Array) -> Array:
         return self._matrix[rows][:, columns].toarray()
@@ -132,8 +141,9 @@ class SparseCovariance(Covariance):
 
 
 def overlapping_tiles(sites: Array) -> list[tuple[Array, int]]:
-    """For each tile, the nearest earlier sites followed by its own, and the number of its own."""
-    tiles, earlier = [], np.empty(0, dtype=np.intp)
+    """For each tile: the indices of its halo and then of its own sites, and the latter's count."""
+    tiles = []
+    earlier = np.empty(0, dtype=np.intp)
     for tile in site_tiles(sites, _TILE):
         nearest = np.argsort(KDTree(sites[tile]).query(sites[earlier])[0], kind="stable")[:_HALO]
         tiles.append((np.r_[np.sort(earlier[nearest]), tile], len(tile)))
@@ -149,14 +159,16 @@ class LocalSystem:
     """
 
     def __init__(self, tiles: list[tuple[Array, int]], n_jobs: int | None) -> None:
-        self._tiles, self._n_jobs = tiles, n_jobs
+        self._tiles = tiles
+        self._n_jobs = n_jobs
         self._grams = [np.zeros((len(members), len(members))) for members, _ in tiles]
         self._chunks: list[Array] = []
-        self._removed = np.empty((0, sum(own for _, own in tiles)))
+        self._removed = np.empty((0, sum(n_own for _, n_own in tiles)))
 
     def summarise(self, chunk: Array) -> tuple[Array, list[Array]]:
         by_knot = np.ascontiguousarray(chunk.T)
-        return chunk, [(local := by_knot[members]) @ local.T for members, _ in self._tiles]
+        tile_rows = (by_knot[members] for members, _ in self._tiles)
+        return chunk, [rows @ rows.T for rows in tile_rows]
 
     def absorb(self, summary: tuple[Array, list[Array]]) -> None:
         self._chunks.append(summary[0])
@@ -170,6 +182,8 @@ class LocalSystem:
             gram -= part
 
     def _gram_times(self, vector: Array) -> Array:
+        """C'C @ vector, exactly, from the stored chunks of C."""
+
         def product(chunk: Array) -> Any:
             # A few rows at a time stay in the cache for their second use.
             return sum((chunk[part] @ vector) @ chunk[part] for part in chunks(len(chunk), 16))
@@ -178,20 +192,29 @@ class LocalSystem:
         return total - (self._removed @ vector) @ self._removed
 
     def law(self, precision: Array, shift: Array, guess: Array | None = None) -> LocalLaw:
-        """The law with this diagonal, and with ``total precision @ mean = shift``."""
-        roots, variance, log_determinant = [], np.zeros(len(shift)), 0.0
-        for (members, own), gram in zip(self._tiles, self._grams, strict=True):
+        """As `DenseSystem.law`. Conjugate gradients start from the `guess` of the mean."""
+        roots = []
+        variance = np.zeros(len(shift))
+        log_determinant = 0.0
+        # With L L' the precision on a tile and its halo, the last rows of L^-1 belong to the tile.
+        for (members, n_own), gram in zip(self._tiles, self._grams, strict=True):
             factor = cholesky(gram + np.diag(precision[members]), lower=True, check_finite=False)
-            log_determinant += 2 * float(np.log(factor.diagonal()[-own:]).sum())
-            last = np.eye(len(members))[:, -own:]
+            log_determinant += 2 * float(np.log(factor.diagonal()[-n_own:]).sum())
+            last = np.eye(len(members))[:, -n_own:]
             root = solve_triangular(factor, last, lower=True, trans="T", check_finite=False).T
             variance[members] += row_squares(root.T)
             roots.append((members, root))
         shape = (len(shift), len(shift))
         total = LinearOperator(shape, lambda v: precision * v + self._gram_times(v), dtype=float)
-        inverse = LinearOperator(shape, lambda v: _times(roots, v), dtype=float)
+        preconditioner = LinearOperator(shape, lambda v: _covariance_times(roots, v), dtype=float)
         mean, failed = cg(
-            total, shift, guess, rtol=0, atol=1e-4 * len(shift) ** 0.5, maxiter=500, M=inverse
+            total,
+            shift,
+            guess,
+            rtol=0,
+            atol=1e-4 * len(shift) ** 0.5,
+            maxiter=500,
+            M=preconditioner,
         )
         if failed:
             raise np.linalg.LinAlgError("the latent mean did not converge")

@@ -16,6 +16,8 @@ LARGEST_DENSE = 1200
 
 @dataclass(frozen=True)
 class Algebra:
+    """The user's choice of solver, and its settings."""
+
     approximation: str
     n_neighbors: int
     max_memory: float
@@ -23,18 +25,18 @@ class Algebra:
     is_greedy: bool = False
 
     def resolved(self, n_sites: int, n_knots: int) -> "Algebra":
-        """The same with "auto" settled. Refuses an evaluation and gradient that cannot fit."""
+        """A copy with "auto" resolved. Raises if one evaluation would exceed `max_memory`."""
         method = self.approximation
         if method == "auto":
             method = "dense" if n_sites <= LARGEST_DENSE and n_knots <= MOST_DENSE else "vecchia"
         if method == "dense":
-            numbers = 4 * n_sites**2 + 7 * n_sites * n_knots + 4 * n_knots**2
+            n_floats = 4 * n_sites**2 + 7 * n_sites * n_knots + 4 * n_knots**2
         else:
-            numbers = n_knots * (n_sites + 4000) if n_knots > MOST_DENSE else 8 * n_knots**2
-            numbers += 12 * min(BLOCK_SITES, n_sites) * n_knots + 4 * n_sites * self.n_neighbors
+            n_floats = n_knots * (n_sites + 4000) if n_knots > MOST_DENSE else 8 * n_knots**2
+            n_floats += 12 * min(BLOCK_SITES, n_sites) * n_knots + 4 * n_sites * self.n_neighbors
         work = f"A {method} fit of {n_sites:,} sites and {n_knots:,} knots"
         remedy = "Use approximation='vecchia'" if method == "dense" else "Use fewer knots"
-        check_memory(8.0 * numbers, self.max_memory, work, remedy)
+        check_memory(8.0 * n_floats, self.max_memory, work, remedy)
         return replace(self, approximation=method)
 
     def solver(self, inputs: Array, near: Near) -> Solver:

@@ -23,7 +23,7 @@ def _whiten(factor: Array, columns: Array, transposed: bool = False) -> Array:
 
 
 class DenseSolver:
-    """One block, of all the rows."""
+    """Has one block of all the rows, for which W is the inverse of K's Cholesky factor."""
 
     def __init__(self, inputs: Array) -> None:
         self._inputs = inputs
@@ -43,9 +43,10 @@ class DenseSolver:
 class _DenseBlock:
     def __init__(self, rows: Array, entries: Entries) -> None:
         # Read backwards, the packing of the reversed rows is LAPACK's for a lower triangle.
-        packed, self._hand_on = entries(rows[None, ::-1])
+        packed, self._pull_back = entries(rows[None, ::-1])
         matrix = dtpttr(len(rows), packed[0, ::-1], uplo="L")[0]
-        self.rows, variances = rows, matrix.diagonal().copy()
+        self.rows = rows
+        variances = matrix.diagonal().copy()
         self.factor = cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
         check_regular(self.factor.diagonal() ** 2, variances)
         self.log_determinant = -float(np.log(self.factor.diagonal()).sum())
@@ -57,21 +58,24 @@ class _DenseBlock:
         self, columns: Array, white: Array, weigh: Callable[[Array], Array]
     ) -> tuple[Array, list[Any]]:
         solved = _whiten(self.factor, white, transposed=True)
-        weighed = weigh(solved)
-        # By K it is (weighed @ solved' - K^-1) / 2, and an entry off the diagonal stands twice.
-        opposite = dlauum(invert_lower(self.factor), lower=True, overwrite_c=True)[0]
+        weighted = weigh(solved)
+        # The derivative by K is (weighted @ solved' - K^-1) / 2. A packed entry off the diagonal
+        # stands for two of K's, so only the diagonal keeps the half.
+        negated = dlauum(invert_lower(self.factor), lower=True, overwrite_c=True)[0]
         for part in chunks(len(solved), 128):
-            opposite.T[part, part.start :] -= weighed[part] @ solved[part.start :].T
-        by_entries = -dtrttp(opposite, uplo="L")[0][::-1]
+            negated.T[part, part.start :] -= weighted[part] @ solved[part.start :].T
+        by_entries = -dtrttp(negated, uplo="L")[0][::-1]
         by_entries[packed_diagonal(len(solved))] /= 2
-        return -weighed, [self._hand_on(by_entries[None])]
+        return -weighted, [self._pull_back(by_entries[None])]
 
 
 class _DenseKriging:
-    """Uses every observation. A plan is their covariance with new rows, and the new variances."""
+    """Exact kriging. A plan is the covariance of old rows with new, and the new variances."""
 
     def __init__(self, inputs: Array, kernel: KernelAt, factor: Array) -> None:
-        self._kernel, self._known, self._factor = kernel, kernel(inputs), factor
+        self._kernel = kernel
+        self._known = kernel(inputs)
+        self._factor = factor
 
     def cost(self, n_columns: int) -> int:
         return self._known.size + n_columns
@@ -81,6 +85,7 @@ class _DenseKriging:
         return self._known.cross(new), new.diagonal()
 
     def _solve(self, values: RowValues) -> Array:
+        """K^-1 times the values at all the rows."""
         columns = values(np.arange(self._known.size))
         return cho_solve((self._factor, True), columns, check_finite=False)
 

@@ -13,11 +13,12 @@ from skmvn._field.solvers.protocol import KernelAt, RowValues
 from skmvn._linalg.regression import packed_diagonal, regress
 from skmvn._linalg.sources import Covariance
 
-_MEMBERS_AT_ONCE = 1024
+#: How many neighbours' values are held at once when rows are left out.
+_NEIGHBOURS_AT_ONCE = 1024
 
 
 class LocalKriging:
-    """A plan is the weights, as a sparse matrix, and the error variances."""
+    """A plan is the sparse weights, of shape (n_new, n_rows), and the error variances."""
 
     def __init__(
         self, inputs: Array, kernel: KernelAt, noise: Array, n_neighbors: int, is_greedy: bool
@@ -32,9 +33,11 @@ class LocalKriging:
         return self._width * (8 + n_columns)
 
     def plan(self, inputs: Array, left_out: Array | None = None) -> tuple[Any, Array]:
+        """The plan for new `inputs`. If they are training rows, `left_out` has their indices."""
         nearest = self._search.find(inputs, self._width, left_out)
         width = nearest.shape[1]
-        weights, variances = np.empty(nearest.shape), np.empty(len(inputs))
+        weights = np.empty(nearest.shape)
+        variances = np.empty(len(inputs))
         for part in chunks(len(inputs), 64):
             cov = self._search.blocks(nearest[part], inputs[part])
             cov[:, packed_diagonal(width)] += self._noise[nearest[part]]
@@ -44,21 +47,23 @@ class LocalKriging:
 
     def leave_out(self, rows: Array) -> tuple[Callable[[RowValues], Array], Array]:
         weights, variances = self.plan(self._inputs[rows], rows)
-        members, weights = _used_columns(weights)
+        used, weights = _used_columns(weights)
 
         def errors_of(values: RowValues) -> Array:
-            # Scattered rows share no neighbours, whose values may have a column for every knot.
-            errors, by_member = values(rows).copy(), weights.tocsc()
-            for part in chunks(len(members), _MEMBERS_AT_ONCE):
-                errors -= by_member[:, part] @ values(members[part])
+            # Scattered rows have many distinct neighbours, whose values may have a column for every
+            # knot, so those are taken in chunks.
+            errors = values(rows).copy()
+            csc_weights = weights.tocsc()
+            for part in chunks(len(used), _NEIGHBOURS_AT_ONCE):
+                errors -= csc_weights[:, part] @ values(used[part])
             return errors
 
         return errors_of, variances + self._noise[rows]
 
     def interpolator(self, values: RowValues) -> Callable[[Any], Array]:
         def interpolate(plan: Any) -> Array:
-            members, weights = _used_columns(plan[0])
-            return weights @ values(members)
+            used, weights = _used_columns(plan[0])
+            return weights @ values(used)
 
         return interpolate
 
@@ -67,6 +72,7 @@ class LocalKriging:
 
     def error_covariance(self, inputs: Array) -> Covariance:
         weights, variances = self.plan(inputs)
+        # An error is the new site's value less the weighted sum of its noisy neighbours.
         errors = sparse.hstack([-weights, sparse.eye_array(len(inputs))], format="csr")
         joint = self._kernel(np.r_[self._inputs, inputs])
         noise = np.r_[self._noise, np.zeros(len(inputs))]
@@ -74,29 +80,36 @@ class LocalKriging:
 
 
 def _used_columns(matrix: Any) -> tuple[Array, Any]:
-    """The columns of a sparse matrix that hold anything, and the matrix without the others."""
-    members, local = np.unique(matrix.indices, return_inverse=True)
-    shape = matrix.shape[0], len(members)
-    return members, sparse.csr_array((matrix.data, local, matrix.indptr), shape=shape)
+    """The indices of a CSR matrix's non-empty columns, and the matrix of just those."""
+    used, local = np.unique(matrix.indices, return_inverse=True)
+    shape = matrix.shape[0], len(used)
+    return used, sparse.csr_array((matrix.data, local, matrix.indptr), shape=shape)
 
 
 class _CombinedCovariance(Covariance):
-    """The covariance of sparse linear combinations of noisy variables."""
+    """The covariance of sparse linear combinations: weights (base + diag(noise)) weights'."""
 
     def __init__(
         self, base: Covariance, noise: Array, weights: Any, variances: Array, sites: Array
     ) -> None:
-        self._base, self._noise, self._weights, self._variances = base, noise, weights, variances
-        self.size, self.sites, self.is_local = len(sites), sites, base.is_local
+        self._base = base
+        self._noise = noise
+        self._weights = weights
+        self._variances = variances
+        self.size = len(sites)
+        self.sites = sites
+        self.is_local = base.is_local
 
     def block(self, rows: Array, columns: Array) -> Array:
-        (first, left), (second, right) = (_used_columns(self._weights[i]) for i in (rows, columns))
+        row_inputs, left = _used_columns(self._weights[rows])
+        column_inputs, right = _used_columns(self._weights[columns])
         noisy = self._weights[rows].multiply(self._noise).tocsr()
-        out = (noisy @ self._weights[columns].T).toarray()
+        block = (noisy @ self._weights[columns].T).toarray()
         right = right.tocsc()
-        for part in chunks(len(second), 2**21 // max(len(first), 1)):
-            out += (right[:, part] @ (left @ self._base.block(first, second[part])).T).T
-        return out
+        for part in chunks(len(column_inputs), 2**21 // max(len(row_inputs), 1)):
+            cross = left @ self._base.block(row_inputs, column_inputs[part])
+            block += (right[:, part] @ cross.T).T
+        return block
 
     def diagonal(self) -> Array:
         return self._variances.copy()

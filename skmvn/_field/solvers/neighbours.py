@@ -1,8 +1,8 @@
 """Which rows a site is conditioned on, in Vecchia's approximation and in local kriging.
 
-Under one isotropic term the nearest rows serve. Under a sum, or where rows share their places, the
-nearest all come from one station or one day. Each term then proposes candidates, and one greedy
-rule chooses among them.
+Under one isotropic term the nearest rows are a good choice. Under a sum of terms, or where rows
+share their sites, the nearest may all come from one station or one day. Each term then proposes
+candidates, and those that most reduce the site's conditional variance are chosen greedily.
 """
 
 from collections.abc import Callable
@@ -17,11 +17,13 @@ from skmvn._linalg.greedy import choose_greedily
 from skmvn._linalg.neighbours import nearest_earlier, nearest_others, typical_spacing
 from skmvn._linalg.regression import packed_diagonal
 
-#: For each neighbour that is wanted: the candidates that are near in all the inputs at once, and
-#: those that are nearest in one term's alone.
-_JOINT_CANDIDATES, _OWN_CANDIDATES = 2.0, 0.5
+#: For each neighbour that is wanted, the number of candidates that are nearest in all the inputs.
+_JOINT_CANDIDATES = 2.0
+#: For each neighbour and each term, the number that are nearest in that term's inputs alone.
+_TERM_CANDIDATES = 0.5
 #: One term's inputs are stretched this much, so that the others only break its ties.
 _PRIORITY = 1e3
+#: About how many entries of the candidates' packed covariances are held at once.
 _ENTRIES_AT_ONCE = 2**18
 
 
@@ -39,41 +41,43 @@ class _Layouts:
     """Ways to lay the rows out as points. The nearest in each are candidates."""
 
     def __init__(self, known: EvaluatedKernel) -> None:
-        points = [each.points for each in known.embeddings.values()]
-        #: In units of its own spacing, a distance in any term counts about as its rank.
-        self._spacings = [typical_spacing(each) for each in points]
+        points = [embedding.points for embedding in known.embeddings.values()]
+        #: Dividing by these makes the terms' distances comparable.
+        self._spacings = [typical_spacing(term_points) for term_points in points]
         self.repeats = repeat_numbers(np.hstack(points))
 
     def of(self, rows: EvaluatedKernel, repeats: Array) -> list[tuple[Array, float]]:
         """Each layout's points, and its number of candidates for each neighbour."""
         pairs = zip(rows.embeddings.values(), self._spacings, strict=True)
-        embeddings = [each._replace(points=each.points / spacing) for each, spacing in pairs]
+        embeddings = [e._replace(points=e.points / spacing) for e, spacing in pairs]
         if self.repeats.any():
             # Repeats lie along an axis of their own, so that they do not crowd out other places.
             embeddings.append(Embedding(repeats[:, None]))
-        ordered = [each.points for each in embeddings if not each.is_label]
-        joint = np.hstack(ordered or [each.points for each in embeddings])
+        ordered = [e.points for e in embeddings if not e.is_label]
+        joint = np.hstack(ordered or [e.points for e in embeddings])
         layouts = [(joint, _JOINT_CANDIDATES)]
         if len(embeddings) > 1:
-            layouts += [(np.c_[_PRIORITY * e.points, joint], _OWN_CANDIDATES) for e in embeddings]
+            for embedding in embeddings:
+                layouts.append((np.c_[_PRIORITY * embedding.points, joint], _TERM_CANDIDATES))
         return layouts
 
 
 def _choose(
     candidates: Array, count: int, blocks: Callable[[slice, Array], Array], noise: Array
 ) -> Array:
-    """Shape (n_targets, count): the best of each row of `candidates`, in which -1 is none.
+    """Shape (n_targets, count): the best of each row of `candidates`, in which -1 is padding.
 
-    `blocks` gives, for some targets and their candidates, the packed covariance of those and then
-    the target.
+    `blocks` takes a slice of the targets and their candidates. For each target, it returns the
+    packed covariance of the candidates followed by the target.
     """
     candidates = np.sort(candidates, axis=1)
+    # A candidate is open to choice unless it is padding or a repeat.
     is_open = np.diff(candidates, axis=1, prepend=-1) > 0
     # Layouts propose many of the same rows, so the distinct ones go first and the rest are cut.
-    first = np.argsort(~is_open, axis=1, kind="stable")
+    distinct_first = np.argsort(~is_open, axis=1, kind="stable")
     chosen = np.empty((len(candidates), count), dtype=np.intp)
     for part in chunks(len(candidates), 2 * _ENTRIES_AT_ONCE // candidates.shape[1] ** 2):
-        kept = first[part, : max(is_open[part].sum(axis=1).max(), 1)]
+        kept = distinct_first[part, : max(is_open[part].sum(axis=1).max(), 1)]
         rows = np.maximum(np.take_along_axis(candidates[part], kept, axis=1), 0)
         packed = blocks(part, rows)
         packed[:, packed_diagonal(rows.shape[1])] += noise[rows]
@@ -85,11 +89,15 @@ def _choose(
 def earlier_rows(
     known: EvaluatedKernel, noise: Array, order: Array, count: int, is_greedy: bool
 ) -> Array:
-    """Shape (n_rows, count): for the row ``order[i]``, rows before it, valid up to the i-th."""
+    """Shape (n_rows, count): for the row ``order[i]``, its neighbours among ``order[:i]``.
+
+    Where i < count, only the first i entries are valid.
+    """
     if not is_greedy:
         (embedding,) = known.embeddings.values()
         return order[nearest_earlier(embedding.points[order], count)]
-    layouts, proposals = _Layouts(known), []
+    layouts = _Layouts(known)
+    proposals = []
     for points, share in layouts.of(known, layouts.repeats):
         nearest = order[nearest_earlier(points[order], max(round(share * count), 1))]
         is_valid = np.arange(nearest.shape[1]) < np.arange(len(order))[:, None]
@@ -119,8 +127,8 @@ class NeighbourSearch:
         if self._layouts is None:
             self._trees = [KDTree(known.sites)]
         else:
-            own = self._layouts.of(known, self._layouts.repeats)
-            self._trees = [KDTree(points) for points, _ in own]
+            layouts = self._layouts.of(known, self._layouts.repeats)
+            self._trees = [KDTree(points) for points, _ in layouts]
 
     def blocks(self, rows: Array, targets: Array) -> Array:
         """For each target's inputs, the packed noise-free covariance of its `rows` and itself."""
@@ -129,7 +137,10 @@ class NeighbourSearch:
         return self._kernel(inputs.reshape(groups.size, -1)).packed_blocks(groups)
 
     def find(self, targets: Array, count: int, left_out: Array | None) -> Array:
-        """Shape (n_targets, up to `count`). A target that is a training row is `left_out`."""
+        """Each target's neighbours, of shape (n_targets, at most `count`).
+
+        If the targets are training rows, `left_out` holds their indices, and none gets itself.
+        """
         new = self._kernel(targets)
         if self._layouts is None:
             return nearest_others(self._trees[0], new.sites, count, left_out)

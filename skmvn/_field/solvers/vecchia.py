@@ -17,8 +17,10 @@ from skmvn._linalg.ordering import scattered_order, site_tiles
 from skmvn._linalg.regression import regress, regress_adjoint
 from skmvn._linalg.sparse_rows import combine_rows, row_products, scatter_rows
 
-#: The sites of a block; and the entries of their small matrices that fit the cache together.
-BLOCK_SITES, _BATCH_ENTRIES = 1024, 2**17
+#: The most sites in one block of W.
+BLOCK_SITES = 1024
+#: How many entries of the sites' small covariance matrices fit in the cache together.
+_BATCH_ENTRIES = 2**17
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,9 @@ class _Tile:
 
     #: Every row that the groups mention; the groups index into it.
     rows: Array
+    #: Shape (n_sites, n_neighbors + 1).
     groups: Array
+    #: Each group's number of valid neighbours, which is smaller for the first sites in the order.
     counts: Array
 
 
@@ -42,7 +46,9 @@ class VecchiaSolver:
 
     @cached_property
     def _tiles(self) -> list[_Tile]:
+        """Order the rows, choose their neighbours, and divide them into compact tiles."""
         kernel, noise = self._near
+        # Sorting before the shuffle makes the order independent of that of the rows.
         order = np.lexsort(self._inputs.T)[scattered_order(len(self._inputs))]
         width = max(min(self._n_neighbors, len(order) - 1), 1)
         groups = np.column_stack(
@@ -51,6 +57,7 @@ class VecchiaSolver:
         sites = next(iter(kernel.embeddings.values())).points[order]
         tiles = []
         for tile in site_tiles(sites, BLOCK_SITES):
+            # A tile holds positions in `order`. Sites that share neighbours are put side by side.
             tile = tile[np.concatenate(site_tiles(sites[tile], 16))]
             rows, local = np.unique(groups[tile], return_inverse=True)
             tiles.append(_Tile(rows, local.reshape(len(tile), -1), np.minimum(tile, width)))
@@ -71,10 +78,12 @@ class VecchiaSolver:
 
 
 class _VecchiaBlock:
-    """A row of W is (-regression weights, 1) / residual deviation, at the site's group."""
+    """A site's row of W is (-regression weights, 1) / sqrt(residual variance), on its group."""
 
     def __init__(self, tile: _Tile, entries: Entries) -> None:
-        self.rows, self._groups, self._counts = tile.rows, tile.groups, tile.counts
+        self.rows = tile.rows
+        self._groups = tile.groups
+        self._counts = tile.counts
         self._entries = entries
         n_vectors = max(_BATCH_ENTRIES // tile.groups.shape[1] ** 2 // LANES, 1)
         self._batches = chunks(len(tile.groups), n_vectors * LANES)
@@ -93,14 +102,14 @@ class _VecchiaBlock:
     def differentiate(
         self, columns: Array, white: Array, weigh: Callable[[Array], Array]
     ) -> tuple[Array, list[Any]]:
-        weighed, handed_on = weigh(white), []
-        # By W it is diag(1 / W's diagonal) - weighed @ columns', on W's own pattern.
-        by_whitener = -row_products(weighed, self._groups, columns)
+        weighted = weigh(white)
+        # The derivative by W is diag(1 / W's diagonal) - weighted @ columns', on W's pattern.
+        by_whitener = -row_products(weighted, self._groups, columns)
         by_whitener[:, -1] += 1 / self._whitener[:, -1]
+        gradients = []
         for part in self._batches:
-            cov, hand_on = self._entries(self.rows[self._groups[part]])
+            cov, pull_back = self._entries(self.rows[self._groups[part]])
             rows = self._whitener[part]
-            handed_on.append(
-                hand_on(regress_adjoint(cov, self._counts[part], rows, by_whitener[part]))
-            )
-        return scatter_rows(-self._whitener, self._groups, weighed, len(columns)), handed_on
+            by_entries = regress_adjoint(cov, self._counts[part], rows, by_whitener[part])
+            gradients.append(pull_back(by_entries))
+        return scatter_rows(-self._whitener, self._groups, weighted, len(columns)), gradients
