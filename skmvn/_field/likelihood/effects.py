@@ -1,4 +1,7 @@
-"""What multiplies the columns [F, C]: a step in the mean's coefficients, and the knots."""
+"""The effects (b, x) in r = F b + C x + e: a step in the mean's coefficients, and the knots.
+
+The notation is that of `measured`.
+"""
 
 from dataclasses import dataclass
 
@@ -12,8 +15,9 @@ from skmvn._field.latent.systems import DenseLaw, LocalLaw
 class ClosedForm:
     """What an evaluation solves for itself, given the other parameters."""
 
-    #: The mean's coefficients; and with them, its constant.
+    #: The mean's coefficients.
     coef: bool = False
+    #: The mean's constant, which is solved for only together with `coef`.
     location: bool = False
     #: A common factor of the Gaussian part's variance and the nugget.
     variance: bool = False
@@ -23,9 +27,10 @@ class ClosedForm:
 
 @dataclass(frozen=True)
 class Effects:
-    """Given the knots x, the step is ``root @ (pull - coupling @ x)``.
+    """The posterior of the effects. Given the knots x, b is ``root @ (pull - coupling @ x)``.
 
-    If it is integrated, it varies about that with the covariance ``root @ root.T``.
+    ``root @ root.T`` is the inverse of F' K^-1 F. If b `is_integrated`, that is its covariance
+    given x; otherwise b has none. `knots` is the posterior of x, once EP has found it.
     """
 
     root: Array
@@ -36,16 +41,19 @@ class Effects:
 
     @classmethod
     def regress(cls, products: Array, is_integrated: bool) -> "Effects":
-        """From [r, F]' K^-1 [r, F, C]. A stand-in may lack a category, and then F lacks rank."""
+        """Generalised least squares, from ``products = [r, F]' K^-1 [r, F, C]``.
+
+        A subset of the rows may lack a category, so directions in which F lacks rank are dropped.
+        """
         count = len(products)
-        sizes, directions = np.linalg.eigh(products[1:, 1:count])
-        is_kept = sizes > 1e-13 * sizes.max(initial=0.0)
-        root = directions[:, is_kept] / np.sqrt(sizes[is_kept])
+        eigenvalues, eigenvectors = np.linalg.eigh(products[1:, 1:count])
+        is_kept = eigenvalues > 1e-13 * eigenvalues.max(initial=0.0)
+        root = eigenvectors[:, is_kept] / np.sqrt(eigenvalues[is_kept])
         return cls(root, products[1:, 0] @ root, root.T @ products[1:, count:], is_integrated)
 
     @property
     def log_volume(self) -> float:
-        """log|root|."""
+        """-log|F' K^-1 F| / 2, over the directions that were kept."""
         return float(np.log(np.linalg.norm(self.root, axis=0)).sum())
 
     @property
@@ -53,34 +61,45 @@ class Effects:
         return self.knots.mean if self.knots else np.empty(0)
 
     def step(self, x: Array) -> Array:
-        """For each column of x."""
+        """The mean of b for each column of x."""
         return self.root @ (self.pull[:, None] - self.coupling @ x)
 
     @property
     def mean(self) -> Array:
+        """The posterior mean of (b, x)."""
         return np.r_[self.step(self.knot_means[:, None])[:, 0], self.knot_means]
 
     def split(self, rows: Array) -> tuple[Array, Array]:
-        """For rows of [F, C]: what multiplies independent standard normals, and what the knots."""
-        own = rows[:, : len(self.root)] @ self.root
+        """For rows of [F, C], the A and B in ``rows @ (b, x) = constant + A z + B x``.
+
+        z is standard normal and independent of x. Unless b is integrated, A has no columns.
+        """
+        on_normals = rows[:, : len(self.root)] @ self.root
         on_knots = rows[:, len(self.root) :]
-        on_knots = on_knots - own @ self.coupling if self.coupling.size else on_knots
-        return own if self.is_integrated else own[:, :0], on_knots
+        if self.coupling.size:
+            on_knots = on_knots - on_normals @ self.coupling
+        if not self.is_integrated:
+            on_normals = on_normals[:, :0]
+        return on_normals, on_knots
 
     def spread(self, rows: Array) -> Array:
         """A matrix whose outer product is the covariance of ``rows @ effects``."""
-        own, on_knots = self.split(rows)
-        return np.hstack([own, self.knots.spread(on_knots)]) if self.knots else own
+        on_normals, on_knots = self.split(rows)
+        return np.hstack([on_normals, self.knots.spread(on_knots)]) if self.knots else on_normals
 
     def times_second_moment(self, gain: float, rows: Array) -> Array:
-        """rows @ E[(1, -effects)(1, -effects)'], with the means' part over a variance's `gain`."""
-        signed, count = np.r_[1.0, -self.mean], 1 + len(self.root)
-        out = np.outer(rows @ signed / gain, signed)
-        own, on_knots = self.split(rows[:, 1:])
+        """``rows @ M`` for rows of [r, F, C], where M = E[(1, -b, -x)(1, -b, -x)'].
+
+        M is the means' outer product, divided by the variances' factor `gain`, plus the covariance.
+        """
+        signed = np.r_[1.0, -self.mean]
+        count = 1 + len(self.root)
+        product = np.outer(rows @ signed / gain, signed)
+        on_normals, on_knots = self.split(rows[:, 1:])
         if self.knots:
-            moved = self.knots.times_covariance(on_knots)
-            out[:, count:] += moved
-            out[:, 1:count] -= moved @ self.coupling.T @ self.root.T
+            times_covariance = self.knots.times_covariance(on_knots)
+            product[:, count:] += times_covariance
+            product[:, 1:count] -= times_covariance @ self.coupling.T @ self.root.T
         if self.is_integrated:
-            out[:, 1:count] += own @ self.root.T
-        return out
+            product[:, 1:count] += on_normals @ self.root.T
+        return product

@@ -1,4 +1,4 @@
-"""Each row's law given the others."""
+"""Leave-one-out prediction of the training rows."""
 
 from functools import partial
 
@@ -10,11 +10,12 @@ from skmvn._field.likelihood.measured import Evaluation, Likelihood
 from skmvn._field.solvers.protocol import Kriging
 from skmvn._linalg.sources import row_squares
 
-#: A row that alone determines an effect has a leverage of 1, and no law without itself.
+#: A row that alone determines an effect has a leverage of 1, and so an infinite variance.
 _MOST_LEVERAGE = 1 - 1e-6
 
 
 def kriging_of(likelihood: Likelihood, evaluation: Evaluation, breadth: int) -> Kriging:
+    """The solver's predictor at an evaluation, with `breadth` times the fit's neighbours."""
     kernel = partial(likelihood.model.kernel.at, evaluation.terms.values)
     blocks = [block for block, _ in evaluation.blocks]
     return likelihood.solver.kriging(kernel, evaluation.terms.noise.value, blocks, breadth)
@@ -28,12 +29,13 @@ def hold_out(
     Kriging gives an error e of variance v with the effects known. Taking the row out of their
     posterior as well, where it has the leverage h, leaves e / (1 - h), of variance v / (1 - h).
     """
-    effects, found = evaluation.effects, []
+    effects = evaluation.effects
+    results = []
     signed = np.r_[1.0, -effects.mean]
     for part in chunks(len(rows), max(2**22 // kriging.cost(len(signed)), 1200)):
         errors_of, variances = kriging.leave_out(rows[part])
         errors = errors_of(lambda rows: likelihood.columns(evaluation.terms, rows).plain)
         leverage = row_squares(effects.spread(errors[:, 1:])) / np.maximum(variances, 1e-300)
-        room = 1 - np.minimum(leverage, _MOST_LEVERAGE)
-        found.append([errors @ signed / room, variances / room])
-    return tuple(np.hstack(found))
+        complement = 1 - np.minimum(leverage, _MOST_LEVERAGE)
+        results.append([errors @ signed / complement, variances / complement])
+    return tuple(np.hstack(results))

@@ -1,7 +1,8 @@
-"""The likelihood when some rows are no plain measurements, under any observation law.
+"""The likelihood when some rows are not plain measurements, under any observation law.
 
-Expectation propagation turns each such row into a pseudo-observation with noise of its own, which
-either solver takes like any other. Its cavity is the law of its excess given the other rows.
+Expectation propagation (EP) turns each such row into a pseudo-observation with extra noise, which
+either solver treats like a measurement. A row's cavity is the distribution of its excess given the
+other rows, and so comes from leaving it out.
 """
 
 import math
@@ -32,7 +33,7 @@ from skmvn._normal.interval import LOG_ROOT_2PI
 from skmvn._sampling.proposals.iteration import Cavities, Surrogate
 from skmvn.engines._base import Engine
 
-#: A row that says nothing has no precision. With this much, in working units, it says little.
+#: An uninformative row's surrogate has a precision of 0. This floor keeps its noise finite.
 _LEAST_PRECISION = 1e-5
 
 
@@ -44,7 +45,7 @@ def likelihood_of(
 
 
 class PropagatedLikelihood(Likelihood):
-    """At the fixed point, the gradient is that of the pseudo-observations, held fixed."""
+    """Inherits `gradient`: at EP's fixed point, the pseudo-observations can be held fixed."""
 
     def evaluate(
         self, values: Values, form: ClosedForm, tolerance: float = FINAL_TOLERANCE
@@ -52,30 +53,32 @@ class PropagatedLikelihood(Likelihood):
         law = self.model.law
         terms = self.terms(values, form)
         rows = law.rows(self.data)
-        own = self.data.take(rows)
+        law_data = self.data.take(rows)
 
         def cavities_under(surrogate: Surrogate) -> Cavities:
-            extra = 1 / np.maximum(surrogate.precision, _LEAST_PRECISION)
-            excess = surrogate.shift * extra
-            found = self._propagate(_with_pseudo_rows(terms, rows, excess, extra), tolerance)
-            errors, variances = hold_out(self, found, kriging_of(self, found, breadth=1), rows)
-            # The pseudo-noise is taken away again, which leaves its rounding.
-            cavity = np.maximum(variances - extra, 1e-15 * extra)
+            extra_noise = 1 / np.maximum(surrogate.precision, _LEAST_PRECISION)
+            excess = surrogate.shift * extra_noise
+            pseudo_terms = _with_pseudo_rows(terms, rows, excess, extra_noise)
+            evaluation = self._propagate(pseudo_terms, tolerance)
+            kriging = kriging_of(self, evaluation, breadth=1)
+            errors, variances = hold_out(self, evaluation, kriging, rows)
+            # Subtracting the extra noise may leave only its rounding error, of either sign.
+            cavity = np.maximum(variances - extra_noise, 1e-15 * extra_noise)
             # A surrogate is the density of its pseudo-observation, times this.
-            log_factors = LOG_ROOT_2PI + 0.5 * (np.log(extra) + excess**2 / extra)
-            return Cavities(excess - errors, cavity, (found, log_factors.sum()))
+            log_factors = LOG_ROOT_2PI + 0.5 * (np.log(extra_noise) + excess**2 / extra_noise)
+            return Cavities(excess - errors, cavity, (evaluation, log_factors.sum()))
 
-        start = self._surrogate or Surrogate(np.ones(len(rows)), law.first_excess(own))
+        start = self._surrogate or Surrogate(np.ones(len(rows)), law.first_excess(law_data))
         self._surrogate = None
-        end = run_ep(partial(law.match, values, own), start, cavities_under, tolerance)
-        found, log_factor = end.cavities.by_product
+        end = run_ep(partial(law.match, values, law_data), start, cavities_under, tolerance)
+        evaluation, log_factor = end.cavities.by_product
         if not math.isfinite(end.log_scale):
             raise np.linalg.LinAlgError("expectation propagation broke down")
         self._surrogate = end.surrogate if end.change < UNCONVERGED_CHANGE else None
-        value = found.log_likelihood + log_factor + end.log_scale
-        by_law = law.gradient(values, own, end.cavities.mean, end.cavities.variance)
-        change = max(found.change, end.change)
-        return replace(found, log_likelihood=value, change=change, law_gradient=by_law)
+        value = evaluation.log_likelihood + log_factor + end.log_scale
+        by_law = law.gradient(values, law_data, end.cavities.mean, end.cavities.variance)
+        change = max(evaluation.change, end.change)
+        return replace(evaluation, log_likelihood=value, change=change, law_gradient=by_law)
 
     def by_engine(
         self, values: Values, form: ClosedForm, engine: Engine, **settings: Any
@@ -84,12 +87,15 @@ class PropagatedLikelihood(Likelihood):
         work = f"An engine's likelihood over {size:,} censored rows and knots"
         check_memory(96 * size**2, self.algebra.max_memory, work, "Use engine='ep'")
         exact = _ExactLikelihood(self.model, self.data, self.algebra, values, self._n_jobs)
-        exact.solver, exact._tiles = self.solver, None
+        exact.solver = self.solver
+        exact._tiles = None
         return exact.by_engine(values, form, engine, **settings)
 
 
 def _with_pseudo_rows(terms: Terms, rows: Array, excess: Array, extra: Array) -> Terms:
-    residuals, noise = terms.residuals.value.copy(), terms.noise.value.copy()
+    """The terms with `excess` added to the residuals of the `rows`, and `extra` to their noise."""
+    residuals = terms.residuals.value.copy()
+    noise = terms.noise.value.copy()
     residuals[rows] += excess
     noise[rows] += extra
     return terms._replace(
@@ -98,18 +104,19 @@ def _with_pseudo_rows(terms: Terms, rows: Array, excess: Array, extra: Array) ->
 
 
 class _ExactLikelihood(Likelihood):
-    """Has the excesses as latent variables after the knots, for an engine to integrate."""
+    """Appends the rows' excesses to the knots as latent variables, for an engine to integrate."""
 
     def _prior(self, terms: Terms) -> Prior:
         rows = self.model.law.rows(self.data)
         box = self.model.law.box(self.data.take(rows))
         if box is None:
             raise ValueError("engine must be 'ep' here: this likelihood is no box's probability.")
-        own = Prior(np.zeros(len(rows)), np.zeros(len(rows)), box, self.data.sites[rows])
+        excesses = Prior(np.zeros(len(rows)), np.zeros(len(rows)), box, self.data.sites[rows])
         knots = super()._prior(terms)
-        return knots.joined(own) if knots else own
+        return knots.joined(excesses) if knots else excesses
 
     def columns(self, terms: Terms, rows: Array) -> EffectColumns:
         plain, term = super().columns(terms, rows)
-        is_own = rows[:, None] == self.model.law.rows(self.data)
-        return EffectColumns(np.hstack([plain, -1.0 * is_own]), term)
+        # An excess adds to its own row's residual, so its loading is -1 there and 0 elsewhere.
+        is_its_row = rows[:, None] == self.model.law.rows(self.data)
+        return EffectColumns(np.hstack([plain, -1.0 * is_its_row]), term)
