@@ -11,8 +11,10 @@ from threadpoolctl import ThreadpoolController
 
 from skmvn._core.interrupts import interruptible
 
-#: The seconds between tries to restore a count: short at first, and then cheap.
-_FIRST_WAIT, _LONGEST_WAIT = 0.001, 0.05
+#: The seconds before the first retry to restore a thread count, short so that it returns promptly.
+_FIRST_WAIT = 0.001
+#: The wait grows up to this, so that long polling stays cheap.
+_LONGEST_WAIT = 0.05
 
 
 def _is_per_thread(library: Any) -> bool:
@@ -21,42 +23,42 @@ def _is_per_thread(library: Any) -> bool:
     return library.internal_api == "mkl" or is_openmp
 
 
-class _BlasHold:
-    """Holds each library to one thread for the length of a call.
+class _BlasThreadLimiter:
+    """Call it for a context in which every BLAS library uses one thread.
 
-    A count that belongs to a thread is lowered and restored in that thread. One that belongs to the
-    whole process is restored when the last call ends: if each call restored the count that it
-    found, overlapping calls would leave it at one.
+    A thread count that is per thread is lowered and restored in that thread. One that is shared by
+    the whole process is restored only when the last call ends: if each call restored the count that
+    it found, overlapping calls would leave it at one.
     """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._holders: set[object] = set()
+        self._active_calls: set[object] = set()
         self._controller: Any = None
         #: For each library that was lowered, the count to which it must return.
-        self._owed: dict[Any, int] = {}
-        self._waiter = threading.Thread()
+        self._saved_counts: dict[Any, int] = {}
+        self._retry_thread = threading.Thread()
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         token = object()
         try:
             with self._lock:
-                self._holders.add(token)
+                self._active_calls.add(token)
                 self._lower()
-            # Every long computation runs under this hold.
+            # Every long computation runs in this context, so Ctrl-C is handled here too.
             with self.in_worker(), interruptible():
                 yield
         finally:
             with self._lock:
-                self._holders.discard(token)
-                if not self._restore() and not self._waiter.is_alive():
-                    self._waiter = threading.Thread(target=self._restore_later, daemon=True)
-                    self._waiter.start()
+                self._active_calls.discard(token)
+                if not self._restore() and not self._retry_thread.is_alive():
+                    self._retry_thread = threading.Thread(target=self._restore_later, daemon=True)
+                    self._retry_thread.start()
 
     @contextmanager
     def in_worker(self) -> Iterator[None]:
-        """Hold the counts that belong to this thread, for a worker whose caller holds the rest."""
+        """Limit only the per-thread counts, in a worker whose caller has limited the others."""
         counts = {library: library.num_threads for library in self._libraries(per_thread=True)}
         try:
             for library in counts:
@@ -67,45 +69,55 @@ class _BlasHold:
                 library.set_num_threads(count)
 
     def _libraries(self, per_thread: bool) -> list[Any]:
-        self._controller = self._controller or ThreadpoolController().select(user_api="blas")
+        if self._controller is None:
+            self._controller = ThreadpoolController().select(user_api="blas")
         libraries = self._controller.lib_controllers
         return [library for library in libraries if _is_per_thread(library) == per_thread]
 
-    def _set(self, library: Any, count: int) -> bool:
-        """Whether the change took. While a thread holds a limit, threadpoolctl heeds no other."""
+    def _try_set(self, library: Any, count: int) -> bool:
+        """Set a library's thread count, and return whether that took effect.
+
+        While one thread holds a limit, threadpoolctl ignores the changes of the others.
+        """
         library.set_num_threads(count)
-        took = library.num_threads == count
-        # Leaving a block is what gives other threads their turn again.
+        is_set = library.num_threads == count
+        # Leaving a block, even an empty one, lets other threads change the count again.
         with self._controller.limit():
-            return bool(took)
+            return bool(is_set)
 
     def _lower(self) -> None:
+        """Set the process-wide counts to 1, and save what they were."""
         for library in self._libraries(per_thread=False):
             count = library.num_threads
-            if count != 1 and self._set(library, 1):
-                self._owed.setdefault(library, count)
+            if count != 1 and self._try_set(library, 1):
+                self._saved_counts.setdefault(library, count)
 
     def _restore(self) -> bool:
-        """Restore the counts unless a call is under way; False if another thread prevents it."""
-        if not self._holders:
-            # Another thread's limit may equal the count owed, so a step by way of 1 is the proof.
-            self._owed = {
+        """Restore the counts unless a call is under way. Return False if that must be retried."""
+        if not self._active_calls:
+            # Another thread's limit may equal the saved count, which would look like success.
+            # Setting 1 first proves that changes take effect.
+            self._saved_counts = {
                 library: count
-                for library, count in self._owed.items()
-                if not (self._set(library, 1) and self._set(library, count))
+                for library, count in self._saved_counts.items()
+                if not (self._try_set(library, 1) and self._try_set(library, count))
             }
-        return bool(self._holders or not self._owed)
+        return bool(self._active_calls or not self._saved_counts)
 
     def _restore_later(self) -> None:
-        """A ``threadpool_limits`` block that began during a call ends by going back to 1."""
+        """Retry in the background until the counts are restored.
+
+        This is for a ``threadpool_limits`` block that another thread entered during a call. That
+        block found a count of 1, and goes back to 1 when it ends.
+        """
         wait = _FIRST_WAIT
         while True:
             time.sleep(wait)
             wait = min(1.01 * wait, _LONGEST_WAIT)
             with self._lock:
                 if self._restore():
-                    self._waiter = threading.Thread()
+                    self._retry_thread = threading.Thread()
                     return
 
 
-single_threaded_blas = _BlasHold()
+single_threaded_blas = _BlasThreadLimiter()

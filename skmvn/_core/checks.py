@@ -79,6 +79,7 @@ def as_floats(name: str, value: Any, *, allow_infinite: bool = False) -> Array:
 
 
 def _locate(mask: Array) -> str:
+    """Say where the first true entry is, for a message."""
     if mask.ndim == 0:
         return ""
     return " at index " + ", ".join(map(str, np.unravel_index(np.argmax(mask), mask.shape)))

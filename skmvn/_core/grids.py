@@ -7,16 +7,19 @@ import numpy as np
 from skmvn._core.geography import in_one_piece, named_order
 from skmvn._core.typing import Array
 
+#: The grid's points along each axis, by the number of columns that vary.
 _GRID_SIDES = {0: 1, 1: 500, 2: 50, 3: 16}
 _SOBOL_POINTS = 1024
 
 
 def default_domain(X: Array, geographic: bool, names: Any) -> Array:
-    """A grid over the bounding box, or Sobol points when more than three columns vary."""
+    """Fill the bounding box of X with a grid, or with Sobol points if over three columns vary."""
     if geographic and X.shape[1] == 2:
-        X, column = X.copy(), int(named_order(names) < 0)
-        X[:, column] = in_one_piece(X[:, column])
-    low, high = X.min(axis=0), X.max(axis=0)
+        longitude = 1 if named_order(names) < 0 else 0
+        X = X.copy()
+        X[:, longitude] = in_one_piece(X[:, longitude])
+    low = X.min(axis=0)
+    high = X.max(axis=0)
     n_varying = int(np.sum(high > low))
     if n_varying > 3:
         from scipy.stats import qmc
@@ -30,5 +33,5 @@ def default_domain(X: Array, geographic: bool, names: Any) -> Array:
 
 
 def first_occurrences(sites: Array) -> Array:
-    """Where each distinct site first stands, in increasing order."""
+    """Return the row at which each distinct site first occurs, in increasing order."""
     return np.sort(np.unique(sites, axis=0, return_index=True)[1])

@@ -30,9 +30,9 @@ def interruptible() -> Iterator[None]:
 
 
 def run_in_background(work: Callable[[], T], stop: NDArray[np.bool_]) -> T:
-    """Wait for `work` on another thread, since Python heeds no signal during a compiled call.
+    """Run `work` on another thread and wait, since Python handles no signal in a compiled call.
 
-    An interrupt is raised at once. It sets ``stop[0]``, at which the work should end early.
+    An interrupt is raised at once. It sets ``stop[0]``, which `work` should check to end early.
     """
     future: Future[T] = Future()
 

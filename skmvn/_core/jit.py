@@ -14,20 +14,22 @@ _IMPORT = re.compile(r"^from skmvn\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILIN
 
 
 def _compiled_sources(package: Path) -> dict[str, str]:
-    """The text of each module that compiles code, and of all that those import, by name."""
+    """Return the text of each module that compiles code, and of all that those import, by name."""
     texts = {
         ".".join(path.relative_to(package).with_suffix("").parts): path.read_text("utf-8")
         for path in package.rglob("*.py")
     }
     pending = [name for name, text in texts.items() if "from skmvn._core.jit import" in text]
-    found = {}
+    sources = {}
     while pending:
         name = pending.pop()
-        if name in texts and name not in found:
-            found[name] = texts[name]
+        if name in texts and name not in sources:
+            sources[name] = texts[name]
             for module, members in _IMPORT.findall(texts[name]):
-                pending += [module, *(f"{module}.{word}" for word in re.findall(r"\w+", members))]
-    return found
+                pending.append(module)
+                # An imported name may itself be a module.
+                pending.extend(f"{module}.{member}" for member in re.findall(r"\w+", members))
+    return sources
 
 
 def _digest(sources: dict[str, str]) -> str:

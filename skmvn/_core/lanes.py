@@ -1,6 +1,8 @@
-"""Eight floats as one value of compiled code, for loops that the compiler will not vectorise.
+"""A SIMD vector of eight floats, for compiled loops that the compiler will not vectorise.
 
-LLVM maps the type to whatever registers the processor has. Loads and stores check no bounds.
+LLVM maps the type to whatever registers the processor has. It supports +, - and *. Loads and stores
+check no bounds. Each Numba intrinsic here returns its signature and a function that emits its code,
+or None for arguments of the wrong type.
 """
 
 import operator
@@ -31,6 +33,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Emit the address of ``array[start]`` as a vector pointer, from the first two arguments."""
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
 
@@ -65,15 +68,17 @@ def splat(context: Any, value: Any) -> Any:
     """The same number in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        out = ir.Constant(_VECTOR, None)
+        vector = ir.Constant(_VECTOR, None)
         for lane in range(LANES):
-            out = builder.insert_element(out, arguments[0], ir.IntType(32)(lane))
-        return out
+            vector = builder.insert_element(vector, arguments[0], ir.IntType(32)(lane))
+        return vector
 
     return _LANES(types.float64), generate
 
 
-def _define(operation: Any, instruction: str) -> None:
+def _define_operator(operation: Any, instruction: str) -> None:
+    """Implement a Python operator on two vectors by an LLVM instruction."""
+
     @typed_intrinsic
     def apply(context: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -89,6 +94,6 @@ def _define(operation: Any, instruction: str) -> None:
         return implementation if left == right == _LANES else None
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")

@@ -1,4 +1,4 @@
-"""How public names present themselves: in pickles, and in shared docstring passages."""
+"""The names under which public objects are pickled, and passages that docstrings share."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -17,8 +17,12 @@ def publish(namespace: dict[str, Any]) -> None:
         return object.__new__(namespace[name])
 
     def reduce(self: Any, protocol: int) -> Any:
-        parts, name = object.__reduce_ex__(self, 2), type(self).__name__
-        return (_new, (name,), *parts[2:]) if namespace.get(name) is type(self) else parts
+        default = object.__reduce_ex__(self, 2)
+        name = type(self).__name__
+        if namespace.get(name) is not type(self):
+            # A subclass that the package does not export is pickled as usual.
+            return default
+        return (_new, (name,), *default[2:])
 
     namespace["_new"] = _new
     _new.__module__ = namespace["__name__"]

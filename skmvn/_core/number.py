@@ -1,4 +1,4 @@
-"""What lets a result stand in for its float."""
+"""A mixin that lets a result be used as its float."""
 
 import operator
 from collections.abc import Callable
@@ -12,7 +12,7 @@ def _forward(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return lambda self, other: operation(self.value, other)
 
 
-def _backward(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+def _reflected(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return lambda self, other: operation(other, self.value)
 
 
@@ -24,17 +24,22 @@ class ActsAsFloat:
 
     value: float
 
-    __add__, __radd__ = _forward(operator.add), _backward(operator.add)
+    __add__ = _forward(operator.add)
+    __radd__ = _reflected(operator.add)
     __sub__ = _forward(operator.sub)
     __mul__ = _forward(operator.mul)
-    __rmul__ = _backward(operator.mul)
-    __truediv__, __rtruediv__ = _forward(operator.truediv), _backward(operator.truediv)
-    __floordiv__, __rfloordiv__ = _forward(operator.floordiv), _backward(operator.floordiv)
+    __rmul__ = _reflected(operator.mul)
+    __truediv__ = _forward(operator.truediv)
+    __rtruediv__ = _reflected(operator.truediv)
+    __floordiv__ = _forward(operator.floordiv)
+    __rfloordiv__ = _reflected(operator.floordiv)
     __mod__ = _forward(operator.mod)
     __pow__ = _forward(operator.pow)
-    __rpow__ = _backward(operator.pow)
-    __lt__, __le__ = _forward(operator.lt), _forward(operator.le)
-    __gt__, __ge__ = _forward(operator.gt), _forward(operator.ge)
+    __rpow__ = _reflected(operator.pow)
+    __lt__ = _forward(operator.lt)
+    __le__ = _forward(operator.le)
+    __gt__ = _forward(operator.gt)
+    __ge__ = _forward(operator.ge)
 
     def __rsub__(self, other: Any) -> Any:
         return other - self.value

@@ -1,4 +1,4 @@
-"""Run tasks that share one large object, through joblib."""
+"""Run tasks in parallel, in order: on the active joblib backend, or on this process's threads."""
 
 import os
 from collections import deque
@@ -16,22 +16,25 @@ def _identity(value: Any) -> Any:
     return value
 
 
-def _call(caller: int, function: Callable[[Any, Any], Any], shared: Any, task: Any) -> Any:
-    """A worker in another process holds its own BLAS to one thread, as the caller does here."""
+def _run_task(caller_pid: int, function: Callable[[Any, Any], Any], shared: Any, task: Any) -> Any:
+    """Run one task in a worker, with BLAS on one thread."""
     if type(shared).__module__.startswith("distributed"):
-        # joblib runs tasks in the caller when a cluster is down to one worker.
+        # joblib runs tasks in the caller when a cluster is down to one worker, and Dask's future
+        # then arrives unresolved.
         shared = shared.result()
-    with single_threaded_blas.in_worker() if os.getpid() == caller else single_threaded_blas():
+    # In the caller's process, the process-wide thread counts are already limited.
+    is_same_process = os.getpid() == caller_pid
+    with single_threaded_blas.in_worker() if is_same_process else single_threaded_blas():
         return function(shared, task)
 
 
 def streaming() -> str:
-    """joblib's ``return_as``: results one by one, where the active backend can."""
+    """Return joblib's ``return_as`` for results one by one, if the active backend supports that."""
     return "generator" if get_active_backend()[0].supports_return_generator else "list"
 
 
 def _in_waves(parallel: Parallel, calls: list[Any], n_jobs: int | None) -> Iterator[Any]:
-    """Results in order. Only a few are ever under way, so that an interrupt leaves little to do."""
+    """Yield results in order, submitting a few at a time so that an interrupt ends them soon."""
     with parallel:
         for wave in chunks(len(calls), 8 * effective_n_jobs(n_jobs)):
             yield from parallel(calls[wave])
@@ -44,29 +47,34 @@ class Workers:
         self._shared = shared
         # Told to prefer threads, joblib would ignore an n_jobs configured without a backend.
         self._n_jobs = get_active_backend()[1] if n_jobs is None else n_jobs
-        self._sent: Any = None
+        #: What each task is given: the shared object itself, or Dask's future of it.
+        self._handle: Any = None
 
     def map(self, function: Callable[[Any, Any], Any], tasks: Sequence[Any]) -> Iterable[Any]:
         """Yield the results in the order of `tasks`."""
         if len(tasks) < 2 or effective_n_jobs(self._n_jobs) == 1:
             return (function(self._shared, task) for task in tasks)
         client = getattr(get_active_backend()[0], "client", None)
-        if self._sent is None:
-            # A submitted value reaches each Dask worker once and, unlike a scattered one,
-            # can be rebuilt when the worker that holds it dies.
-            self._sent = (
-                self._shared
-                if client is None
-                else client.submit(_identity, self._shared, pure=False)
-            )
-        calls = [delayed(_call)(os.getpid(), function, self._sent, task) for task in tasks]
+        if self._handle is None:
+            if client is None:
+                self._handle = self._shared
+            else:
+                # A submitted value reaches each Dask worker once and, unlike a scattered one,
+                # can be rebuilt when the worker that holds it dies.
+                self._handle = client.submit(_identity, self._shared, pure=False)
+        calls = [delayed(_run_task)(os.getpid(), function, self._handle, task) for task in tasks]
         return _in_waves(Parallel(self._n_jobs, prefer="threads"), calls, self._n_jobs)
 
 
 def thread_count(n_jobs: int | None) -> int:
     """The threads that `n_jobs` asks for. None follows ``joblib.parallel_config``."""
     count = get_active_backend()[1] if n_jobs is None else n_jobs
-    return max(cpu_count() + 1 + count, 1) if count is not None and count < 0 else count or 1
+    if not count:
+        return 1
+    if count < 0:
+        # As in joblib, -1 is every core, -2 is all but one, and so on.
+        return max(cpu_count() + 1 + count, 1)
+    return count
 
 
 def thread_map(

@@ -83,8 +83,10 @@ class Probability(ActsAsFloat):
         Probability
             The result, with `value` and `complement` derived from `log_value`.
         """
+        # Adding 0.0 turns -0.0 into 0.0.
         log_value = min(float(log_value), 0.0) + 0.0
-        value, complement = math.exp(log_value), abs(math.expm1(log_value))
+        value = math.exp(log_value)
+        complement = abs(math.expm1(log_value))
         return cls(
             value, log_value, complement, float(rel_error), engine, int(n_samples), bool(converged)
         )

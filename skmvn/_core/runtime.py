@@ -31,10 +31,11 @@ def child_seed(seed: int, *key: int) -> int:
 
 
 def keep_freed_memory() -> None:
-    """Spare a loop that frees and allocates matrices the cost of fresh pages, up to a third of it.
+    """Make glibc keep freed memory, so that a loop that allocates matrices reuses its pages.
 
-    glibc keeps twice the largest block, up to 32 MiB, that has yet been freed (mallopt(3)). This
-    one is never touched, so it costs no memory.
+    Fresh pages can take up to a third of such a loop's time. glibc keeps twice the largest block,
+    up to 32 MiB, that has yet been freed (mallopt(3)), so this allocates and frees one of nearly
+    that size. The block is never touched, so it costs no memory.
     """
     np.empty(2**25 - 2**16, dtype=np.uint8)
 
@@ -71,9 +72,12 @@ class Progress:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the first caller outside the package."""
-    # The package's decorators call it back from contextlib.
-    own = os.path.dirname(os.path.dirname(__file__)) + os.sep, contextlib.__file__
-    frame, level = currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(own):
-        frame, level = frame.f_back, level + 1
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    # The package's decorators put frames of contextlib between its own.
+    internal_paths = (package, contextlib.__file__)
+    frame = currentframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(internal_paths):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)

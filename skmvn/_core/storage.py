@@ -1,11 +1,11 @@
-"""The state of a fitted estimator: kept whole, pickled, and brought up to date."""
+"""The state of a fitted estimator: rollback of a failed fit, versioned pickles and migrations."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, ClassVar
 
 FORMAT_VERSION = 3
-_KEY = "_skmvn_format"
+_VERSION_KEY = "_skmvn_format"
 
 State = dict[str, Any]
 
@@ -33,16 +33,17 @@ class VersionedPickle:
 
     def __getstate__(self) -> State:
         emptied: State = {"_cache": {}} if hasattr(self, "_cache") else {}
-        return {**vars(self), **emptied, _KEY: FORMAT_VERSION}
+        return {**vars(self), **emptied, _VERSION_KEY: FORMAT_VERSION}
 
     def __setstate__(self, state: State) -> None:
         state = dict(state)
-        version = state.pop(_KEY, None)
+        version = state.pop(_VERSION_KEY, None)
         if version not in range(1, FORMAT_VERSION + 1):
             raise ValueError(
                 f"This {type(self).__name__} was stored in format {version}, but this release of "
                 f"skmvn reads formats up to {FORMAT_VERSION}. Upgrade skmvn, or fit it again."
             )
         for step in range(version, FORMAT_VERSION):
-            state = self._migrations.get(step, dict)(state)
+            if step in self._migrations:
+                state = self._migrations[step](state)
         vars(self).update(state)
