@@ -20,11 +20,12 @@ from skmvn._tables.suspicions import (
 )
 from skmvn._tables.table import RowIndex, Table
 
+#: The flags that `censored` accepts besides booleans, and the side that each means.
 _SIDES = {-1: -1, "left": -1, "-1": -1, 1: 1, "right": 1, "1": 1, 0: 0, "0": 0, "none": 0, "": 0}
 
 
 def _one_for_each_row(argument: str, value: Any, rows: RowIndex) -> Table:
-    """The value as one column, paired with the rows of X by position."""
+    """Read `value` as a table of one column, which is paired with the rows of X by position."""
     if value is None:
         raise ValueError(
             f"This call requires {argument} to be passed, but the target {argument} is None."
@@ -41,32 +42,35 @@ def _one_for_each_row(argument: str, value: Any, rows: RowIndex) -> Table:
 
 
 def read_values(argument: str, value: Any, rows: RowIndex) -> Array:
-    """A new vector with a finite number for each row of X."""
+    """Return a new vector with a finite number for each row of X."""
     return _one_for_each_row(argument, value, rows).floats(0).copy()
 
 
 def read_y(y: Any, rows: RowIndex, *, is_training: bool = False) -> Array:
-    """A new vector of the measurements."""
+    """Return y as a new vector of finite floats. Warn if it seems to hold a missing-value code."""
     vector = _one_for_each_row("y", y, rows)
-    values = (vector.refuse_text() if is_training else vector).floats(0).copy()
+    if is_training:
+        vector.refuse_text()
+    values = vector.floats(0).copy()
     if is_training and np.asarray(y).ndim == 2:
         warn(
             "A column-vector y was passed when a 1d array was expected. Give y the shape "
             "(n_samples,), as with ravel().",
             DataConversionWarning,
         )
-    if (code := missing_code(vector.columns[0])) is not None:
+    code = missing_code(vector.columns[0])
+    if code is not None:
         warn_of_input("values of y", describe_code(vector, 0, code))
     return values
 
 
 def flattened(y: Any) -> Any:
-    """An array or nested lists of any shape as a vector, and anything else as it is."""
+    """Flatten an array or nested lists to a vector. Anything else is returned as it is."""
     return np.asanyarray(y).ravel() if isinstance(y, np.ndarray | list | tuple) else y
 
 
 def read_noise(noise: Any, rows: RowIndex) -> Array:
-    """A known noise variance for each row."""
+    """Return the known noise variance of each row, from None (0), a scalar or a vector."""
     if noise is None or isinstance(noise, Number | str) or getattr(noise, "ndim", None) == 0:
         values = as_floats("noise", 0.0 if noise is None else noise)
     else:
@@ -77,18 +81,21 @@ def read_noise(noise: Any, rows: RowIndex) -> Array:
 
 
 def read_censored(censored: Any, rows: RowIndex, y: Array | None = None) -> Array:
-    """For each row -1 (at most y), +1 (at least y) or 0 (measured). A `y` is checked against it."""
+    """Return for each row -1 (the value is at most y), +1 (at least y) or 0 (measured).
+
+    If `y` is given, warn when rows marked 1 look as if they lie below a detection limit.
+    """
     if censored is None:
         return np.zeros(rows.size, dtype=np.int8)
     if isinstance(censored, list | tuple):
-        # Beside numbers, True must not turn into 1.
+        # True means -1, so NumPy must not turn it into 1 in a list that also holds numbers.
         censored = np.array(censored, dtype=object)
     vector = _one_for_each_row("censored", censored, rows)
     flags = vector.columns[0].values.tolist()
 
     def side(row: int, flag: Any) -> int:
         if isinstance(flag, bool | np.bool_):
-            return -int(flag)
+            return -1 if flag else 0
         if flag not in _SIDES:
             raise ValueError(
                 f"censored holds {flag!r} in {vector.row(row)}; use -1, 'left' or True where the "
@@ -104,9 +111,14 @@ def read_censored(censored: Any, rows: RowIndex, y: Array | None = None) -> Arra
 
 
 def read_positions(subject: str, keys: Any, X: Table) -> tuple[int, ...]:
-    """The positions of the columns that `keys` gives, by name or position: one, many or None."""
+    """Return the positions of the columns that `keys` gives: a name or position, several, or None.
+
+    `subject` is what errors call `keys`.
+    """
+    if keys is None:
+        return ()
     is_list = isinstance(keys, Iterable) and not isinstance(keys, str)
-    listed = keys if is_list else [] if keys is None else [keys]
+    listed = keys if is_list else [keys]
     positions = tuple(_position(subject, key, X) for key in listed)
     if len(set(positions)) < len(positions):
         raise ValueError(f"{subject} names a column twice, in {keys!r}; name each once.")
@@ -114,7 +126,7 @@ def read_positions(subject: str, keys: Any, X: Table) -> tuple[int, ...]:
 
 
 def read_covariates(covariates: Any, X: Table) -> tuple[int, ...]:
-    """The positions of the covariates, where all other columns are the coordinates."""
+    """Return the positions of the covariates. All other columns of X are the coordinates."""
     positions = read_positions("covariates", covariates, X)
     if len(positions) == X.shape[1]:
         raise ValueError(
@@ -131,6 +143,7 @@ def read_covariates(covariates: Any, X: Table) -> tuple[int, ...]:
 
 
 def _position(subject: str, key: Any, X: Table) -> int:
+    """Return the position in X of one column, given by its name or by a possibly negative index."""
     width = X.shape[1]
     if X.points and not isinstance(key, str):
         raise ValueError(
@@ -148,7 +161,7 @@ def _position(subject: str, key: Any, X: Table) -> int:
 
 
 def read_levels(quantiles: Any) -> Array:
-    """The levels of some quantiles."""
+    """Return the levels of some quantiles as a vector, each strictly between 0 and 1."""
     levels = np.atleast_1d(as_floats("quantiles", quantiles))
     if levels.ndim != 1 or not np.all((levels > 0) & (levels < 1)):
         raise ValueError(

@@ -42,7 +42,7 @@ class Column:
 
     @cached_property
     def floats(self) -> Array:
-        """The values as float64, with NaN where missing. Dates count `unit` from 1970."""
+        """The values as float64, with NaN where missing. Dates are counted in `unit` since 1970."""
         if self.kind == "date":
             return _count_dates(self.values, self.unit)
         if self.values.dtype == object:
@@ -62,11 +62,11 @@ class Column:
         return float(self.floats.min()), float(self.floats.max())
 
     def levels(self) -> Array:
-        """The labels that occur: in their declared order, and else sorted."""
+        """Return the labels that occur, in their declared order if there is one, or else sorted."""
         import pandas as pd
 
-        found = pd.Categorical(self.values, self.categories).remove_unused_categories()
-        return np.array(found.categories, dtype=object)
+        labels = pd.Categorical(self.values, self.categories).remove_unused_categories()
+        return np.array(labels.categories, dtype=object)
 
     def to_pandas(self) -> Any:
         """The values as a DataFrame would hold them."""
@@ -80,7 +80,7 @@ class Column:
 
 
 def resolution(dates: Array) -> str:
-    """The NumPy unit of some dates."""
+    """Return the NumPy unit of an array of dates, or days if it has none."""
     unit = np.datetime_data(dates.dtype)[0]
     return DAY if unit == "generic" else unit
 
@@ -90,30 +90,35 @@ def _nanoseconds(unit: Any) -> float:
 
 
 def _count_dates(dates: Array, unit: str) -> Array:
-    own = resolution(dates)
-    if own != unit and own in _UNEVEN_UNITS:
-        own = DAY
-    dates = dates.astype(f"{dates.dtype.kind}8[{own}]")
-    if own == unit:
+    """Convert dates, from 1970, or durations to fractional counts of `unit`. NaT becomes NaN."""
+    source_unit = resolution(dates)
+    if source_unit != unit and source_unit in _UNEVEN_UNITS:
+        source_unit = DAY
+    # The type code is "M8" for dates, and "m8" for durations.
+    type_code = f"{dates.dtype.kind}8"
+    dates = dates.astype(f"{type_code}[{source_unit}]")
+    if source_unit == unit:
         counts = dates.astype(float)
     elif unit in _UNEVEN_UNITS:
-        whole = dates.astype(f"{dates.dtype.kind}8[{unit}]")
-        start, end = whole.astype(dates.dtype), (whole + 1).astype(dates.dtype)
+        # Whole months or years, plus the fraction of the current one that has passed.
+        whole = dates.astype(f"{type_code}[{unit}]")
+        start = whole.astype(dates.dtype)
+        end = (whole + 1).astype(dates.dtype)
         counts = whole.astype(float) + (dates - start) / (end - start)
     else:
         # In this order, whole seconds give the same bits from any resolution.
-        counts = dates.astype(float) * _nanoseconds(own) / _nanoseconds(unit)
+        counts = dates.astype(float) * _nanoseconds(source_unit) / _nanoseconds(unit)
     return np.where(np.isnat(dates), np.nan, counts)
 
 
 def dates_of(days: Array, is_duration: bool) -> Array:
-    """So many days, or the dates so many days from 1970, to the microsecond."""
+    """Convert counts of days to durations, or to dates from 1970, to the nearest microsecond."""
     microseconds = np.rint(days * _nanoseconds(DAY) / 1000).astype("int64")
     return microseconds.astype("m8[us]" if is_duration else "M8[us]")
 
 
 def column_of(name: Any, values: Array) -> Column:
-    """The column that a NumPy vector is, by its type or, for objects, by its cells."""
+    """Make a Column of a NumPy vector. Its kind follows the dtype or, for objects, the cells."""
     if np.ma.isMaskedArray(values):
         values = filled(values)
     if values.dtype.kind in "mM":
@@ -145,7 +150,7 @@ def _column_of_objects(name: Any, values: Array) -> Column:
 
 
 def filled(masked: Any) -> Array:
-    """A plain array with NaN, NaT or None in the place of the masked entries."""
+    """Return a plain array, with NaN, NaT or None in the place of the masked entries."""
     if not np.ma.is_masked(masked):
         return np.asarray(masked)
     if masked.dtype.kind in "mM":

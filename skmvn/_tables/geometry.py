@@ -31,7 +31,7 @@ def is_in_degrees(crs: Crs | None) -> bool:
 
 
 def crs_of(shapes: Any, argument: str) -> Crs | None:
-    """That of a GeoPandas object, if it has one."""
+    """Return the CRS of a GeoPandas object, or None. Angles in other units than degrees raise."""
     crs = getattr(shapes, "crs", None)
     if crs is None:
         return None
@@ -44,7 +44,7 @@ def crs_of(shapes: Any, argument: str) -> Crs | None:
 
 
 def metric_of(coordinates: Table, metric: str) -> str:
-    """The metric that the coordinates' CRS calls for, or else the one that was given."""
+    """Return "geographic" if the coordinates' CRS is in degrees, or else `metric`, once checked."""
     if is_in_degrees(coordinates.crs):
         metric = "geographic"
     elif metric == "geographic" and coordinates.crs is not None:
@@ -62,7 +62,7 @@ def metric_of(coordinates: Table, metric: str) -> str:
 
 
 def reproject(x: Array, y: Array, source: Crs | None, target: Crs | None) -> tuple[Array, Array]:
-    """Eastward and northward coordinates in the CRS `target`. An unknown CRS is the other one."""
+    """Convert eastward and northward coordinates to the CRS `target`, if both CRS are known."""
     if source is None or target is None or source == target:
         return x, y
     from pyproj import CRS, Transformer
@@ -72,7 +72,7 @@ def reproject(x: Array, y: Array, source: Crs | None, target: Crs | None) -> tup
 
 
 def in_crs(table: Table, crs: Crs | None) -> Table:
-    """The table with its points in that CRS."""
+    """Return the table with its points reprojected to `crs`, if both CRS are known."""
     if not table.points or crs is None or table.crs in (None, crs):
         return table
     columns = list(table.columns)
@@ -84,15 +84,18 @@ def in_crs(table: Table, crs: Crs | None) -> Table:
 
 
 def _point_coordinates(shapes: Array, table: Table) -> Array | None:
-    """Shape (n, 2), with NaN for a missing or empty point; None unless all shapes are points."""
+    """Return x and y with shape (n, 2), or None unless all the shapes are points.
+
+    A missing or empty point gives NaN. Heights are dropped, with a warning if they vary.
+    """
     import shapely
 
     is_absent = shapely.is_missing(shapes) | shapely.is_empty(shapes)
     if np.any(shapely.get_type_id(shapes[~is_absent]) != shapely.GeometryType.POINT):
         return None
-    found = np.full((len(shapes), 3), np.nan)
-    found[~is_absent] = shapely.get_coordinates(shapes[~is_absent], include_z=True)
-    heights = np.nan_to_num(found[:, 2])
+    xyz = np.full((len(shapes), 3), np.nan)
+    xyz[~is_absent] = shapely.get_coordinates(shapes[~is_absent], include_z=True)
+    heights = np.nan_to_num(xyz[:, 2])
     if np.ptp(heights):
         warn_of_input(
             "heights",
@@ -100,20 +103,21 @@ def _point_coordinates(shapes: Array, table: Table) -> Array | None:
             f"{heights.max():g} in {table.row(np.argmax(heights))}, which are not used. To use "
             "them, pass geometry.z as a column; else drop them with force_2d().",
         )
-    return found[:, :2]
+    return xyz[:, :2]
 
 
 def with_points(table: Table, position: int, crs: Crs | None) -> Table:
-    """With two columns of coordinates in the place of the geometry at `position`.
+    """Replace the geometry at `position` by two columns of coordinates, if it holds only points.
 
-    Columns that only repeat them, as those from which the points were made, are dropped.
+    Other columns that repeat the coordinates, such as those the points were made from, are dropped.
     """
     coordinates = _point_coordinates(table.columns[position].values, table)
     if coordinates is None:
         return table
 
     def is_repeat(k: int) -> bool:
-        column, axis = table.columns[k], bearing(table.columns[k].name)
+        column = table.columns[k]
+        axis = bearing(column.name)
         if axis is None or column.values.dtype.kind not in "iuf":
             return False
         return np.array_equal(column.values, coordinates[:, axis], equal_nan=True)
@@ -123,6 +127,6 @@ def with_points(table: Table, position: int, crs: Crs | None) -> Table:
     names = ["longitude", "latitude"] if is_in_degrees(crs) else ["x", "y"]
     if any(column.name in names for column in before + after):
         names = [f"geometry_{name}" for name in names]
-    own = map(column_of, names, coordinates.T)
-    points = len(before), len(before) + 1
-    return replace(table, columns=(*before, *own, *after), points=points, crs=crs)
+    east, north = map(column_of, names, coordinates.T)
+    points = (len(before), len(before) + 1)
+    return replace(table, columns=(*before, east, north, *after), points=points, crs=crs)

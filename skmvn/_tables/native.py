@@ -1,4 +1,4 @@
-"""Work on a user's own table without reading it, for a pipeline's steps and for matrices."""
+"""Operations on a user's table in its own library's type, for a pipeline's steps and matrices."""
 
 from collections.abc import Sized
 from dataclasses import replace
@@ -15,9 +15,10 @@ from skmvn._tables.table import Table
 
 
 def labelled(value: Any) -> Any:
-    """An array as pandas if its last axis has labels, and else as it is or as a NumPy array.
+    """Convert an array whose last axis has labels to pandas.
 
-    Further leading axes of a DataArray run together into the rows.
+    Anything else is returned as it is, or as a NumPy array. The leading axes of a labelled
+    DataArray of more than two dimensions are flattened into the rows.
     """
     if isinstance(value, np.ndarray | Real):
         return value
@@ -37,7 +38,7 @@ def labelled(value: Any) -> Any:
 
 
 def take_rows(value: Any, rows: Any) -> Any:
-    """A copy of some rows of a user's table or vector, of the same library, for their own steps."""
+    """Copy some rows of a user's table or vector, keeping its library's type."""
     if isinstance(value, Table):
         return value.take(rows)
     if hasattr(value, "iloc"):
@@ -53,15 +54,16 @@ def take_rows(value: Any, rows: Any) -> Any:
 
 
 def own_copy(X: Any) -> Any:
-    """X for a user's pipeline, whose steps may write to it, and would drop a mask."""
+    """Copy X for a user's pipeline, whose steps may write to it. Masked entries become missing."""
     if isinstance(X, Table):
         return X.export()
-    X = filled(X) if np.ma.isMaskedArray(X) else X
+    if np.ma.isMaskedArray(X):
+        X = filled(X)
     return X.copy() if hasattr(X, "copy") else X
 
 
 def with_row_numbers(X: Any) -> Table:
-    """X as a Table whose rows have labels, so that a message about a fold names the right one."""
+    """Read X as a Table with row labels, so that a message about a fold names the original row."""
     import pandas as pd
 
     table = read_table(X)

@@ -14,12 +14,12 @@ from skmvn._tables.table import CRS_KEY, Table
 
 
 def is_from(value: Any, package: str) -> bool:
-    """Whether its class, or a base, is of that package, which need not be installed."""
+    """Whether the value's class, or a base of it, comes from `package`, which is not imported."""
     return any(cls.__module__.partition(".")[0] == package for cls in type(value).__mro__)
 
 
 def as_frame(value: Any) -> Any:
-    """A narwhals DataFrame or Series; None for what no library of tables made."""
+    """Wrap a value as an eager narwhals DataFrame or Series, or return None if it is neither."""
     if isinstance(value, np.ndarray | list | tuple | float | int | None):
         return None
     if type(value).__name__ == "RecordBatch":
@@ -27,12 +27,13 @@ def as_frame(value: Any) -> Any:
 
         value = pyarrow.table(value)
     frame = nw.from_native(value, pass_through=True, allow_series=True)
-    frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+    if isinstance(frame, nw.LazyFrame):
+        frame = frame.collect()
     return frame if isinstance(frame, nw.DataFrame | nw.Series) else None
 
 
 def _read_series(name: Any, series: Any) -> Column:
-    """A narwhals Series."""
+    """Make a Column of a narwhals Series, keeping its time zone or its order of categories."""
     dtype = series.dtype
     if dtype == nw.Datetime and dtype.time_zone is not None:
         native = series.to_native()
@@ -42,7 +43,7 @@ def _read_series(name: Any, series: Any) -> Column:
     if dtype not in (nw.Categorical, nw.Enum):
         return column_of(name, series.to_numpy())
     if series.implementation.is_polars() and dtype == nw.Categorical:
-        # It declares no order.
+        # Unlike an Enum, a polars Categorical declares no order.
         return Column(name, "label", series.to_numpy())
     declared = dtype.categories if dtype == nw.Enum else series.cat.get_categories().to_list()
     # Arrow's to_numpy gives a missing label the value of another.
@@ -51,35 +52,43 @@ def _read_series(name: Any, series: Any) -> Column:
 
 
 def _is_geometry(series: Any) -> bool:
-    """Of a pandas Series."""
+    """Whether a pandas Series holds shapely geometries."""
     if series.dtype == object and len(series):
         return is_from(series.iloc[0], "shapely")
     return series.dtype.name == "geometry"
 
 
 def _read_pandas(frame: Any, argument: str, kept: Collection[Any]) -> Table:
-    """Column by column, since pandas allows names that repeat, and shapes."""
-    series = [frame.iloc[:, k] for k in range(frame.shape[1])]
-    shapes = [k for k, each in enumerate(series) if _is_geometry(each)]
-    columns = tuple(
-        Column(each.name, "other", np.asarray(each))
-        if k in shapes
-        else _read_series(each.name, nw.from_native(each, series_only=True))
-        for k, each in enumerate(series)
-    )
-    table = _not_empty(Table(columns, argument, True, frame.index, source=frame))
-    active = [k for k in shapes if series[k].name == getattr(frame, "active_geometry_name", None)]
-    if shapes and series[position := (active or shapes)[0]].name not in kept:
-        return with_points(table, position, crs_of(series[position].array, argument))
-    passed_on = frame.attrs.get(CRS_KEY)
-    if passed_on and set(passed_on["names"]) <= set(table.header):
-        points = tuple(map(table.header.index, passed_on["names"]))
-        return replace(table, points=points, crs=passed_on["crs"])
+    """Read a pandas DataFrame column by column, since it may have repeated names or geometries."""
+    all_series = [frame.iloc[:, k] for k in range(frame.shape[1])]
+    geometries = [k for k, series in enumerate(all_series) if _is_geometry(series)]
+    columns = []
+    for k, series in enumerate(all_series):
+        if k in geometries:
+            columns.append(Column(series.name, "other", np.asarray(series)))
+        else:
+            columns.append(_read_series(series.name, nw.from_native(series, series_only=True)))
+    table = Table(tuple(columns), argument, has_header=True, index=frame.index, source=frame)
+    table = _validated(table)
+    if geometries:
+        active_name = getattr(frame, "active_geometry_name", None)
+        active = [k for k in geometries if all_series[k].name == active_name]
+        position = active[0] if active else geometries[0]
+        if all_series[position].name not in kept:
+            return with_points(table, position, crs_of(all_series[position].array, argument))
+    # `Table.export` records here which columns came from points, and their CRS.
+    exported = frame.attrs.get(CRS_KEY)
+    if exported and set(exported["names"]) <= set(table.header):
+        points = tuple(map(table.header.index, exported["names"]))
+        return replace(table, points=points, crs=exported["crs"])
     return table
 
 
 def _xarray_to_pandas(X: Any, argument: str) -> Any:
-    """A Dataset along one dimension, or a DataArray of sites by features."""
+    """Convert a Dataset along one dimension, or a DataArray of sites by features, to a DataFrame.
+
+    A DataArray whose features have no labels becomes a NumPy array.
+    """
     if not hasattr(X, "data_vars"):
         has_names = X.ndim == 2 and X.dims[1] in X.indexes
         return X.to_pandas() if has_names else X.to_numpy()
@@ -88,7 +97,8 @@ def _xarray_to_pandas(X: Any, argument: str) -> Any:
             f"{argument} is a Dataset along {list(X.sizes)}, but a table has one dimension. Use "
             "to_dataframe().reset_index(), or for a map predict_grid(like=...)."
         )
-    frame = X.drop_vars([key for key, each in X.variables.items() if not each.ndim]).to_dataframe()
+    scalars = [name for name, variable in X.variables.items() if variable.ndim == 0]
+    frame = X.drop_vars(scalars).to_dataframe()
     # Whole numbers or text along the dimension label the rows. Times or positions are data.
     if frame.index.dtype.kind in "fmM":
         frame[frame.index.name] = frame.index
@@ -96,11 +106,14 @@ def _xarray_to_pandas(X: Any, argument: str) -> Any:
 
 
 def _read_array(X: Any, argument: str) -> Table:
+    """Read a structured array, nested lists, or anything that converts to a 2-D array."""
     if isinstance(X, np.ndarray) and X.dtype.names and X.ndim == 1:
-        return _not_empty(Table(tuple(column_of(n, X[n]) for n in X.dtype.names), argument, True))
+        columns = tuple(column_of(name, X[name]) for name in X.dtype.names)
+        return _validated(Table(columns, argument, has_header=True))
     if isinstance(X, list | tuple):
         X = array_of_rows(X, argument)
-    X = filled(X) if np.ma.isMaskedArray(X) else X
+    if np.ma.isMaskedArray(X):
+        X = filled(X)
     if not (isinstance(X, np.ndarray) and X.ndim == 2 and X.size and X.dtype.kind != "c"):
         try:
             X = check_array(X, dtype=None, ensure_all_finite=False, input_name=argument)
@@ -112,7 +125,7 @@ def _read_array(X: Any, argument: str) -> Table:
 
 
 def array_of_rows(rows: Any, argument: str) -> Any:
-    """An array in which numbers stay numbers beside text, and masks are kept."""
+    """Convert a list of rows to an array, in which numbers stay numbers beside text. Masks stay."""
     try:
         array = np.asarray(rows)
     except ValueError as error:
@@ -122,7 +135,8 @@ def array_of_rows(rows: Any, argument: str) -> Any:
     return np.asarray(rows, dtype=object) if array.dtype.kind in "US" else array
 
 
-def _not_empty(table: Table) -> Table:
+def _validated(table: Table) -> Table:
+    """Return the table, unless it is empty or holds complex numbers."""
     shape = table.shape if table.columns else (0, 0)
     if 0 in shape:
         raise ValueError(
@@ -151,17 +165,17 @@ def read_table(X: Any, argument: str = "X", kept: Collection[Any] = ()) -> Table
     if not isinstance(frame, nw.DataFrame):
         return _read_array(X if frame is None else frame.to_numpy(), argument)
     columns = tuple(_read_series(name, frame[name]) for name in frame.columns)
-    return _not_empty(Table(columns, argument, has_header=True))
+    return _validated(Table(columns, argument, has_header=True))
 
 
 def read_vector(value: Any, argument: str) -> Table:
-    """A vector, or a table of one column, as a Table whose messages name just the `argument`."""
+    """Read a vector, or a table of one column, as a Table that messages call just `argument`."""
     if is_from(value, "xarray") and getattr(value, "ndim", None) == 1:
         value = value.to_pandas()
     frame = as_frame(value)
     if isinstance(frame, nw.Series):
         index = nw.maybe_get_index(frame)
-        return _not_empty(Table((_read_series(0, frame),), argument, index=index))
+        return _validated(Table((_read_series(0, frame),), argument, index=index))
     if frame is None:
         array = array_of_rows(value, argument) if isinstance(value, list | tuple) else value
         array = np.asanyarray(array)

@@ -6,7 +6,7 @@ from contextvars import ContextVar
 
 from skmvn._core.runtime import warn
 
-#: The topics that the public call under way has warned of, if it keeps count.
+#: The topics already warned of within `one_warning_a_topic`. Outside it, None.
 _topics: ContextVar[set[str] | None] = ContextVar("topics", default=None)
 
 
@@ -31,7 +31,10 @@ class InputWarning(UserWarning):
 
 @contextmanager
 def one_warning_a_topic() -> Iterator[None]:
-    """For a call that reads the same rows again and again: in chunks, folds or inner estimators."""
+    """Give each topic's InputWarning at most once within this context. Nested ones share a record.
+
+    It is for a call that reads the same rows repeatedly: in chunks, folds or inner estimators.
+    """
     outer = _topics.get()
     token = _topics.set(set() if outer is None else outer)
     try:
@@ -42,9 +45,9 @@ def one_warning_a_topic() -> Iterator[None]:
 
 def warn_of_input(topic: str, message: str) -> None:
     """Give an InputWarning, unless this call has given one on the same `topic`."""
-    given = _topics.get()
-    if given is not None:
-        if topic in given:
+    warned = _topics.get()
+    if warned is not None:
+        if topic in warned:
             return
-        given.add(topic)
+        warned.add(topic)
     warn(message, InputWarning)

@@ -19,33 +19,38 @@ from skmvn._tables.table import Table
 
 #: A value is far if it lies beyond the training values by this many times their range. Held-out
 #: rows of real tables reach 4 on skewed covariates, and a change of units gives hundreds.
-_FAR = 10
+_FAR_RANGES = 10
 
 
 @dataclass(frozen=True)
 class Schema:
-    """An estimator stores its fields as the dict ``_schema``. Earlier releases stored none."""
+    """The units of time, the CRS and the ranges of a training table.
 
-    #: By position, for each column of dates: the unit that it counts.
+    An estimator stores these fields as the dict ``_schema``. Earlier releases stored none.
+    """
+
+    #: For the position of each column of dates, the NumPy unit in which it is counted.
     dates: dict[int, str] = field(default_factory=dict)
-    #: The positions of those that had a time zone, and of those that were durations.
+    #: The positions of the dates that had a time zone.
     zoned: tuple[int, ...] = ()
+    #: The positions of the dates that were durations.
     durations: tuple[int, ...] = ()
-    #: Whether those are handed on as dates. Otherwise X held nothing else, and they are numbers.
+    #: Whether dates are handed on as dates. If X held nothing but dates, they become numbers.
     keeps_dates: bool = False
     #: Where a geometry's two coordinates stand, and their CRS.
     points: tuple[int, ...] = ()
     crs: Crs | None = None
-    #: By position, for numbers and dates: the least, the greatest, and how far beyond them is far.
+    #: For the position of each column of numbers or dates, (minimum, maximum, margin). A new value
+    #: that is more than the margin outside the range gives a warning.
     ranges: dict[int, tuple[float, float, float]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, estimator: Any) -> "Schema":
-        """That of a fitted estimator; an empty one if it has none."""
+        """Return the schema of a fitted estimator, or an empty one if it has none."""
         return cls(**getattr(estimator, "_schema", {}))
 
     def conform(self, table: Table) -> Table:
-        """With dates counted in the training units. Where there were numbers, in their own."""
+        """Count dates in the training units, or in their own where the training had numbers."""
         columns = list(table.columns)
         for k, column in enumerate(columns):
             if column.kind == "date":
@@ -54,7 +59,7 @@ class Schema:
         return replace(table, columns=tuple(columns))
 
     def restore(self, table: Table) -> Table:
-        """The reverse, for a table made of numbers: dates are dates, and points have their CRS."""
+        """Give a table of plain numbers the training table's dates, points and CRS."""
         columns = list(table.columns)
         for k in self.dates:
             if self.keeps_dates and columns[k].kind == "number":
@@ -67,14 +72,15 @@ class Schema:
         return table
 
     def warn_of_values(self, table: Table) -> None:
-        """Give one warning for all the codes for a missing value, and values far out of range."""
+        """Give one warning for all that `_inspect` finds in the columns."""
         findings = [self._inspect(table, k) for k in range(table.shape[1])]
         if any(findings):
             warn_of_input("values", " ".join(filter(None, findings)))
 
     def _inspect(self, table: Table, position: int) -> str | None:
+        """Describe a column's missing-value code, far value or change of time zone, if any."""
         column = _finite_part(table.columns[position])
-        # A column with no range among those that have one held labels, which may be any number.
+        # If other columns have a range and this has none, it held labels, which may be any number.
         if column is None or (self.ranges and position not in self.ranges):
             return None
         low, high, margin = self.ranges.get(position, (math.nan,) * 3)
@@ -88,14 +94,14 @@ class Schema:
                     f"{table.row(0)}, but in training it held numbers. Give the same kind to both."
                 )
             return _describe_far_value(table, position, low, high)
-        # A raster's dates cannot have a zone.
+        # The argument "like" is a raster, whose dates cannot have a zone.
         if position in self.dates and column.kind == "date" and table.argument != "like":
             return _describe_zone(table, position, had_zone=position in self.zoned)
         return None
 
 
 def _finite_part(column: Column) -> Column | None:
-    """The finite values of a column of numbers or dates, if it has any."""
+    """Keep the finite values of a column of numbers or dates. Return None if there are none."""
     if column.kind not in ("number", "date"):
         return None
     if np.isfinite(column.extremes).all():
@@ -104,25 +110,26 @@ def _finite_part(column: Column) -> Column | None:
     return column.take(is_finite) if is_finite.any() else None
 
 
-def _true_extremes(column: Column) -> tuple[float, float]:
-    """Those of a finite column, without any code for a missing value."""
+def _extremes_without_codes(column: Column) -> tuple[float, float]:
+    """Return the minimum and the maximum of a finite column, ignoring missing-value codes."""
     code = missing_code(column) if column.kind == "number" else None
     if code is None or column.extremes == (code, code):
         return column.extremes
-    return _true_extremes(column.take(column.floats != code))
+    return _extremes_without_codes(column.take(column.floats != code))
 
 
 def _describe_far_value(table: Table, position: int, low: float, high: float) -> str:
+    """Describe the value that lies furthest outside the training range, `low` to `high`."""
     column = table.columns[position]
     values = column.floats
     row = np.nanargmax(np.maximum(low - values, values - high))
     if column.kind == "date":
         excess = max(low - values[row], values[row] - high) / (high - low)
-        found = f"{column.values[row]}, {excess:.3g} times the training period away from it"
+        finding = f"{column.values[row]}, {excess:.3g} times the training period away from it"
     else:
-        found = f"{values[row]:g}, far outside the training values, {low:g} to {high:g}"
+        finding = f"{values[row]:g}, far outside the training values, {low:g} to {high:g}"
     return (
-        f"In {table.where(position)}, {table.row(row)} is {found}, so the data say little of it. "
+        f"In {table.where(position)}, {table.row(row)} is {finding}, so the data say little of it. "
         "Check that the units and the order of the columns are those of the fit."
     )
 
@@ -139,16 +146,16 @@ def _describe_zone(table: Table, position: int, had_zone: bool) -> str | None:
 
 
 def _check_names(estimator: Any, table: Table, reset: bool) -> None:
-    """scikit-learn's own record and check of the number of columns, and of their names."""
+    """Have scikit-learn record (if `reset`) or check the number of columns and their names."""
     known = getattr(estimator, "feature_names_in_", None)
-    is_alike = table.names == (None if known is None else list(known))
-    if not reset and is_alike and table.shape[1] == estimator.n_features_in_:
+    has_same_names = table.names == (None if known is None else list(known))
+    if not reset and has_same_names and table.shape[1] == estimator.n_features_in_:
         return
     import pandas as pd
 
     empty = np.empty((1, table.shape[1]))
-    stand_in = pd.DataFrame(empty, columns=table.header) if table.has_header else empty
-    validate_data(estimator, stand_in, reset=reset, skip_check_array=True)
+    placeholder = pd.DataFrame(empty, columns=table.header) if table.has_header else empty
+    validate_data(estimator, placeholder, reset=reset, skip_check_array=True)
 
 
 def read_training_table(estimator: Any, X: Any) -> Table:
@@ -176,15 +183,23 @@ def record_ranges(
     """
     schema = Schema.of(estimator)
     schema.warn_of_values(table)
-    finite = map(_finite_part, table.columns)
-    ends = {k: _true_extremes(column) for k, column in enumerate(finite) if column is not None}
-    widest = max((ends[k][1] - ends[k][0] for k in same_units if k in ends), default=0.0)
+    extremes = {}
+    for k, column in enumerate(table.columns):
+        finite = _finite_part(column)
+        if finite is not None:
+            extremes[k] = _extremes_without_codes(finite)
+    widest = max(
+        (high - low for k, (low, high) in extremes.items() if k in same_units), default=0.0
+    )
     ranges = {}
-    for k, (low, high) in ends.items():
-        margin = _FAR * (widest if k in same_units else high - low)
+    for k, (low, high) in extremes.items():
+        margin = _FAR_RANGES * (widest if k in same_units else high - low)
         if k == longitude or named_direction(table.columns[k].name, is_strict=True) > 0:
             margin = max(margin, 360.0)
-        ranges[k] = low, high, margin or math.inf
+        if margin == 0:
+            # A constant column gives no scale by which to judge new values.
+            margin = math.inf
+        ranges[k] = (low, high, margin)
     estimator._schema = vars(replace(schema, ranges=ranges))
 
 
@@ -195,13 +210,15 @@ def _axes_by_name(names: list[str]) -> tuple[int, ...]:
     return (bearings.index(0), bearings.index(1)) if is_clear else ()
 
 
-def _placed_as_in_training(estimator: Any, table: Table) -> Table:
-    """With a geometry's points in the training CRS, and under the training names."""
+def _match_training_geometry(estimator: Any, table: Table) -> Table:
+    """Give a geometry's points the training CRS, and the training columns' names and order."""
     schema = Schema.of(estimator)
     names = list(getattr(estimator, "feature_names_in_", ()))
-    axis_names = [names[k] for k in schema.points or _axes_by_name(names) if names]
+    axes = schema.points or _axes_by_name(names)
+    axis_names = [names[k] for k in axes] if names else []
     is_geographic = getattr(estimator, "metric_", None) == "geographic" or named_order(axis_names)
-    table = in_crs(table, schema.crs or (WGS_84 if is_geographic else None))
+    default_crs = WGS_84 if is_geographic else None
+    table = in_crs(table, schema.crs or default_crs)
     if not axis_names:
         return table
     renamed = dict(zip(table.points, axis_names, strict=True))
@@ -217,7 +234,7 @@ def read_like_training(estimator: Any, X: Any, argument: str = "X") -> Table:
     if is_from(X, "xarray") and hasattr(X, "ndim") and set(table.header) != set(names):
         # A DataArray's labels need not be feature names, and it then goes by position.
         return table.named(range(table.shape[1]))
-    return _placed_as_in_training(estimator, table) if table.points else table
+    return _match_training_geometry(estimator, table) if table.points else table
 
 
 def read_new_table(estimator: Any, X: Any) -> Table:
@@ -231,5 +248,5 @@ def read_new_table(estimator: Any, X: Any) -> Table:
 
 
 def with_training_names(estimator: Any, X: Any) -> Table:
-    """A table of the library's own making, under the names that the estimator was fitted with."""
+    """Read a table that skmvn itself made, under the names that the estimator was fitted with."""
     return read_table(X).named(getattr(estimator, "feature_names_in_", None))

@@ -20,10 +20,11 @@ _NINES = [999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999]
 _HUGE = [32767, 32768, 2147483647, 1e20, 1e30, 1e36, 9.96921e36, 3.4e38, 3.402823e38, 1.797693e308]
 _NEGATIVE = [99, 99.9, 99.99, 999.25, 7777, 8888, 9998, *_NINES, *_HUGE]
 _CODES = np.array([65535, *_NINES, *_HUGE, *np.negative(_NEGATIVE)])
+#: The lower-case names of saved indices and IDs. The last alternative is the empty name.
 _ID_NAME = re.compile(
     r"unnamed: ?\d+|(level_|__index_level_)\d+_*|index|(.*[ _.]|f|object|row)?id|"
 )
-#: So many consecutive whole numbers are no measurements.
+#: With at least this many rows, consecutive whole numbers are unlikely to be measurements.
 _FEWEST_ROW_NUMBERS = 20
 #: The share by which a degree of longitude may be shorter than one of latitude.
 _MOST_DISTORTION = 0.1
@@ -35,21 +36,23 @@ def _is_code(value: float) -> bool:
 
 
 def missing_code(column: Column, low: float = math.nan, high: float = math.nan) -> float | None:
-    """The least or the greatest of finite numbers, if it is a usual code and stands apart.
+    """Return a finite column's minimum or maximum if it looks like a missing-value code.
 
-    Apart means that only other codes are within half of its size. `low` and `high` are the ends of
-    any training values, which count among the others.
+    It must be a usual code, and every value within 50% of it must be one too. `low` and `high` are
+    the range of any training values. They count as values, and nothing between them is a code.
     """
     for extreme in column.extremes:
         if low <= extreme <= high or not _is_code(extreme):
             continue
-        others = np.r_[column.floats, low, high]
-        if all(map(_is_code, np.unique(others[np.abs(others / extreme - 1) < 0.5]))):
+        values = np.r_[column.floats, low, high]
+        nearby = np.unique(values[np.abs(values / extreme - 1) < 0.5])
+        if all(map(_is_code, nearby)):
             return extreme
     return None
 
 
 def describe_code(table: Table, position: int, code: float) -> str:
+    """Write the warning for a missing-value code in the column at `position`."""
     rows = np.flatnonzero(table.columns[position].floats == code)
     more = f", and so are {len(rows) - 1:,} more" if len(rows) > 1 else ""
     remedy = "Drop such rows, or fill them in."
@@ -62,13 +65,14 @@ def describe_code(table: Table, position: int, code: float) -> str:
 
 
 def warn_of_row_numbers(coordinates: Table) -> None:
-    """Of a coordinate that is a saved index or an ID, by its name or by its values."""
+    """Warn of a coordinate that looks like a saved index or an ID, by its name or its values."""
     for position, column in enumerate(coordinates.columns):
+        # "stationID" becomes "station_id".
         name = re.sub(r"(?<=[a-z])(?=I[dD]$)", "_", str(column.name)).lower()
-        is_named = coordinates.shape[1] > 1 and _ID_NAME.fullmatch(name)
+        has_id_name = coordinates.shape[1] > 1 and _ID_NAME.fullmatch(name)
         # On a line or in the plane, consecutive numbers may well be times or places.
-        is_third = coordinates.shape[1] > 2 and column.kind == "number"
-        if is_named or (is_third and _is_consecutive(column.floats)):
+        should_check_values = coordinates.shape[1] > 2 and column.kind == "number"
+        if has_id_name or (should_check_values and _is_consecutive(column.floats)):
             warn_of_input(
                 "row numbers",
                 f"The {coordinates.where(position)} looks like row numbers or IDs "
@@ -79,18 +83,19 @@ def warn_of_row_numbers(coordinates: Table) -> None:
 
 
 def _is_consecutive(values: Array) -> bool:
-    """Whether they count the rows from 0 or from 1, in any order."""
+    """Whether the values count the rows from 0 or from 1, in any order."""
     if len(values) < _FEWEST_ROW_NUMBERS or values.min() not in (0, 1):
         return False
     return bool(np.all(np.diff(np.sort(values)) == 1))
 
 
 def warn_of_degrees(coordinates: Table) -> None:
-    """Of longitudes and latitudes that are taken as if they lay in a plane."""
+    """Warn of longitudes and latitudes that a Euclidean metric would distort."""
     directions = [named_direction(name, is_strict=True) for name in coordinates.header]
     if 1 not in directions or -1 not in directions:
         return
-    east, north = directions.index(1), directions.index(-1)
+    east = directions.index(1)
+    north = directions.index(-1)
     latitudes = coordinates.floats(north)
     row = np.argmax(np.abs(latitudes))
     distortion = 1 - math.cos(math.radians(latitudes[row]))
@@ -107,7 +112,7 @@ def warn_of_degrees(coordinates: Table) -> None:
 
 
 def warn_of_labels(table: Table, positions: Iterable[int]) -> None:
-    """Of labels that are numbers read as text, or are one category spelt in several ways."""
+    """Warn of labels that are numbers read as text, or one category spelt in several ways."""
     for position in positions:
         column = table.columns[position]
         if column.is_text and looks_like_numbers(column.values):
@@ -123,7 +128,8 @@ def warn_of_labels(table: Table, positions: Iterable[int]) -> None:
 
 
 def _warn_of_spellings(table: Table, position: int) -> None:
-    column, first_spellings = table.columns[position], dict[Any, Any]()
+    column = table.columns[position]
+    first_spellings: dict[Any, Any] = {}
     for level in column.levels():
         other = first_spellings.setdefault(spelling_key(level), level)
         if other != level:
@@ -137,12 +143,13 @@ def _warn_of_spellings(table: Table, position: int) -> None:
 
 
 def warn_of_shuffled_index(vector: Table, rows: RowIndex) -> None:
-    """Of a vector whose labels are those of X's rows in another order."""
-    own, index = vector.index, rows.labels
-    if own is None or index is None or len(own) != len(index) or own.equals(index):
+    """Warn of a vector whose labels are those of X's rows in another order."""
+    index = vector.index
+    x_index = rows.labels
+    if index is None or x_index is None or len(index) != len(x_index) or index.equals(x_index):
         return
-    if own.nlevels == index.nlevels and own.isin(index).all() and index.isin(own).all():
-        row = np.argmax(own.to_numpy() != index.to_numpy())
+    if index.nlevels == x_index.nlevels and index.isin(x_index).all() and x_index.isin(index).all():
+        row = np.argmax(index.to_numpy() != x_index.to_numpy())
         name = vector.argument
         warn_of_input(
             f"index of {name}",
@@ -153,8 +160,9 @@ def warn_of_shuffled_index(vector: Table, rows: RowIndex) -> None:
 
 
 def warn_of_censored_side(y: Array, sides: Array, rows: RowIndex) -> None:
-    """Of rows marked 1, which says at least y, that lie lowest, as those below a limit do."""
-    marked, measured = y[sides > 0], y[sides == 0]
+    """Warn if the rows marked 1 (at least y) have the lowest y, as below a detection limit."""
+    marked = y[sides > 0]
+    measured = y[sides == 0]
     if not (len(marked) and len(measured)):
         return
     if marked.min() <= measured.min() and marked.max() <= np.median(measured):

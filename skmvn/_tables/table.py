@@ -16,7 +16,7 @@ CRS_KEY = "skmvn_crs"
 
 
 class CellTypeError(TypeError, ValueError):
-    """A cell is no number, label or date. scikit-learn expects a TypeError for that."""
+    """A cell is not a number, a label or a date. scikit-learn expects a TypeError for that."""
 
 
 @dataclass(frozen=True)
@@ -29,20 +29,20 @@ class RowIndex:
 
     @classmethod
     def of(cls, X: Any, size: int) -> "RowIndex":
-        """For an X that need not be a table, such as the text that a pipeline takes."""
+        """Take the row labels of any X, even one that is not a table, such as a pipeline's text."""
         if hasattr(type(X), "indexes"):
             # xarray's rows run along its first dimension.
             return cls(size, X.indexes.get(next(iter(X.sizes), None)))
         return cls(size, X.index if isinstance(X, Table) or hasattr(X, "iloc") else None)
 
     def name(self, position: Any) -> str:
-        """A row, as a message names it: by its label if it has one."""
+        """Name a row for a message, by its label if it has one."""
         return f"row {position if self.labels is None else self.labels[int(position)]}"
 
 
 @dataclass(frozen=True)
 class Table:
-    """What `read_table` makes of any table. It shares memory with that, and never changes it."""
+    """A user's table as typed columns. It may share memory with theirs, and never changes it."""
 
     columns: tuple[Column, ...]
     #: The argument that it was given as, for messages.
@@ -76,9 +76,11 @@ class Table:
         return self.header if all(isinstance(name, str) for name in self.header) else None
 
     def holds(self, *kinds: str) -> bool:
+        """Whether any column is of one of these kinds."""
         return any(column.kind in kinds for column in self.columns)
 
     def take(self, rows: Any) -> "Table":
+        """Select rows by position."""
         columns = tuple(column.take(rows) for column in self.columns)
         index = None if self.index is None else self.index[rows]
         source = self.source
@@ -87,7 +89,7 @@ class Table:
         return replace(self, columns=columns, index=index, source=source)
 
     def select(self, positions: Iterable[int]) -> "Table":
-        """Those columns, in that order."""
+        """Select columns by position, in the order given."""
         kept = list(positions)
         if kept == list(range(len(self.columns))):
             return self
@@ -102,7 +104,7 @@ class Table:
         return self.select(k for k in range(len(self.columns)) if k not in dropped)
 
     def named(self, names: Iterable[Any] | None) -> "Table":
-        """With these names for its columns, if there are any."""
+        """Rename the columns, unless `names` is None."""
         if names is None or list(names) == self.header:
             return self
         columns = tuple(replace(c, name=name) for c, name in zip(self.columns, names, strict=True))
@@ -115,19 +117,19 @@ class Table:
         return RowIndex(len(self), self.index)
 
     def row(self, position: Any) -> str:
-        """A row, as a message names it. Those of a raster are its cells, counted line by line."""
+        """Name a row for a message. For a raster ("like") it is a cell, counted line by line."""
         name = self.rows.name(position)
         return name.replace("row", "cell", 1) if self.argument == "like" else name
 
     def where(self, position: int) -> str:
-        """A column, as a message names it."""
+        """Name a column for a message."""
         name = self.columns[position].name
         if self.argument != "X" and self.shape[1] == 1 and not self.has_header:
             return self.argument
         return f"column {name!r} of {self.argument}"
 
     def floats(self, position: int) -> Array:
-        """One column as finite numbers, or an error that says which cell is not one."""
+        """Return one column as finite floats, or raise an error that names the cell at fault."""
         column = self.columns[position]
         if column.kind == "other":
             raise CellTypeError(self._other_message(position))
@@ -142,7 +144,7 @@ class Table:
         return values
 
     def refuse_text(self) -> "Table":
-        """Itself, or an error if any column is text, even text that spells numbers."""
+        """Return the table, or raise if any column is text, even text that spells numbers."""
         for position, column in enumerate(self.columns):
             if column.is_text:
                 raise ValueError(self._text_message(position))
@@ -179,14 +181,14 @@ class Table:
         return message
 
     def numbers(self) -> Array:
-        """Finite floats of shape (n_rows, n_columns). It may be the user's own array."""
+        """Return finite floats of shape (n_rows, n_columns), which may be the user's own array."""
         columns = [self.floats(k) for k in range(len(self.columns))]
         if isinstance(self.source, np.ndarray) and self.source.dtype == float:
             return self.source
         return np.array(columns).T
 
     def as_numbers(self, keep_dates: bool = False) -> "Table":
-        """With every column as finite floats. Dates that are kept are checked all the same."""
+        """Convert every column to finite floats. With `keep_dates`, dates are only checked."""
         columns = []
         for k, column in enumerate(self.columns):
             values = self.floats(k)
@@ -195,36 +197,36 @@ class Table:
         return replace(self, columns=tuple(columns), source=None)
 
     def with_labels(self, positions: Collection[int]) -> "Table":
-        """With those columns taken as labels, whatever they hold."""
+        """Mark the columns at `positions` as labels, whatever they hold."""
         columns = (
             replace(c, kind="label") if k in positions else c for k, c in enumerate(self.columns)
         )
         return replace(self, columns=tuple(columns))
 
     def counted(self) -> "Table":
-        """With dates as numbers, and without a geometry, for an estimator that takes neither."""
+        """Convert dates and points to plain numbers, for an estimator that takes neither."""
         if not (self.points or self.holds("date")):
             return self
         columns = (column_of(c.name, c.floats) if c.kind == "date" else c for c in self.columns)
+        # Points are already two columns of numbers. Only `source` still holds their geometry.
         return replace(self, columns=tuple(columns), source=None)
 
     def to_numpy(self) -> Array:
-        """A new array: of floats, or with labels of objects. Dates are counted."""
+        """Return a new array, of objects if any column is not numbers or dates, else of floats."""
         dtype = object if self.holds("label", "other") else float
-        out = np.empty(self.shape, dtype=dtype)
+        array = np.empty(self.shape, dtype=dtype)
         for k, column in enumerate(self.columns):
-            out[:, k] = column.floats if column.kind in ("number", "date") else column.values
-        return out
+            array[:, k] = _floats_or_objects(column)
+        return array
 
     def export(self) -> Any:
-        """A copy for an estimator that may write to it: a DataFrame, or if plain an array."""
+        """Return a copy for an estimator that may write to it: a DataFrame, or a plain array."""
         import pandas as pd
 
         if self.source is not None:
             return self.source.copy()
-        if not (
-            self.names or self.holds("date") or (self.has_header and self.holds("label", "other"))
-        ):
+        has_named_objects = self.has_header and self.holds("label", "other")
+        if not (self.names or self.holds("date") or has_named_objects):
             return self.to_numpy()
         by_position = {k: column.to_pandas() for k, column in enumerate(self.columns)}
         frame = pd.DataFrame(by_position, index=self.index, copy=True).set_axis(self.header, axis=1)
@@ -234,6 +236,11 @@ class Table:
                 "names": [frame.columns[k] for k in self.points],
             }
         return frame
+
+
+def _floats_or_objects(column: Column) -> Array:
+    """Return numbers and dates as floats, and other cells as they are."""
+    return column.floats if column.kind in ("number", "date") else column.values
 
 
 def matching_rows(rows: Table, known: Table) -> Array:
@@ -247,8 +254,5 @@ def matching_rows(rows: Table, known: Table) -> Array:
 def _row_hashes(table: Table) -> Array:
     import pandas as pd
 
-    def comparable(column: Column) -> Array:
-        return column.floats if column.kind in ("number", "date") else column.values
-
-    frame = pd.DataFrame({k: comparable(column) for k, column in enumerate(table.columns)})
+    frame = pd.DataFrame({k: _floats_or_objects(column) for k, column in enumerate(table.columns)})
     return pd.util.hash_pandas_object(frame, index=False).to_numpy()

@@ -8,6 +8,8 @@ from skmvn._core.typing import Array
 
 _NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 _DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?"
+#: A number that may have a sign of inequality or commas, but no leading zero as in "007".
+_MEASUREMENT = r"\s*[<>≤≥]?=?\s*[-+]?(?!0\d)(\d[\d,.]*|\.\d+)([eE][-+]?\d+)?\s*"
 _NO_NUMBER = "That is no plain number. Correct it, or if it marks a missing value drop the row."
 #: For each way in which a cell can keep a column from being numbers, the remedy. The first that
 #: any cell shows is the one reported.
@@ -21,7 +23,7 @@ _CAUSES = {
 #: With fewer distinct values, whole numbers in text are taken as the names of classes.
 _MOST_CLASSES = 10
 #: The share of the rows that must be numbers for the column to be taken as one of numbers.
-_MOSTLY = 0.8
+_MIN_NUMERIC_SHARE = 0.8
 
 
 def _matches(pattern: str, cells: list[str]) -> Array:
@@ -39,17 +41,18 @@ def _distinct(cells: Array) -> tuple[list[str], Array, Array]:
 
 
 def explain_text(cells: Array) -> tuple[int, str]:
-    """The row of the cell at fault, and a sentence on what to do about it."""
+    """Return the row of the cell that best shows why a column is text, and the remedy."""
     texts, rows, counts = _distinct(cells)
     for pattern, remedy in _CAUSES.items():
-        if (is_cause := _matches(pattern, texts)).any():
+        is_cause = _matches(pattern, texts)
+        if is_cause.any():
             return rows[np.argmax(is_cause)], remedy
     is_number = _matches(rf"\s*{_NUMBER}\s*", texts)
     if not is_number.all():
         is_mostly_numbers = counts @ is_number >= counts.sum() / 2
-        return rows[
-            np.argmin(is_number)
-        ], _NO_NUMBER if is_mostly_numbers else "It must be numbers."
+        remedy = _NO_NUMBER if is_mostly_numbers else "It must be numbers."
+        return rows[np.argmin(is_number)], remedy
+    # Every cell spells a number. Point to one with spaces around it, or else to one that is text.
     is_padded = ~_matches(_NUMBER, texts)
     is_text = [isinstance(cells[row], str | bytes) for row in rows]
     row = rows[np.argmax(is_padded if is_padded.any() else is_text)]
@@ -59,13 +62,15 @@ def explain_text(cells: Array) -> tuple[int, str]:
 def looks_like_numbers(cells: Array) -> bool:
     """Whether text is measurements or dates, and not labels such as "clay", "3" or "007"."""
     texts, _, counts = _distinct(cells)
-    is_number = _matches(r"\s*[<>≤≥]?=?\s*[-+]?(?!0\d)(\d[\d,.]*|\.\d+)([eE][-+]?\d+)?\s*", texts)
-    is_number |= _matches(_DATE, texts)
-    if counts @ is_number < _MOSTLY * counts.sum():
+    is_number = _matches(_MEASUREMENT, texts) | _matches(_DATE, texts)
+    if counts @ is_number < _MIN_NUMERIC_SHARE * counts.sum():
         return False
-    return len(texts) > _MOST_CLASSES or bool(np.any(is_number & ~_matches(r"-?\d+", texts)))
+    if len(texts) > _MOST_CLASSES:
+        return True
+    is_integer = _matches(r"-?\d+", texts)
+    return bool(np.any(is_number & ~is_integer))
 
 
 def spelling_key(label: object) -> object:
-    """What labels share if they differ only in case or in spaces."""
+    """Return a key that labels share if they differ only in case or in spaces."""
     return "".join(label.split()).casefold() if isinstance(label, str) else label
