@@ -1,1 +1,1 @@
-"""The front door: validate, simplify, pick an engine, and return a `Probability`."""
+"""The public probability functions, which validate their input and pass it to an engine."""

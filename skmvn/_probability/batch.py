@@ -1,4 +1,8 @@
-"""The probabilities of many boxes."""
+"""The probabilities of many boxes.
+
+Every box is first tried by the compiled routine for small problems, many to a call. Those that it
+leaves unsolved then go to the automatic engine, one at a time.
+"""
 
 import math
 from dataclasses import dataclass, field, fields
@@ -23,8 +27,8 @@ from skmvn.engines._auto import Auto
 if TYPE_CHECKING:
     import pandas as pd
 
-_FIELDS = [each.name for each in fields(Probability)]
-#: The boxes of a task, times their variables: some tens of milliseconds.
+_FIELDS = [attribute.name for attribute in fields(Probability)]
+#: A task's boxes times their variables. This many take some tens of milliseconds.
 _TASK_VARIABLES = 5000
 
 
@@ -72,7 +76,7 @@ class ProbabilityBatch:
 
     def __repr__(self) -> str:
         values = np.array2string(self.value, precision=4, threshold=6, separator=", ")
-        failed = f", {np.sum(~self.converged)} not converged" * (not self.converged.all())
+        failed = "" if self.converged.all() else f", {np.sum(~self.converged)} not converged"
         return f"ProbabilityBatch({values}, rel_error<={self.rel_error.max(initial=0):.2g}{failed})"
 
     def to_frame(self) -> "pd.DataFrame":
@@ -92,8 +96,13 @@ class ProbabilityBatch:
         return pd.DataFrame({name: getattr(self, name).ravel() for name in _FIELDS}, index=index)
 
 
-def _seeds(seed: int, *stacks: Array) -> Array:
-    """A hash of each box's own numbers: errors are independent, and the company does not matter."""
+def _box_seeds(seed: int, *stacks: Array) -> Array:
+    """Return a seed for each box, by hashing `seed` with the bits of the box's own numbers.
+
+    Different boxes thus have independent errors, and a box's result does not depend on the rest of
+    the batch. The first axis of a stack is the boxes, or has length 1 if they share it. The
+    multipliers are those of SplitMix64.
+    """
     total = np.full(1, seed, dtype=np.uint64)
     for stack in stacks:
         words = stack.reshape(len(stack), -1).view(np.uint64)
@@ -104,52 +113,84 @@ def _seeds(seed: int, *stacks: Array) -> Array:
     return (total >> np.uint64(2)).astype(np.int64)
 
 
-class _Batch:
-    """First every box by the compiled path, and then those that it left by the engine."""
+class _BatchSolver:
+    """Solves the boxes in compiled code where it can, and the rest by the automatic engine."""
 
     def __init__(self, boxes: Boxes, df: float | None, seed: int, budget: dict[str, Any]) -> None:
-        self._boxes, self._df, self._seed = boxes, df, seed
-        self._rtol, self._max_samples = budget["rtol"], budget["max_samples"]
-        most = [most_samples(k + 1, df, self._rtol, self._max_samples) for k in range(boxes.size)]
-        self._most = np.array([0, *most])
+        self._boxes = boxes
+        self._df = df
+        self._seed = seed
+        self._rtol = budget["rtol"]
+        self._max_samples = budget["max_samples"]
+        caps = [most_samples(k + 1, df, self._rtol, self._max_samples) for k in range(boxes.size)]
+        #: Entry k is the samples that compiled code may spend on a box of k limited variables.
+        self._sample_caps = np.array([0, *caps])
 
-    def _own_seeds(self, part: slice) -> Array:
-        return _seeds(self._seed, self._boxes.limits(part), self._boxes.matrices(part))
-
-    def small(self, part: slice) -> Array:
-        covs, limits = self._boxes.matrices(part), self._boxes.limits(part)
-        seeds = _seeds(self._seed, limits, covs)
-        if not self._most.any():
+    def _solve_compiled(self, part: slice) -> Array:
+        """Return a row (log p, relative error, samples) for each box, or NaN if it is unsolved."""
+        covs = self._boxes.matrices(part)
+        limits = self._boxes.limits(part)
+        seeds = _box_seeds(self._seed, limits, covs)
+        if not self._sample_caps.any():
             return np.full((len(limits), 3), np.nan)
         variances = np.diagonal(covs, axis1=1, axis2=2)
         # A constant's limits become NaN, which leaves its box to the engine.
-        inverse = 1 / np.sqrt(np.where(variances > 0, variances, np.nan))[:, None]
+        inverse_std = 1 / np.sqrt(np.where(variances > 0, variances, np.nan))[:, None]
         with np.errstate(over="ignore"):
-            covs, limits = covs * inverse * inverse.transpose(0, 2, 1), limits * inverse
+            correlations = covs * inverse_std * inverse_std.transpose(0, 2, 1)
+            limits = limits * inverse_std
         spline = scale_spline(self._df)
-        return small_boxes(covs, limits, spline, float(self._rtol), self._most, seeds)
+        rtol = float(self._rtol)
+        return small_boxes(correlations, limits, spline, rtol, self._sample_caps, seeds)
 
-    def hard(self, b: int) -> Probability:
-        boxes, part = self._boxes, slice(b, b + 1)
-        settings = {"df": self._df, "rtol": self._rtol, "max_samples": self._max_samples}
-        limits = boxes.lower[b], boxes.upper[b], boxes.mean[b]
-        cov, seed = MatrixCovariance(boxes.matrices(part)[0]), int(self._own_seeds(part)[0])
-        return solve_quietly(cov, *limits, Auto(), seed=seed, n_jobs=1, **settings)
+    def _solve_by_engine(self, b: int) -> Probability:
+        boxes = self._boxes
+        part = slice(b, b + 1)
+        seeds = _box_seeds(self._seed, boxes.limits(part), boxes.matrices(part))
+        return solve_quietly(
+            MatrixCovariance(boxes.matrices(part)[0]),
+            boxes.lower[b],
+            boxes.upper[b],
+            boxes.mean[b],
+            Auto(),
+            df=self._df,
+            rtol=self._rtol,
+            max_samples=self._max_samples,
+            seed=int(seeds[0]),
+            n_jobs=1,
+        )
+
+    def _as_batch(self, table: Array) -> ProbabilityBatch:
+        """Turn rows of (log p, relative error, samples) into a batch with one axis."""
+        # Adding 0.0 turns -0.0 into 0.0.
+        log_value = np.minimum(table[:, 0], 0.0) + 0.0
+        n_samples = table[:, 2].astype(int)
+        return ProbabilityBatch(
+            value=np.exp(log_value),
+            log_value=log_value,
+            complement=np.abs(np.expm1(log_value)),
+            rel_error=table[:, 1].copy(),
+            # A box that took no samples was solved exactly.
+            engine=np.array(["exact", "dense"], dtype=object)[np.sign(n_samples)],
+            n_samples=n_samples,
+            converged=np.ones(len(table), dtype=bool),
+            _index=self._boxes.index,
+        )
 
     def run(self, n_jobs: int | None, progress: Progress) -> ProbabilityBatch:
+        """Solve all the boxes. The result has the axes of boxes that the arguments had."""
         table = np.empty((len(self._boxes), 3))
         parts = self._boxes.parts(_TASK_VARIABLES / self._boxes.size)
         progress.expect(len(table))
-        for part, found in zip(parts, thread_map(self.small, parts, n_jobs), strict=True):
-            table[part] = found
-            progress.advance(int(np.sum(~np.isnan(found[:, 0]))))
-        hard = np.flatnonzero(np.isnan(table[:, 0])).tolist()
-        table[hard] = 0.0
-        log_value, counts = np.minimum(table[:, 0], 0.0) + 0.0, table[:, 2].astype(int)
-        engines = np.array(["exact", "dense"], dtype=object)[np.sign(counts)]
-        values = np.exp(log_value), log_value, np.abs(np.expm1(log_value)), table[:, 1].copy()
-        batch = ProbabilityBatch(*values, engines, counts, counts >= 0, self._boxes.index)
-        for b, result in zip(hard, thread_map(self.hard, hard, n_jobs), strict=True):
+        for part, rows in zip(parts, thread_map(self._solve_compiled, parts, n_jobs), strict=True):
+            table[part] = rows
+            progress.advance(int(np.sum(~np.isnan(rows[:, 0]))))
+
+        unsolved = np.flatnonzero(np.isnan(table[:, 0])).tolist()
+        table[unsolved] = 0.0
+        batch = self._as_batch(table)
+        results = thread_map(self._solve_by_engine, unsolved, n_jobs)
+        for b, result in zip(unsolved, results, strict=True):
             for name in _FIELDS:
                 getattr(batch, name)[b] = getattr(result, name)
             progress.advance()
@@ -220,7 +261,7 @@ def batch_probability(
     budget = read_budget(rtol, max_samples, n_jobs)
     boxes = read_boxes(cov, lower, upper, mean)
     with Progress(verbose, "batch", "boxes") as progress:
-        batch = _Batch(boxes, degrees, seed, budget).run(n_jobs, progress)
+        batch = _BatchSolver(boxes, degrees, seed, budget).run(n_jobs, progress)
     if not batch.converged.all():
         warn(
             f"{name_boxes(~batch.converged)} did not converge, with rel_error up to "

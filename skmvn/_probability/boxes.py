@@ -9,24 +9,26 @@ from skmvn._core.checks import as_floats
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
 from skmvn._probability.inputs import check_order, read_arrays, read_covariance
-from skmvn._probability.rounding import SYMMETRIC, checked, warn_of_repair
+from skmvn._probability.rounding import SYMMETRY_TOLERANCE, checked, warn_of_repair
 from skmvn._sampling.small.batch import regular_factors
 
-#: The entries of the matrices of one chunk.
+#: The most matrix entries in one chunk of boxes, which bounds the size of temporary arrays.
 _CHUNK_ENTRIES = 2**18
 
 
 @dataclass(frozen=True)
 class Boxes:
-    """The limits and the means have a row a box. `covs` holds one matrix, or one a box."""
+    """A validated batch of boxes, flattened to one axis."""
 
+    #: Shape (n_boxes, n, n), or (1, n, n) if the boxes share one matrix.
     covs: Array
+    #: The limits and the mean have shape (n_boxes, n).
     lower: Array
     upper: Array
     mean: Array
     #: The labels of the boxes, or None.
     index: Any
-    #: The axes of boxes that the arguments broadcast to, which these rows run through.
+    #: The axes of boxes that the arguments broadcast to, before they were flattened.
     shape: tuple[int, ...]
 
     def __len__(self) -> int:
@@ -37,43 +39,53 @@ class Boxes:
         """The number of variables."""
         return self.covs.shape[-1]
 
-    def parts(self, longest: float) -> list[slice]:
-        return chunks(len(self), int(min(longest, _CHUNK_ENTRIES / self.size**2)))
+    def parts(self, max_boxes: float) -> list[slice]:
+        """Cut the batch into slices of at most `max_boxes`, or fewer if the matrices are large."""
+        return chunks(len(self), int(min(max_boxes, _CHUNK_ENTRIES / self.size**2)))
 
     def matrices(self, part: slice) -> Array:
-        """A writable copy of the one matrix, or of those of some boxes."""
+        """Return a writable copy of these boxes' matrices, or of the one that all boxes share."""
         return np.array(self.covs if len(self.covs) == 1 else self.covs[part], order="C")
 
     def limits(self, part: slice) -> Array:
-        """For each box the rows lower, upper and width, as seen from its mean."""
-        lower, upper, mean = self.lower[part], self.upper[part], self.mean[part]
-        out = np.empty((len(lower), 3, self.size))
+        """Return lower - mean, upper - mean and the width, with shape (n_boxes, 3, n)."""
+        lower = self.lower[part]
+        upper = self.upper[part]
+        mean = self.mean[part]
+        limits = np.empty((len(lower), 3, self.size))
         with np.errstate(invalid="ignore", over="ignore"):
-            out[:, 0], out[:, 1] = lower - mean, upper - mean
-            out[:, 2] = np.where(lower == upper, 0.0, upper - lower)
-        return out
+            limits[:, 0] = lower - mean
+            limits[:, 1] = upper - mean
+            limits[:, 2] = np.where(lower == upper, 0.0, upper - lower)
+        return limits
 
 
 def _read_stack(covs: Array) -> Array:
-    """Matrices of shape (..., n, n), checked and with one leading axis."""
+    """Check and repair matrices of shape (..., n, n), and return them with one leading axis."""
     if covs.shape[-1] != covs.shape[-2] or not covs.shape[-1]:
         raise ValueError(f"cov must have shape (n, n) or (..., n, n); got {covs.shape}.")
-    covs, changes = covs.reshape(-1, *covs.shape[-2:]), {}
-    given = covs
+    given = covs.reshape(-1, *covs.shape[-2:])
+    covs = given
+    changes = {}
     for part in chunks(len(covs), _CHUNK_ENTRIES // covs.shape[1] ** 2):
-        is_regular = regular_factors(np.array(given[part], order="C"), SYMMETRIC)[1]
+        # Only the matrices that fail this fast compiled test get the full check.
+        is_regular = regular_factors(np.array(given[part], order="C"), SYMMETRY_TOLERANCE)[1]
         for b in part.start + np.flatnonzero(~is_regular):
             matrix, changes[b] = checked(given[b], f"cov[{b}]")
             if not np.array_equal(matrix, given[b]):
-                covs = covs.copy() if covs is given else covs
+                if covs is given:
+                    # Never write to the user's array.
+                    covs = given.copy()
                 covs[b] = matrix
-    if moved := [b for b, change in changes.items() if change]:
-        subject = f"cov[{moved[0]}] " + (f"and {len(moved) - 1} more are" if moved[1:] else "is")
-        warn_of_repair(max(changes.values()), subject)
+    repaired = [b for b, change in changes.items() if change]
+    if repaired:
+        verb = f"and {len(repaired) - 1} more are" if len(repaired) > 1 else "is"
+        warn_of_repair(max(changes.values()), f"cov[{repaired[0]}] {verb}")
     return covs
 
 
 def _common_index(**values: Any) -> Any:
+    """Return the index that the DataFrames among `values` must share, or None if there are none."""
     indices = [v.index for v in values.values() if hasattr(v, "iloc") and v.ndim == 2]
     if any(not index.equals(indices[0]) for index in indices):
         raise ValueError(
@@ -83,7 +95,7 @@ def _common_index(**values: Any) -> Any:
 
 
 def _labelled_stack(cov: Any) -> tuple[Array, Any]:
-    """Matrices as floats, and the labels of their variables, which a DataArray may have."""
+    """Return matrices as floats, with the labels of their variables if a DataArray has them."""
     dims = [dim for dim in getattr(cov, "dims", ())[-2:] if dim in cov.indexes]
     if not dims:
         return as_floats("cov", cov), None
@@ -96,6 +108,7 @@ def _labelled_stack(cov: Any) -> tuple[Array, Any]:
 
 
 def _refuse_ragged(**values: Any) -> None:
+    """Refuse nested sequences whose rows differ in length."""
     for name, value in values.items():
         holds_objects = getattr(value, "dtype", None) == np.dtype(object) and value.ndim == 1
         if not (holds_objects or isinstance(value, list | tuple)):
@@ -110,7 +123,7 @@ def _refuse_ragged(**values: Any) -> None:
 
 
 def _broadcast_shape(shape: tuple[int, ...], arrays: dict[str, Array]) -> tuple[int, ...]:
-    """That of the limits and the mean together with `shape`, whose last axis is the variables'."""
+    """Broadcast the arrays' shapes with `shape`, whose last axis of variables may not grow."""
     for name, array in arrays.items():
         pairs = zip(reversed(array.shape), reversed(shape), strict=False)
         is_clashing = any(len(set(sizes) - {1}) > 1 for sizes in pairs)
@@ -123,36 +136,44 @@ def _broadcast_shape(shape: tuple[int, ...], arrays: dict[str, Array]) -> tuple[
     return shape
 
 
+def _read_covariances(cov: Any) -> tuple[Array, tuple[int, ...], Any]:
+    """Return matrices of shape (n_matrices, n, n), the leading axes of `cov`, and its labels."""
+    ndim = np.ndim(cov) if isinstance(cov, list | tuple) else getattr(cov, "ndim", 0)
+    if ndim > 2:
+        stack, labels = _labelled_stack(cov)
+        return _read_stack(stack), stack.shape[:-2], labels
+    source, labels = read_covariance(cov)
+    return source.toarray()[None], (), labels
+
+
 def read_boxes(cov: Any, lower: Any, upper: Any, mean: Any) -> Boxes:
-    """Validate everything before any box is computed."""
+    """Validate and broadcast the arguments of a batch, before any box is computed."""
     given = {"lower": lower, "upper": upper, "mean": mean}
     _refuse_ragged(cov=cov, **given)
-    if (np.ndim(cov) if isinstance(cov, list | tuple) else getattr(cov, "ndim", 0)) > 2:
-        stack, labels = _labelled_stack(cov)
-        covs, cov_axes = _read_stack(stack), stack.shape[:-2]
-    else:
-        source, labels = read_covariance(cov)
-        covs, cov_axes = source.toarray()[None], ()
+    covs, cov_axes, labels = _read_covariances(cov)
     size = covs.shape[-1]
-    # With one variable, a vector can only be of boxes.
-    arrays = {
-        name: each[:, None] if size == 1 < each.size and each.ndim == 1 else each
-        for name, each in zip(given, read_arrays(size, labels, **given), strict=True)
-    }
+    arrays = {}
+    for name, array in zip(given, read_arrays(size, labels, **given), strict=True):
+        # With one variable, a longer vector can only run over the boxes.
+        is_over_boxes = size == 1 and array.ndim == 1 and array.size > 1
+        arrays[name] = array[:, None] if is_over_boxes else array
     shape = _broadcast_shape((*cov_axes, size), arrays)
     lower, upper, mean = (np.broadcast_to(a, shape).reshape(-1, size) for a in arrays.values())
     if len(covs) != 1:
-        each_box = np.broadcast_to(covs.reshape(*cov_axes, size, size), (*shape, size))
-        covs = each_box.reshape(-1, size, size)
+        covs = np.broadcast_to(covs.reshape(*cov_axes, size, size), (*shape, size))
+        covs = covs.reshape(-1, size, size)
     for part in chunks(len(lower), _CHUNK_ENTRIES // size):
         check_order(lower[part], upper[part], part.start)
     index = _common_index(**given)
-    index = index if index is not None and len(index) == len(lower) else None
+    if index is not None and len(index) != len(lower):
+        index = None
     return Boxes(covs, lower, upper, mean, index, shape[:-1])
 
 
 def name_boxes(is_named: Array) -> str:
-    """How many, and the first few."""
+    """Describe the boxes of a mask for a message: their count, and the first five indices."""
     named = [k[0] if len(k) == 1 else tuple(k) for k in np.argwhere(is_named).tolist()]
-    listed = ", ".join(map(str, named[:5])) + ", ..." * (len(named) > 5)
+    listed = ", ".join(map(str, named[:5]))
+    if len(named) > 5:
+        listed += ", ..."
     return f"{len(named):,} of {is_named.size:,} boxes (index {listed})"

@@ -1,4 +1,9 @@
-"""Limits on linear combinations, and variables that are held at a value."""
+"""Limits on linear combinations A x, and variables that are held at a value.
+
+A probability needs only the distribution of A x, which `apply_constraints` gives. Draws and moments
+are of x itself, so `cut_law` writes x = mean + root @ z with z standard normal, conditions z on the
+combinations whose two limits are equal, and regresses x on the other limited combinations.
+"""
 
 from dataclasses import dataclass
 
@@ -11,141 +16,183 @@ from skmvn._core.typing import Array
 from skmvn._linalg.cholesky import RANK_TOLERANCE
 from skmvn._linalg.sources import Covariance, MatrixCovariance
 from skmvn._normal.box import Box
-from skmvn._probability.inputs import Question
+from skmvn._probability.inputs import BoxQuery
 
-#: A deviation this far below those of a combination's terms is their rounding.
-_VANISHED = RANK_TOLERANCE**0.5
-#: For each entry of the covariance.
+#: A combination's standard deviation is rounding error if it is below this share of its terms'.
+_NEGLIGIBLE_STD = RANK_TOLERANCE**0.5
+#: The memory that `cut_law` needs for each entry of the covariance.
 BYTES_WITH_CONSTRAINTS = 64
 
 
-def _on_limits(question: Question, rows: Array, mean: Array, slack: Array | float = 0.0) -> Array:
-    """The combinations' means, each put on a limit from which only rounding keeps it."""
+def _snapped_means(query: BoxQuery, rows: Array, mean: Array, slack: Array | float = 0.0) -> Array:
+    """Return ``rows @ mean``, moved onto any limit that it exceeds by only rounding or `slack`."""
     centre = rows @ mean
-    nearest = np.clip(centre, question.lower, question.upper)
-    is_rounding = np.abs(nearest - centre) <= slack + 1e-15 * len(mean) * (abs(rows) @ np.abs(mean))
+    nearest = np.clip(centre, query.lower, query.upper)
+    rounding_error = 1e-15 * len(mean) * (abs(rows) @ np.abs(mean))
+    is_rounding = np.abs(nearest - centre) <= slack + rounding_error
     return np.where(is_rounding, nearest, centre)
 
 
-def combined(question: Question) -> tuple[Covariance, Array]:
-    """The covariance and the mean of whatever has the limits."""
-    cov, rows = question.cov, question.constraints
+def apply_constraints(query: BoxQuery) -> tuple[Covariance, Array]:
+    """Return the covariance and the mean of A x, or those of x if there are no constraints.
+
+    A combination whose variance is only rounding error becomes an exact constant.
+    """
+    cov = query.cov
+    rows = query.constraints
     if rows is None:
-        return cov, question.mean
-    used, matrix = np.flatnonzero(rows.any(axis=0)), np.zeros((len(rows), len(rows)))
+        return cov, query.mean
+    # A C A' is summed over blocks of C, so that a kernel's whole matrix is never formed.
+    used = np.flatnonzero(rows.any(axis=0))
+    matrix = np.zeros((len(rows), len(rows)))
     for part in chunks(len(used), 256):
         matrix += rows[:, used[part]] @ (cov.block(used[part], used) @ rows[:, used].T)
-    varies = matrix.diagonal() > (0.1 * _VANISHED * np.abs(rows) @ np.sqrt(cov.diagonal())) ** 2
-    mean = np.where(varies, rows @ question.mean, _on_limits(question, rows, question.mean))
+    negligible_std = 0.1 * _NEGLIGIBLE_STD * np.abs(rows) @ np.sqrt(cov.diagonal())
+    varies = matrix.diagonal() > negligible_std**2
+    mean = np.where(varies, rows @ query.mean, _snapped_means(query, rows, query.mean))
     return MatrixCovariance(0.5 * (matrix + matrix.T) * np.outer(varies, varies)), mean
 
 
 @dataclass(frozen=True)
 class CutLaw:
-    """x = centre + gain @ y + residual @ e, where y has unit variances and is cut to the box.
+    """A truncated distribution, written as x = centre + gain @ y + residual @ e.
 
-    Given y, e is standard normal. With `df` it is Student's: that over the root of
-    chi^2(df + rank) / (df + |whitener @ y|^2), where the rank is the whitener's length.
+    The k variables y have mean 0 and unit variances before they are truncated to `box`. Given y,
+    the noise e is standard normal. With `df`, it is that divided by the square root of
+    chi^2(df + rank) / (df + |whitener @ y|^2), where rank is the rank of `cov`.
     """
 
+    #: The covariance of y, before truncation.
     cov: Covariance
     box: Box
     df: float | None
+    #: Shape (n,).
     centre: Array
+    #: Shape (n, k). It may be sparse.
     gain: Array
+    #: Shape (n, m), where m is 0 if y determines x.
     residual: Array
+    #: Shape (rank, k). It maps y to uncorrelated variables, and is used only if m > 0.
     whitener: Array
 
     def lift(self, y: Array, rng: np.random.Generator) -> Array:
-        """Draws of x for draws of y, each a column."""
-        e = rng.standard_normal((self.residual.shape[1], y.shape[1]))
-        if self.df is not None and len(e):
+        """Turn draws of y, of shape (k, n_draws), into draws of x, of shape (n, n_draws)."""
+        noise = rng.standard_normal((self.residual.shape[1], y.shape[1]))
+        if self.df is not None and len(noise):
             squares = self.df + np.sum((self.whitener @ y) ** 2, axis=0)
-            e *= np.sqrt(squares / rng.chisquare(self.df + len(self.whitener), len(squares)))
-        return self.centre[:, None] + self.gain @ y + self.residual @ e
+            noise *= np.sqrt(squares / rng.chisquare(self.df + len(self.whitener), len(squares)))
+        return self.centre[:, None] + self.gain @ y + self.residual @ noise
 
     def lift_moments(self, mean: Array, cov: Array) -> tuple[Array, Array]:
-        """Those of x from those of y."""
-        spread = self.residual @ self.residual.T
+        """Return the mean and the covariance of x, given those of the truncated y."""
+        noise_cov = self.residual @ self.residual.T
         if self.df is not None and self.residual.size:
+            # The expectation of |whitener @ y|^2.
             squares = np.vdot(self.whitener @ (cov + np.outer(mean, mean)), self.whitener)
-            spread *= (self.df + squares) / (self.df + len(self.whitener) - 2)
-        total = self.gain @ (self.gain @ cov).T + spread
+            noise_cov *= (self.df + squares) / (self.df + len(self.whitener) - 2)
+        total = self.gain @ (self.gain @ cov).T + noise_cov
         return self.centre + self.gain @ mean, 0.5 * (total + total.T)
 
 
-def _check_room(question: Question, centre: Array, varies: Array) -> None:
-    lower, upper = question.lower, question.upper
+def _check_not_empty(query: BoxQuery, centre: Array, varies: Array) -> None:
+    """Refuse equal limits on something that varies, and limits that exclude a constant."""
+    lower = query.lower
+    upper = query.upper
     is_empty = np.where(varies, lower == upper, (centre < lower) | (centre > upper))
     if is_empty.any():
         i = int(np.argmax(is_empty))
-        kind = "variable" if question.constraints is None else "constraint"
+        kind = "variable" if query.constraints is None else "constraint"
         raise ValueError(
             f"lower={lower[i]:g} and upper={upper[i]:g} leave the {kind} at index {i} no "
             "probability; widen them."
         )
 
 
-def _standard_box(question: Question, centre: Array, index: Array, deviation: Array) -> Box:
-    box = Box.between(question.lower[index], question.upper[index])
-    return box.shifted(centre[index]).scaled(1 / deviation[index])
+def _standard_box(query: BoxQuery, centre: Array, index: Array, std: Array) -> Box:
+    """Return the limits at `index`, in standard deviations from `centre`."""
+    box = Box.between(query.lower[index], query.upper[index])
+    return box.shifted(centre[index]).scaled(1 / std[index])
 
 
-def _plain(question: Question, df: float | None) -> CutLaw:
-    """y is every variable that varies."""
-    deviation, size = np.sqrt(question.cov.diagonal()), question.cov.size
-    _check_room(question, question.mean, deviation > 0)
-    free = np.flatnonzero(deviation > 0)
+def _cut_law_without_constraints(query: BoxQuery, df: float | None) -> CutLaw:
+    """Take as y every variable that is not constant, standardised. No dense matrix is formed."""
+    std = np.sqrt(query.cov.diagonal())
+    _check_not_empty(query, query.mean, std > 0)
+    varying = np.flatnonzero(std > 0)
     return CutLaw(
-        question.cov.take(free).rescaled(1 / deviation[free]),
-        _standard_box(question, question.mean, free, deviation),
-        df,
-        question.mean,
-        sparse.diags_array(deviation, format="csc")[:, free],
-        np.empty((size, 0)),
-        np.empty((0, len(free))),
+        cov=query.cov.take(varying).rescaled(1 / std[varying]),
+        box=_standard_box(query, query.mean, varying, std),
+        df=df,
+        centre=query.mean,
+        gain=sparse.diags_array(std, format="csc")[:, varying],
+        residual=np.empty((query.cov.size, 0)),
+        whitener=np.empty((0, len(varying))),
     )
 
 
-def _split(rows: Array) -> tuple[Array, Array, Array]:
-    """For y = rows @ z: the directions of z that y sees, the map from y to those, and the rest."""
-    u, values, vt = np.linalg.svd(rows, full_matrices=len(rows) < rows.shape[1])
-    rank = int(np.sum(values > _VANISHED))
-    return vt[:rank].T, (u[:, :rank] / values[:rank]).T, vt[rank:].T
+def _split_by_svd(rows: Array) -> tuple[Array, Array, Array]:
+    """Split the space of z into what y = rows @ z determines and what it leaves free.
+
+    For `rows` of shape (k, m), return an orthonormal basis of the row space (m, rank), the map from
+    y to the coordinates of z in that basis (rank, k), and a basis of the null space (m, m - rank).
+    """
+    u, singular_values, vt = np.linalg.svd(rows, full_matrices=len(rows) < rows.shape[1])
+    rank = int(np.sum(singular_values > _NEGLIGIBLE_STD))
+    return vt[:rank].T, (u[:, :rank] / singular_values[:rank]).T, vt[rank:].T
 
 
-def _root(matrix: Array) -> Array:
-    deviation = np.sqrt(matrix.diagonal())
-    inverse = 1 / np.where(deviation > 0, deviation, 1.0)
-    values, vectors = np.linalg.eigh(matrix * np.outer(inverse, inverse))
-    is_real = values > max(RANK_TOLERANCE, 1e-15 * values[-1] * len(values) ** 0.5)
-    return deviation[:, None] * vectors[:, is_real] * np.sqrt(values[is_real])
+def _matrix_root(cov: Array) -> Array:
+    """Return R of shape (n, rank) with R R' = cov, from the eigenvectors of the correlations."""
+    std = np.sqrt(cov.diagonal())
+    inverse_std = 1 / np.where(std > 0, std, 1.0)
+    values, vectors = np.linalg.eigh(cov * np.outer(inverse_std, inverse_std))
+    is_kept = values > max(RANK_TOLERANCE, 1e-15 * values[-1] * len(values) ** 0.5)
+    return std[:, None] * vectors[:, is_kept] * np.sqrt(values[is_kept])
 
 
-def cut_law(question: Question, df: float | None, max_memory: float) -> CutLaw:
-    """Condition on the limits that are equal, and express x by the other combinations."""
-    is_held = (question.lower == question.upper) & np.isfinite(question.lower)
-    if question.constraints is None and not is_held.any():
-        return _plain(question, df)
-    size, rows = question.cov.size, question.constraints
+def _condition(
+    mean: Array, root: Array, df: float | None, loadings: Array, values: Array
+) -> tuple[Array, Array, float | None]:
+    """Condition x = mean + root @ z on ``loadings @ z == values``. Return the new mean, root, df.
+
+    A Student-t vector gains a degree of freedom for each direction that is fixed, and is rescaled.
+    """
+    row_space, whitener, null_space = _split_by_svd(loadings)
+    fixed = whitener @ values
+    mean = mean + root @ (row_space @ fixed)
+    root = root @ null_space
+    if df is not None:
+        root = root * np.sqrt((df + fixed @ fixed) / (df + len(fixed)))
+        df = df + len(fixed)
+    return mean, root, df
+
+
+def cut_law(query: BoxQuery, df: float | None, max_memory: float) -> CutLaw:
+    """Condition on the limits that are equal, and express x through the other limited ones."""
+    is_held = (query.lower == query.upper) & np.isfinite(query.lower)
+    if query.constraints is None and not is_held.any():
+        return _cut_law_without_constraints(query, df)
+    size = query.cov.size
     work = f"Constraints on {size:,} variables"
     check_memory(BYTES_WITH_CONSTRAINTS * size**2, max_memory, work, "Use fewer")
-    rows, mean = np.eye(size) if rows is None else rows, question.mean
-    root = _root(question.cov.toarray())
-    least = _VANISHED * np.abs(rows) @ np.sqrt(question.cov.diagonal())
-    deviation = np.linalg.norm(rows @ root, axis=1)
-    if len(held := np.flatnonzero(is_held & (deviation > least))):
-        seen, whitener, unseen = _split(rows[held] @ root / deviation[held, None])
-        z = whitener @ _standard_box(question, rows @ mean, held, deviation).lower
-        mean, root = mean + root @ (seen @ z), root @ unseen
-        if df is not None:
-            root, df = root * np.sqrt((df + z @ z) / (df + len(z))), df + len(z)
-    deviation = np.linalg.norm(rows @ root, axis=1)
-    varies = (deviation > least) & ~is_held
-    _check_room(question, _on_limits(question, rows, mean, least), varies)
-    limited = np.flatnonzero(varies & (np.isfinite(question.lower) | np.isfinite(question.upper)))
-    units = rows[limited] @ root / deviation[limited, None]
-    seen, whitener, unseen = _split(units)
-    box = _standard_box(question, rows @ mean, limited, deviation)
-    cov, gain = MatrixCovariance(units @ units.T), root @ seen @ whitener
-    return CutLaw(cov, box, df, mean, gain, root @ unseen, whitener)
+    rows = np.eye(size) if query.constraints is None else query.constraints
+    mean = query.mean
+    root = _matrix_root(query.cov.toarray())
+    negligible_std = _NEGLIGIBLE_STD * np.abs(rows) @ np.sqrt(query.cov.diagonal())
+
+    std = np.linalg.norm(rows @ root, axis=1)
+    held = np.flatnonzero(is_held & (std > negligible_std))
+    if len(held):
+        values = _standard_box(query, rows @ mean, held, std).lower
+        mean, root, df = _condition(mean, root, df, rows[held] @ root / std[held, None], values)
+
+    std = np.linalg.norm(rows @ root, axis=1)
+    varies = (std > negligible_std) & ~is_held
+    _check_not_empty(query, _snapped_means(query, rows, mean, negligible_std), varies)
+    limited = np.flatnonzero(varies & (np.isfinite(query.lower) | np.isfinite(query.upper)))
+    loadings = rows[limited] @ root / std[limited, None]
+    row_space, whitener, null_space = _split_by_svd(loadings)
+    box = _standard_box(query, rows @ mean, limited, std)
+    cov = MatrixCovariance(loadings @ loadings.T)
+    gain = root @ row_space @ whitener
+    return CutLaw(cov, box, df, mean, gain, root @ null_space, whitener)

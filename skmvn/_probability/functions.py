@@ -1,4 +1,4 @@
-"""The public probability functions."""
+"""The probability of one box under a normal or Student-t distribution."""
 
 import math
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 from skmvn._core.result import Probability
 from skmvn._core.runtime import draw_seed
 from skmvn._core.typing import RandomState
-from skmvn._probability.constraints import combined
-from skmvn._probability.inputs import read_budget, read_df, read_question, read_vectors
+from skmvn._probability.constraints import apply_constraints
+from skmvn._probability.inputs import read_budget, read_df, read_query, read_vectors
 from skmvn._probability.noncentral import noncentral_probability
 from skmvn._probability.solve import solve_quietly, warn_unless_converged
 from skmvn.engines._base import Engine, resolve_engine
@@ -144,16 +144,17 @@ def mvt_probability(
     >>> round(mvt_probability([[9.0]], df=1, upper=5, mean=2).value, 6)
     0.75
     """
-    chosen, degrees, seed = resolve_engine(engine), read_df(df), draw_seed(random_state)
+    chosen_engine = resolve_engine(engine)
+    degrees = read_df(df)
+    seed = draw_seed(random_state)
     budget = read_budget(rtol, max_samples, n_jobs)
-    question = read_question(cov, lower, upper, mean, constraints)
-    (shift,) = read_vectors(question.cov.size, question.labels, noncentrality=noncentrality)
+    query = read_query(cov, lower, upper, mean, constraints)
+    (shift,) = read_vectors(query.cov.size, query.labels, noncentrality=noncentrality)
     if degrees is None or not shift.any():
-        source, centre = combined(question._replace(mean=question.mean + shift))
-        settings = {**budget, "df": degrees, "seed": seed}
-        result = solve_quietly(
-            source, question.lower, question.upper, centre, chosen, verbose=verbose, **settings
-        )
+        # For a normal vector, the non-centrality only adds to the mean.
+        source, centre = apply_constraints(query._replace(mean=query.mean + shift))
+        settings = {**budget, "df": degrees, "seed": seed, "verbose": verbose}
+        result = solve_quietly(source, query.lower, query.upper, centre, chosen_engine, **settings)
     else:
-        result = noncentral_probability(question, shift, degrees, chosen, budget, seed, verbose)
-    return warn_unless_converged(result, budget["rtol"], budget["max_samples"], chosen)
+        result = noncentral_probability(query, shift, degrees, chosen_engine, budget, seed, verbose)
+    return warn_unless_converged(result, budget["rtol"], budget["max_samples"], chosen_engine)

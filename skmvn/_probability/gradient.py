@@ -18,7 +18,7 @@ from skmvn._sampling.points.lattice import REPLICATES, Points
 from skmvn._sampling.small.batch import regular_factors
 from skmvn._sampling.small.gradient import gradients
 
-#: The samples of a task, times their variables: some tens of milliseconds.
+#: A task's samples times their variables. This many take some tens of milliseconds.
 _TASK_WORK = 1e6
 
 
@@ -55,7 +55,7 @@ class ProbabilityGradient:
     converged: Any
 
 
-def _factors(boxes: Boxes, part: slice) -> Array:
+def _cholesky_factors(boxes: Boxes, part: slice) -> Array:
     factors, is_regular = regular_factors(boxes.matrices(part), math.inf)
     if not is_regular.all():
         name = f"cov[{part.start + np.argmin(is_regular)}]" if len(boxes.covs) > 1 else "cov"
@@ -68,26 +68,31 @@ def _factors(boxes: Boxes, part: slice) -> Array:
 
 @interruptible()
 def _integrate(boxes: Boxes, n_samples: int, seed: int, n_jobs: int | None) -> list[Array]:
-    """The three results of `gradients`, for all the boxes."""
-    points = Points("lattice", boxes.size + 1, seed).generators, n_samples, seed
+    """Run the compiled sampler and its reverse pass over all the boxes.
+
+    Returns (log p, its error, whether the weights collapsed) with shape (n_boxes, 3), the
+    derivatives by the lower and upper limits (n_boxes, 2, n), and those by cov (n_boxes, n, n).
+    """
+    generators = Points("lattice", boxes.size + 1, seed).generators
+    points = (generators, n_samples, seed)
     parts = boxes.parts(_TASK_WORK / (n_samples * boxes.size))
-    shapes = (3,), (2, boxes.size), (boxes.size, boxes.size)
+    shapes = [(3,), (2, boxes.size), (boxes.size, boxes.size)]
     results = [np.empty((len(boxes), *shape)) for shape in shapes]
     n_threads = thread_count(n_jobs)
     stop = np.zeros(1, dtype=bool)
 
     def task(part: slice) -> tuple[Array, Array, Array]:
-        factors = _factors(boxes, part)
+        factors = _cholesky_factors(boxes, part)
         return gradients(boxes.matrices(part), factors, boxes.limits(part), points, stop)
 
     def fill() -> None:
-        for part, found in zip(parts, thread_map(task, parts, n_threads), strict=True):
+        for part, pieces in zip(parts, thread_map(task, parts, n_threads), strict=True):
             if stop[0]:
                 return
-            for whole, piece in zip(results, found, strict=True):
+            for whole, piece in zip(results, pieces, strict=True):
                 whole[part] = piece
 
-    # A task has at least one box, however long that takes.
+    # A task has at least one box. If that alone is slow, this thread stays free to receive Ctrl-C.
     if (n_samples + boxes.size**2) * boxes.size > _TASK_WORK:
         run_in_background(fill, stop)
     else:
@@ -146,19 +151,23 @@ def log_probability_gradient(
     >>> round(float(np.exp(g.log_value)), 3), g.upper.round(1)
     (0.25, array([0.5, 0.5, 0.5]))
     """
-    count = -(-read_count("n_samples", n_samples) // REPLICATES) * REPLICATES
+    requested = read_count("n_samples", n_samples)
+    count = (int(requested) + REPLICATES - 1) // REPLICATES * REPLICATES
     check_n_jobs(n_jobs)
-    boxes, seed = read_boxes(cov, lower, upper, mean), draw_seed(random_state)
-    table, by_limits, by_cov = _integrate(boxes, int(count), seed, n_jobs)
-    log_value, error, is_collapsed = table.T.copy().reshape(3, *boxes.shape or (1,))
+    boxes = read_boxes(cov, lower, upper, mean)
+    seed = draw_seed(random_state)
+    table, by_limits, by_cov = _integrate(boxes, count, seed, n_jobs)
+    log_value, error, is_collapsed = table.T.copy().reshape(3, *(boxes.shape or (1,)))
     if is_collapsed.any():
         warn(
             f"Few samples carry the weight in {name_boxes(is_collapsed > 0)}, so log_value may be "
             "off by more than rel_error. Raise n_samples, or put the tightest limits first.",
             ConvergenceWarning,
         )
-    by_rows = by_limits[:, 0], by_limits[:, 1], -by_limits.sum(axis=1), by_cov
-    lower, upper, mean, cov = (each.reshape(boxes.shape + each.shape[1:]) for each in by_rows)
+    # Raising the mean is the same as lowering both limits.
+    by_mean = -by_limits.sum(axis=1)
+    derivatives = (by_limits[:, 0], by_limits[:, 1], by_mean, by_cov)
+    lower, upper, mean, cov = (d.reshape(boxes.shape + d.shape[1:]) for d in derivatives)
     if not boxes.shape:
         return ProbabilityGradient(
             log_value.item(), lower, upper, mean, cov, error.item(), not is_collapsed.item()

@@ -23,16 +23,18 @@ from skmvn._linalg.sources import Covariance, MatrixCovariance
 from skmvn._probability.rounding import checked, warn_of_repair
 from skmvn._tables.native import labelled
 
-#: What None stands for.
-_DEFAULTS = {"lower": -math.inf, "upper": math.inf}
-_MANY_BOXES = "For many boxes at once, use batch_probability."
+#: What None stands for in a limit. In any other array it stands for 0.
+_DEFAULT_LIMITS = {"lower": -math.inf, "upper": math.inf}
+_BATCH_HINT = "For many boxes at once, use batch_probability."
 
 
 def _is_unlabelled(index: Any) -> bool:
+    """Whether a pandas index is just 0, 1, ..., n - 1."""
     return list(index) == list(range(len(index)))
 
 
 def _aligned_frame(frame: Any) -> Any:
+    """Put the columns of a square DataFrame in the order of its rows, if both have labels."""
     if frame.shape[0] != frame.shape[1] or frame.index.equals(frame.columns):
         return frame
     if frame.index.is_unique and set(frame.index) == set(frame.columns):
@@ -46,6 +48,7 @@ def _aligned_frame(frame: Any) -> Any:
 
 
 def _check_formable(size: int) -> None:
+    """Refuse a covariance whose dense matrix would exceed the default memory limit."""
     if 8 * size**2 > DEFAULT_MAX_MEMORY:
         raise MemoryLimitError(
             f"cov has {size:,} variables, too many to form as a matrix; give a KernelCovariance."
@@ -53,39 +56,43 @@ def _check_formable(size: int) -> None:
 
 
 def count_variables(cov: Any) -> int:
-    """The size of a covariance, before any matrix is formed or checked."""
+    """Return the size of a covariance, without forming or checking its matrix."""
     if isinstance(cov, KernelCovariance):
         return cov.shape[0]
-    shape = cov.shape if hasattr(cov, "shape") else (len(cov),) if isinstance(cov, Sized) else ()
-    return shape[0] if shape else 1
+    if hasattr(cov, "shape"):
+        return cov.shape[0] if cov.shape else 1
+    return len(cov) if isinstance(cov, Sized) else 1
 
 
 def read_matrix(cov: Any) -> tuple[Array, Any]:
-    """A square float matrix, and its labels or None. A vector holds variances."""
+    """Return `cov` as a square float matrix, with its labels or None. A vector holds variances."""
     labels = None
-    cov = cov if getattr(cov, "ndim", 0) > 2 else labelled(cov)
+    if getattr(cov, "ndim", 0) <= 2:
+        cov = labelled(cov)
     if isinstance(cov, SciPyCovariance):
         cov = cov.covariance
     elif issparse(cov):
         _check_formable(max(cov.shape))
         cov = cov.toarray()
     elif hasattr(cov, "iloc"):
-        cov = _aligned_frame(cov) if cov.ndim == 2 else cov
+        if cov.ndim == 2:
+            cov = _aligned_frame(cov)
         labels = cov.axes[-1] if _is_unlabelled(cov.index) else cov.index
     matrix = as_floats("cov", cov)
     if matrix.ndim < 2:
         _check_formable(matrix.size)
         matrix = np.diag(matrix.ravel())
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        hint = _BATCH_HINT if matrix.ndim == 3 else ""
         raise ValueError(
             "cov must be a square matrix, a vector of variances or a KernelCovariance; got shape "
-            f"{np.shape(cov)}. {_MANY_BOXES * (matrix.ndim == 3)}".strip()
+            f"{np.shape(cov)}. {hint}".strip()
         )
     return matrix, labels
 
 
 def read_covariance(cov: Any) -> tuple[Covariance, Any]:
-    """A validated source, and its labels or None."""
+    """Return `cov` as a validated `Covariance`, repaired if need be, with its labels or None."""
     if isinstance(cov, KernelCovariance):
         labels = cov.X.index if hasattr(cov.X, "iloc") else None
         return cov._source(), labels
@@ -95,25 +102,29 @@ def read_covariance(cov: Any) -> tuple[Covariance, Any]:
     return MatrixCovariance(matrix), labels
 
 
-def aligned(name: str, table: Any, labels: Any) -> Any:
-    """A Series, or the columns of a DataFrame, in the order of `labels`."""
-    own = table.axes[-1]
-    if labels is None or own.equals(labels) or len(own) != len(labels):
+def _align(name: str, table: Any, labels: Any) -> Any:
+    """Put a Series, or the columns of a DataFrame, in the order of `labels`."""
+    table_labels = table.axes[-1]
+    if labels is None or table_labels.equals(labels) or len(table_labels) != len(labels):
         return table
-    if labels.is_unique and set(own) == set(labels):
+    if labels.is_unique and set(table_labels) == set(labels):
         return table.loc[labels] if table.ndim == 1 else table.loc[:, labels]
     raise ValueError(
-        f"{name} has labels {list(own[:5])} that do not match {list(labels[:5])}; "
+        f"{name} has labels {list(table_labels[:5])} that do not match {list(labels[:5])}; "
         f"give the same labels, or pass {name}.to_numpy() to go by position."
     )
 
 
 def read_arrays(size: int, labels: Any, **values: Any) -> list[Array]:
-    """Floats with their labels aligned along the last axis. Only limits may be infinite."""
-    stacked = {name: v.shape for name, v in values.items() if getattr(v, "ndim", 0) > 2}
+    """Convert each value to floats, with its last axis in the order of `labels`.
+
+    Only `lower` and `upper` may be infinite. The caller checks the shapes.
+    """
+    # `labelled` may merge the leading axes of these, so their shapes are restored at the end.
+    stacked_shapes = {name: v.shape for name, v in values.items() if getattr(v, "ndim", 0) > 2}
     values = {name: labelled(value) for name, value in values.items()}
     axes = [value.axes[-1] for value in values.values() if hasattr(value, "loc")]
-    axes = [axis for axis in axes if len(axis) == size > 1]
+    axes = [axis for axis in axes if size > 1 and len(axis) == size]
     if labels is None and any(not axis.equals(axes[0]) for axis in axes):
         raise ValueError(
             f"{', '.join(values)} have different labels, and cov has none to align them with; "
@@ -121,15 +132,20 @@ def read_arrays(size: int, labels: Any, **values: Any) -> list[Array]:
         )
     arrays = []
     for name, value in values.items():
-        value = aligned(name, value, labels) if hasattr(value, "loc") else value
-        value = _DEFAULTS.get(name, 0.0) if value is None else value
-        array = as_floats(name, value, allow_infinite=name in _DEFAULTS)
-        arrays.append(array.reshape(stacked.get(name, array.shape)))
+        if hasattr(value, "loc"):
+            value = _align(name, value, labels)
+        elif value is None:
+            value = _DEFAULT_LIMITS.get(name, 0.0)
+        array = as_floats(name, value, allow_infinite=name in _DEFAULT_LIMITS)
+        arrays.append(array.reshape(stacked_shapes.get(name, array.shape)))
     return arrays
 
 
 def read_vectors(size: int, labels: Any, of: str = "cov has size", **vectors: Any) -> list[Array]:
-    """One number for each variable, from a scalar, a row or a column."""
+    """Convert each scalar, row or column to shape (size,), in the order of `labels`.
+
+    `of` is the phrase by which an error says where `size` comes from.
+    """
     vectors = {name: labelled(value) for name, value in vectors.items()}
     for name, value in vectors.items():
         if hasattr(value, "columns") and 1 in value.shape:
@@ -137,18 +153,23 @@ def read_vectors(size: int, labels: Any, of: str = "cov has size", **vectors: An
     arrays = []
     for name, array in zip(vectors, read_arrays(size, labels, **vectors), strict=True):
         if array.shape not in ((), (size,), (1, size), (size, 1)):
-            found = f"length {len(array)}" if array.ndim == 1 else f"shape {array.shape}"
+            extent = f"length {len(array)}" if array.ndim == 1 else f"shape {array.shape}"
+            hint = _BATCH_HINT if array.ndim > 1 or size == 1 else ""
             raise ValueError(
-                f"{name} has {found} but {of} {size}; give one number, or one for each "
-                f"variable. {_MANY_BOXES * (array.ndim > 1 or size == 1)}".strip()
+                f"{name} has {extent} but {of} {size}; give one number, or one for each "
+                f"variable. {hint}".strip()
             )
         arrays.append(array.reshape(size) if array.ndim else np.full(size, array))
     return arrays
 
 
 def check_order(lower: Array, upper: Array, first_box: int = 0) -> None:
-    """Of one box, or of one a row."""
-    if (is_swapped := lower > upper).any():
+    """Require lower <= upper, for limits of shape (n,) or (n_boxes, n).
+
+    `first_box` is the number by which an error names the first row.
+    """
+    is_swapped = lower > upper
+    if is_swapped.any():
         where = np.unravel_index(np.argmax(is_swapped), lower.shape)
         box = f" of box {first_box + where[0]}" if lower.ndim == 2 else ""
         raise ValueError(
@@ -157,19 +178,22 @@ def check_order(lower: Array, upper: Array, first_box: int = 0) -> None:
         )
 
 
-class Question(NamedTuple):
-    """A law, and limits on its variables or on ``constraints @ variables``."""
+class BoxQuery(NamedTuple):
+    """A distribution of n variables x, with limits on x or on ``constraints @ x``."""
 
     cov: Covariance
+    #: The labels of the variables, or None.
     labels: Any
     mean: Array
+    #: The limits have shape (n,), or (k,) with constraints.
     lower: Array
     upper: Array
+    #: Shape (k, n).
     constraints: Array | None
 
 
-def read_question(cov: Any, lower: Any, upper: Any, mean: Any, constraints: Any) -> Question:
-    """Validate and align them all."""
+def read_query(cov: Any, lower: Any, upper: Any, mean: Any, constraints: Any) -> BoxQuery:
+    """Validate the arguments that define one box, and align their labels."""
     source, labels = read_covariance(cov)
     if constraints is None:
         lower, upper, mean = read_vectors(source.size, labels, lower=lower, upper=upper, mean=mean)
@@ -177,8 +201,8 @@ def read_question(cov: Any, lower: Any, upper: Any, mean: Any, constraints: Any)
         constraints = labelled(constraints)
         row_labels = constraints.index if hasattr(constraints, "columns") else None
         (mean,) = read_vectors(source.size, labels, mean=mean)
-        given = constraints.toarray() if issparse(constraints) else constraints
-        constraints = np.atleast_2d(*read_arrays(source.size, labels, constraints=given))
+        dense = constraints.toarray() if issparse(constraints) else constraints
+        constraints = np.atleast_2d(*read_arrays(source.size, labels, constraints=dense))
         if constraints.shape[1:] != (source.size,) or not len(constraints):
             raise ValueError(
                 f"constraints has shape {constraints.shape} but cov has size {source.size}; give "
@@ -188,24 +212,24 @@ def read_question(cov: Any, lower: Any, upper: Any, mean: Any, constraints: Any)
             len(constraints), row_labels, "constraints has length", lower=lower, upper=upper
         )
     check_order(lower, upper)
-    return Question(source, labels, mean, lower, upper, constraints)
+    return BoxQuery(source, labels, mean, lower, upper, constraints)
 
 
-def _scalar(value: Any) -> Any:
+def _unwrap_scalar(value: Any) -> Any:
     return value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
 
 
 def read_df(df: Any) -> float | None:
-    """The degrees of freedom, or None where the law is normal to the last bit."""
-    df = math.inf if df is None else _scalar(df)
+    """Return the degrees of freedom, or None if the distribution is normal to machine precision."""
+    df = math.inf if df is None else _unwrap_scalar(df)
     if isinstance(df, bool) or not isinstance(df, Real) or not float(df) > 0:
         raise ValueError(f"df must be positive: one number, or inf for the normal law; got {df!r}.")
     return None if float(df) > 1e100 else float(df)
 
 
 def read_count(name: str, count: Any, minimum: int = 1, *, optional: bool = False) -> Any:
-    """An integer, which may be written as 1e6."""
-    count = _scalar(count)
+    """Validate a count. A float that is a whole number, such as 1e6, becomes an integer."""
+    count = _unwrap_scalar(count)
     if isinstance(count, float | np.floating) and float(count).is_integer():
         count = int(count)
     check_count(name, count, minimum, optional=optional)
@@ -213,8 +237,9 @@ def read_count(name: str, count: Any, minimum: int = 1, *, optional: bool = Fals
 
 
 def read_budget(rtol: Any, max_samples: Any, n_jobs: Any) -> dict[str, Any]:
-    """The arguments that say how hard to work, as fields of `Problem`."""
-    rtol, max_samples = _scalar(rtol), read_count("max_samples", max_samples, 2, optional=True)
+    """Validate `rtol`, `max_samples` and `n_jobs`, and return them as keywords of `Problem`."""
+    rtol = _unwrap_scalar(rtol)
+    max_samples = read_count("max_samples", max_samples, 2, optional=True)
     check_n_jobs(n_jobs)
     if rtol is not None:
         check_between("rtol", rtol, 0, math.inf)

@@ -1,4 +1,4 @@
-"""The public moments of a law cut to a box."""
+"""The mean and the covariance of a normal or Student-t distribution truncated to a box."""
 
 import math
 from dataclasses import dataclass
@@ -13,8 +13,13 @@ from skmvn._core.result import Probability
 from skmvn._core.runtime import child_seed, draw_seed, warn
 from skmvn._core.typing import RandomState
 from skmvn._linalg.dense import BYTES_PER_ENTRY
-from skmvn._probability.constraints import BYTES_WITH_CONSTRAINTS, CutLaw, combined, cut_law
-from skmvn._probability.inputs import count_variables, read_df, read_question
+from skmvn._probability.constraints import (
+    BYTES_WITH_CONSTRAINTS,
+    CutLaw,
+    apply_constraints,
+    cut_law,
+)
+from skmvn._probability.inputs import count_variables, read_df, read_query
 from skmvn._probability.solve import solve_quietly, warn_unless_converged
 from skmvn._sampling.problem import Problem
 from skmvn._sampling.truncated.moments import Moments, cut_moments
@@ -56,12 +61,17 @@ class TruncatedMoments:
 
 
 def _check_existence(law: CutLaw) -> None:
-    """Each direction that is bounded on both sides adds a degree of freedom to the others."""
+    """Refuse a truncated Student-t distribution whose covariance is infinite.
+
+    An unbounded direction needs more than 2 degrees of freedom. Each direction that is bounded on
+    both sides adds one to `df`.
+    """
     if law.df is None or law.df > 2:
         return
     bounded = np.flatnonzero(np.isfinite(law.box.width))
     rank = np.linalg.matrix_rank(law.cov.block(bounded, bounded)) if len(bounded) else 0
-    if law.df + rank <= 2 and (law.residual.size or len(bounded) < len(law.box)):
+    has_unbounded_direction = law.residual.size > 0 or len(bounded) < len(law.box)
+    if law.df + rank <= 2 and has_unbounded_direction:
         raise ValueError(
             f"With df={law.df:g} and these limits the covariance is infinite; give df above "
             f"{2 - rank}, or limits on both sides."
@@ -69,13 +79,20 @@ def _check_existence(law: CutLaw) -> None:
 
 
 def _check_size(size: int, bytes_per_entry: float, work: str) -> None:
-    """This function has no ``max_memory``, so the limit is stated in variables."""
-    most = math.isqrt(int(DEFAULT_MAX_MEMORY / bytes_per_entry))
-    if size > most:
+    """Refuse too many variables. The error counts those, as the caller has no ``max_memory``."""
+    max_size = math.isqrt(int(DEFAULT_MAX_MEMORY / bytes_per_entry))
+    if size > max_size:
         raise MemoryLimitError(
             f"cov has {size:,} variables, and {work} take dense matrices that allow at most "
-            f"{most:,}. Ask about fewer variables, such as each independent block in turn."
+            f"{max_size:,}. Ask about fewer variables, such as each independent block in turn."
         )
+
+
+def _box_moments(law: CutLaw, rtol: float, seed: int) -> Moments:
+    """Estimate the moments of the standardised variables in the box, of which there may be none."""
+    if not len(law.box):
+        return Moments(np.empty(0), np.empty((0, 0)), np.empty((0, 1)), 0.0, True)
+    return cut_moments(Problem(law.cov, law.box, law.df, rtol, seed=child_seed(seed, 0)))
 
 
 def truncated_moments(
@@ -118,28 +135,30 @@ def truncated_moments(
     array([0.9, 0.9])
     """
     check_between("rtol", rtol, 0)
-    degrees, seed = read_df(df), draw_seed(random_state)
+    degrees = read_df(df)
+    seed = draw_seed(random_state)
     _check_size(count_variables(cov), BYTES_PER_ENTRY, "truncated moments")
-    question = read_question(cov, lower, upper, mean, constraints)
-    if constraints is not None or np.any(question.lower == question.upper):
-        _check_size(question.cov.size, BYTES_WITH_CONSTRAINTS, "constraints or equal limits")
+    query = read_query(cov, lower, upper, mean, constraints)
+    if constraints is not None or np.any(query.lower == query.upper):
+        _check_size(query.cov.size, BYTES_WITH_CONSTRAINTS, "constraints or equal limits")
     with single_threaded_blas():
-        law = cut_law(question, degrees, DEFAULT_MAX_MEMORY)
+        law = cut_law(query, degrees, DEFAULT_MAX_MEMORY)
         _check_existence(law)
-        found = Moments(np.empty(0), np.empty((0, 0)), np.empty((0, 1)), 0.0, True)
-        if len(law.box):
-            found = cut_moments(Problem(law.cov, law.box, law.df, rtol, seed=child_seed(seed, 0)))
-        mean, cov = law.lift_moments(found.mean, found.cov)
-        error, (source, centre) = found.mean_error(law.gain), combined(question)
-    limits = question.lower, question.upper, centre
-    probability = solve_quietly(source, *limits, Auto(), df=degrees, rtol=rtol, seed=seed)
+        moments = _box_moments(law, rtol, seed)
+        mean, cov = law.lift_moments(moments.mean, moments.cov)
+        error = moments.mean_error(law.gain)
+        source, centre = apply_constraints(query)
+    probability = solve_quietly(
+        source, query.lower, query.upper, centre, Auto(), df=degrees, rtol=rtol, seed=seed
+    )
     warn_unless_converged(probability, rtol, None, Auto())
-    if not found.converged:
+    if not moments.converged:
         message = f"The moments fell short of rtol={rtol:g}; mean_error is up to {error.max():.2g}."
         warn(f"{message} Raise rtol.", ConvergenceWarning)
-    if (labels := question.labels) is not None:
+    if query.labels is not None:
         import pandas as pd
 
-        mean, error = pd.Series(mean, labels), pd.Series(error, labels)
-        cov = pd.DataFrame(cov, labels, labels)
-    return TruncatedMoments(mean, cov, error, probability, bool(found.converged))
+        mean = pd.Series(mean, query.labels)
+        error = pd.Series(error, query.labels)
+        cov = pd.DataFrame(cov, query.labels, query.labels)
+    return TruncatedMoments(mean, cov, error, probability, bool(moments.converged))

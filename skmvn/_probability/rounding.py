@@ -1,4 +1,10 @@
-"""Check a matrix, and repair what the rounding of its entries explains."""
+"""Check a covariance matrix, and repair what the rounding of its entries explains.
+
+A matrix that is indefinite is accepted only if errors of the size that its entries suggest could
+have caused each negative eigenvalue. Those errors come from float32 arithmetic, from printing to a
+few digits, or from whatever made the matrix asymmetric. It is then replaced by the nearest
+positive semi-definite matrix. All tolerances are on the scale of correlations.
+"""
 
 from contextlib import nullcontext
 from typing import NamedTuple
@@ -13,33 +19,40 @@ from skmvn._core.typing import Array
 
 #: Up to this size the whole matrix is checked; above it, only the variables that are factored.
 LARGEST_CHECKED = 2048
-#: LAPACK starts no threads for so small a matrix, and holding them back would cost more than it.
+#: LAPACK starts no threads for so small a matrix, and limiting them costs more than factoring it.
 _LARGEST_UNTHREADED = 48
-#: All of these are in correlations. The engines take this much as 0, and need no repair.
-SYMMETRIC, DEFINITE = 1e-9, 1e-8
+#: The engines tolerate this much asymmetry, so it needs no repair.
+SYMMETRY_TOLERANCE = 1e-9
+#: They also take a negative eigenvalue of this size as 0.
+_EIGENVALUE_TOLERANCE = 1e-8
 #: A few operations in float32 lose this much, which counts as machine precision.
-_SINGLE = 1e-6
+_FLOAT32_ERROR = 1e-6
 #: A float32 matrix may be a difference of larger ones, as a posterior is of its prior. It then
-#: loses about this much, or where the size of the last digit shows, so many of those.
-_CANCELLED, _LAST_DIGITS = 1e-4, 8
-#: An entry such as 0.6 is more likely exact than rounded, so two decimals are the fewest.
-_COARSEST = 0.005
-#: An inverse is lopsided by machine precision times its condition number: commonly by up to the
-#: first of these, and by more than the second only through a mistake.
-_LOPSIDED, _MOST_LOPSIDED = 1e-5, 1e-3
-#: Higham's projections are cubic, and get about this much work.
+#: loses about this much to cancellation.
+_CANCELLATION_ERROR = 1e-4
+#: If the variances reveal the last binary digit of the larger matrices, it may lose so many units
+#: in that place.
+_CANCELLATION_ULPS = 8
+#: The error of rounding to two decimals. An entry such as 0.6 is more likely exact than rounded.
+_MAX_ROUNDING_ERROR = 0.005
+#: A computed inverse is asymmetric by machine precision times its condition number, commonly by up
+#: to this much. It is repaired without a warning.
+_COMMON_ASYMMETRY = 1e-5
+#: More asymmetry than this is a mistake, unless cancellation in float32 explains it.
+_MAX_ASYMMETRY = 1e-3
+#: The budget of Higham's projections: their number times n^3.
 _PROJECTIONS_WORK = 1e9
 
 
 class Repair(NamedTuple):
-    """A matrix, and the most that a correlation moved, which is 0 at machine precision."""
+    """A valid matrix, and the largest change to a correlation (0 if only machine precision)."""
 
     matrix: Array
     change: float
 
 
 def warn_of_repair(change: float, subject: str = "cov is") -> None:
-    """Say how large a repair was, if there was one."""
+    """Warn of the size of a repair, unless `change` is 0."""
     if change:
         warn(
             f"{subject} not symmetric and positive semi-definite, by no more than rounding "
@@ -54,47 +67,58 @@ def is_single_precision(values: Array) -> bool:
         return np.array_equal(values, values.astype(np.float32))
 
 
-def _cancellation(variances: Array) -> float:
-    """How far a correlation may be off, if the matrix is a difference of two in float32.
+def _cancellation_error(variances: Array) -> float:
+    """Estimate the error in a correlation, if the matrix is a difference of two in float32.
 
-    Every variance is then a multiple of the last binary digit of the larger ones.
+    Every variance is then a multiple of the last binary digit of the larger ones. The result is 0
+    if the variances are not float32.
     """
     variances = variances[variances > 0]
     if not (len(variances) and is_single_precision(variances)):
         return 0.0
     mantissas, exponents = np.frexp(variances)
     bits = np.ldexp(mantissas, 24).astype(np.int64)
+    # bits & -bits is the lowest bit that is set.
     last_digit = np.ldexp(bits & -bits, exponents - 24).min() / variances.min()
-    # Variances of few digits, such as 1 or 2.5, are exact.
-    return max(_LAST_DIGITS * last_digit if last_digit < 2 * _COARSEST else 0.0, _CANCELLED)
+    if last_digit < 2 * _MAX_ROUNDING_ERROR:
+        return max(_CANCELLATION_ULPS * last_digit, _CANCELLATION_ERROR)
+    # Variances of few digits, such as 1 or 2.5, are exact, and reveal nothing.
+    return _CANCELLATION_ERROR
 
 
-def _asymmetry(matrix: Array, inverse: Array, name: str) -> tuple[float, float]:
-    """The largest difference of two correlations that should be equal, and the largest of them."""
-    worst = largest = 0.0
+def _check_symmetry(matrix: Array, inverse_std: Array, name: str) -> tuple[float, float]:
+    """Return the largest |r_ij - r_ji| and the largest |r_ij| among the correlations r.
+
+    Raises a ValueError if rounding cannot explain the asymmetry.
+    """
+    asymmetry = 0.0
+    largest = 0.0
     for part in chunks(len(matrix), 128):
-        scale = inverse[part, None] * inverse[: part.stop]
-        rows, columns = matrix[part, : part.stop] * scale, matrix[: part.stop, part].T * scale
+        scale = inverse_std[part, None] * inverse_std[: part.stop]
+        rows = matrix[part, : part.stop] * scale
+        columns = matrix[: part.stop, part].T * scale
         gaps = np.abs(rows - columns)
-        worst, largest = max(worst, gaps.max()), max(largest, np.abs(rows).max())
-        if worst > _MOST_LOPSIDED and worst > 2 * _cancellation(matrix.diagonal()):
+        asymmetry = max(asymmetry, gaps.max())
+        largest = max(largest, np.abs(rows).max())
+        if asymmetry > _MAX_ASYMMETRY and asymmetry > 2 * _cancellation_error(matrix.diagonal()):
             i, j = np.add(np.unravel_index(np.argmax(gaps), gaps.shape), (part.start, 0))
             raise ValueError(
                 f"{name} is not symmetric: its entry ({i}, {j}) is {matrix[i, j]:g} and ({j}, {i}) "
                 f"is {matrix[j, i]:g}. If that is rounding, pass (cov + cov.T) / 2."
             )
-    return worst, largest
+    return asymmetry, largest
 
 
 def _is_definite(correlation: Array) -> bool:
-    """It is overwritten. The margin serves this test alone."""
-    np.fill_diagonal(correlation, 1 + DEFINITE)
+    """Whether a Cholesky factor exists, given a small jitter. `correlation` is overwritten."""
+    np.fill_diagonal(correlation, 1 + _EIGENVALUE_TOLERANCE)
     with single_threaded_blas() if len(correlation) > _LARGEST_UNTHREADED else nullcontext():
-        return not dpotrf(correlation.T, lower=True, overwrite_a=True, clean=False)[1]
+        _, info = dpotrf(correlation.T, lower=True, overwrite_a=True, clean=False)
+    return info == 0
 
 
 def _half_step(values: Array, unit: Array | float) -> Array | float:
-    """Half of the largest ``unit / 10^k`` of which every value is a multiple; else 0."""
+    """Return half of the largest ``unit / 10^k``, k <= 10, that divides every value, or else 0."""
     for digits in range(11):
         scaled = values * (10.0**digits / unit)
         if np.all(np.abs(scaled - np.rint(scaled)) <= 1e-14 * np.abs(scaled)):
@@ -102,18 +126,27 @@ def _half_step(values: Array, unit: Array | float) -> Array | float:
     return 0.0
 
 
-def _printing(matrix: Array, scale: Array) -> Array:
-    """How far each correlation moved if it, or the entry, was cut to some decimals or digits."""
+def _printing_errors(matrix: Array, scale: Array) -> Array:
+    """Bound the error of each correlation, shape (n, n), if the matrix was rounded for printing.
+
+    ``matrix * scale`` is the correlations. The entries may have been rounded to some significant
+    digits or to some decimals, or the correlations to some decimals.
+    """
     decades = 10.0 ** np.floor(np.log10(np.abs(matrix) + 1e-290))
-    steps = np.maximum(_half_step(matrix, decades), _half_step(matrix, 10 * decades.max()))
-    steps = np.maximum(steps * scale, _half_step(matrix * scale, 1.0))
+    from_digits = _half_step(matrix, decades)
+    from_decimals = _half_step(matrix, 10 * decades.max())
+    from_correlations = _half_step(matrix * scale, 1.0)
+    errors = np.maximum(np.maximum(from_digits, from_decimals) * scale, from_correlations)
     if np.all(matrix.diagonal() == 1):
-        np.fill_diagonal(steps, 0.0)
-    return np.minimum(steps, _COARSEST)
+        np.fill_diagonal(errors, 0.0)
+    return np.minimum(errors, _MAX_ROUNDING_ERROR)
 
 
 def _nearest_correlation(correlation: Array) -> Array:
-    """By alternating projections (Higham 2002), and a rescaling for what they leave."""
+    """Find the nearest correlation matrix by alternating projections (Higham 2002).
+
+    A final rescaling gives a unit diagonal even if the projections have not converged.
+    """
     shifted = correlation.copy()
     for _ in range(int(np.clip(_PROJECTIONS_WORK / len(shifted) ** 3, 1, 100))):
         values, vectors = np.linalg.eigh(shifted)
@@ -126,21 +159,31 @@ def _nearest_correlation(correlation: Array) -> Array:
     return root @ root.T
 
 
-def _repaired(given: Array, scale: Array, noise: float, name: str) -> tuple[Array, bool]:
-    """The nearest correlations, and whether machine precision explains the need."""
-    correlation = 0.5 * (given + given.T) * scale
-    values, vectors = np.linalg.eigh(correlation + np.diag(given.diagonal() == 0))
-    depths, weights = -values[values < 0], np.abs(vectors[:, values < 0])
-    single = cancelled = 0.0
-    if is_single_precision(given):
-        single, cancelled = _SINGLE, min(_cancellation(given.diagonal()), _COARSEST)
+def _repair_correlations(
+    matrix: Array, scale: Array, noise: float, name: str
+) -> tuple[Array, bool]:
+    """Return the nearest correlation matrix, and whether machine precision explains the repair.
 
-    def explains(steps: Array) -> bool:
-        # Moving the entries raises v' C v by at most |v|' steps |v|.
-        return bool(np.all(depths <= np.einsum("ik,ik->k", weights, steps @ weights) + DEFINITE))
+    `noise` is the error in a correlation that the asymmetry suggests. Raises a ValueError if no
+    rounding explains the negative eigenvalues.
+    """
+    correlation = 0.5 * (matrix + matrix.T) * scale
+    values, vectors = np.linalg.eigh(correlation + np.diag(matrix.diagonal() == 0))
+    deficits = -values[values < 0]
+    weights = np.abs(vectors[:, values < 0])
+    float32_error = 0.0
+    cancellation = 0.0
+    if is_single_precision(matrix):
+        float32_error = _FLOAT32_ERROR
+        cancellation = min(_cancellation_error(matrix.diagonal()), _MAX_ROUNDING_ERROR)
 
-    is_precise = explains(np.full(given.shape, single + min(noise, 2 * _LOPSIDED)))
-    if not (is_precise or explains(_printing(given, scale) + cancelled + noise)):
+    def explains(errors: Array) -> bool:
+        # Errors of this size in the entries of C change v' C v by at most |v|' errors |v|.
+        bounds = np.einsum("ik,ik->k", weights, errors @ weights)
+        return bool(np.all(deficits <= bounds + _EIGENVALUE_TOLERANCE))
+
+    is_precise = explains(np.full(matrix.shape, float32_error + min(noise, 2 * _COMMON_ASYMMETRY)))
+    if not (is_precise or explains(_printing_errors(matrix, scale) + cancellation + noise)):
         raise ValueError(
             f"{name} is not positive semi-definite: the least eigenvalue of its correlations is "
             f"{values[0]:.3g}, which rounding cannot explain. Check how it was built."
@@ -159,25 +202,27 @@ def _check_variances(matrix: Array, name: str) -> None:
 
 
 def checked(matrix: Array, name: str = "cov") -> Repair:
-    """The matrix itself if it is a covariance; else its repair, or a ValueError."""
+    """Return the matrix if it is a covariance, or else its repair, or else raise a ValueError."""
     variances = matrix.diagonal()
     _check_variances(matrix, name)
-    deviation = np.sqrt(variances)
-    inverse = 1 / np.where(deviation > 0, deviation, 1.0)
-    asymmetry, largest = _asymmetry(matrix, inverse, name)
-    mended = matrix if asymmetry <= SYMMETRIC else 0.5 * (matrix + matrix.T)
-    change = asymmetry / 2 if asymmetry > _LOPSIDED else 0.0
+    std = np.sqrt(variances)
+    inverse_std = 1 / np.where(std > 0, std, 1.0)
+    asymmetry, largest = _check_symmetry(matrix, inverse_std, name)
+    repaired = matrix if asymmetry <= SYMMETRY_TOLERANCE else 0.5 * (matrix + matrix.T)
+    change = asymmetry / 2 if asymmetry > _COMMON_ASYMMETRY else 0.0
     if len(matrix) > LARGEST_CHECKED:
-        if largest > 1 + _SINGLE:
+        if largest > 1 + _FLOAT32_ERROR:
             raise ValueError(
                 f"{name} is not positive semi-definite: it has a correlation of {largest:g}. Check "
                 "how it was built."
             )
-        return Repair(mended, change)
-    scale = np.outer(inverse, inverse)
-    if _is_definite(mended * scale):
-        return Repair(mended, change)
+        return Repair(repaired, change)
+    scale = np.outer(inverse_std, inverse_std)
+    if _is_definite(repaired * scale):
+        return Repair(repaired, change)
     with single_threaded_blas():
-        correlation, is_precise = _repaired(matrix, scale, 2 * asymmetry, name)
-    mended = correlation * np.outer(deviation, deviation)
-    return Repair(mended, change if is_precise else float(np.abs((mended - matrix) * scale).max()))
+        correlation, is_precise = _repair_correlations(matrix, scale, 2 * asymmetry, name)
+    repaired = correlation * np.outer(std, std)
+    if not is_precise:
+        change = float(np.abs((repaired - matrix) * scale).max())
+    return Repair(repaired, change)

@@ -22,30 +22,39 @@ from skmvn.engines._sampling import SamplingEngine
 def standardise(
     cov: Covariance, lower: Array, upper: Array, mean: Array
 ) -> tuple[Covariance, Box] | None:
-    """Unit variances, with no constants, copies or free variables; None for an empty box."""
+    """Reduce a problem to mean 0 and unit variances. Return None if its probability is 0.
+
+    Constants and variables with no limit are dropped. Perfectly correlated variables are merged.
+    """
     variance = cov.diagonal()
     is_constant = variance <= 0
     if np.any(np.where(is_constant, (mean < lower) | (mean > upper), lower == upper)):
         return None
     index = np.flatnonzero(~is_constant & (np.isfinite(lower) | np.isfinite(upper)))
-    inverse = 1 / np.sqrt(variance[index])
+    inverse_std = 1 / np.sqrt(variance[index])
     with np.errstate(over="ignore"):
-        box = Box.between(lower[index], upper[index]).shifted(mean[index]).scaled(inverse)
+        box = Box.between(lower[index], upper[index]).shifted(mean[index]).scaled(inverse_std)
     if np.any(box.lower == math.inf) or np.any(box.upper == -math.inf):
         return None
     copies = cov.copies()
     if copies is not None and len(index) > 1:
-        _, leader, group = np.unique(copies[0][index], return_index=True, return_inverse=True)
-        if len(leader) < len(index):
-            signs = copies[1][index] * copies[1][index[leader[group]]]
-            kept, box = box.merged(leader[group], signs)
-            index, inverse = index[kept], inverse[kept]
-    return (cov.take(index).rescaled(inverse), box) if np.all(box.width > 0) else None
+        originals, signs = copies
+        # An original may have been dropped, so each group merges into its first remaining member.
+        _, first, group = np.unique(originals[index], return_index=True, return_inverse=True)
+        if len(first) < len(index):
+            relative_signs = signs[index] * signs[index[first[group]]]
+            kept, box = box.merged(first[group], relative_signs)
+            index = index[kept]
+            inverse_std = inverse_std[kept]
+    if not np.all(box.width > 0):
+        return None
+    return cov.take(index).rescaled(inverse_std), box
 
 
-def _explain(
+def _convergence_message(
     result: Probability, rtol: float | None, max_samples: int | None, engine: Engine
 ) -> str:
+    """Say what accuracy an unconverged result reached, and what would improve it."""
     if not engine.has_error_estimate:
         return f"engine={result.engine!r} did not converge. {engine._advice}"
     reached = f"rel_error={result.rel_error:.2g}"
@@ -55,9 +64,11 @@ def _explain(
     if rtol is not None:
         message += f", against rtol={rtol:g}"
     is_sweep = isinstance(engine, Auto | SamplingEngine)
-    if not result.n_samples or (is_sweep and result.n_samples < (max_samples or LEAST_BUDGET)):
+    stopped_early = is_sweep and result.n_samples < (max_samples or LEAST_BUDGET)
+    if not result.n_samples or stopped_early:
         cause = "What remains is a bound on rounding or on the factor, which sampling cannot lower"
-        return f"{message}. {cause}. Raise rtol. {engine._advice * bool(result.n_samples)}".strip()
+        advice = engine._advice if result.n_samples else ""
+        return f"{message}. {cause}. Raise rtol. {advice}".strip()
     if rtol is None or result.rel_error > 0.1:
         message += ". Few samples carry the weight, so the error may be larger still"
     return f"{message}. Raise max_samples, or rtol. {engine._advice}".strip()
@@ -66,16 +77,19 @@ def _explain(
 def warn_unless_converged(
     result: Probability, rtol: float | None, max_samples: int | None, engine: Engine
 ) -> Probability:
-    """Pass a result on, with a warning if it falls short."""
+    """Return `result`, after a ConvergenceWarning if it did not converge."""
     if not result.converged:
-        warn(_explain(result, rtol, max_samples, engine), ConvergenceWarning)
+        warn(_convergence_message(result, rtol, max_samples, engine), ConvergenceWarning)
     return result
 
 
 def solve_quietly(
     cov: Covariance, lower: Array, upper: Array, mean: Array, engine: Engine, **settings: Any
 ) -> Probability:
-    """The probability of validated input. `settings` are the other fields of `Problem`."""
+    """Compute a box's probability from validated input, with no warning if it does not converge.
+
+    `settings` are the other fields of `Problem`.
+    """
     standard = standardise(cov, lower, upper, mean)
     if standard is None:
         return Probability.from_log(-math.inf, rel_error=0.0, engine="exact")
@@ -83,7 +97,7 @@ def solve_quietly(
 
 
 def complement_of(result: Probability) -> Probability:
-    """The probability of the opposite event."""
+    """Return the probability of the opposite event, which has the same absolute error."""
     if result.complement == 0:
         error = result.rel_error if result.rel_error == 0 else math.inf
         return replace(result, value=0.0, log_value=-math.inf, complement=1.0, rel_error=error)

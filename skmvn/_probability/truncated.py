@@ -1,4 +1,4 @@
-"""The public truncated sampler."""
+"""Draws from a normal or Student-t distribution truncated to a box."""
 
 import math
 from typing import Any
@@ -10,7 +10,7 @@ from skmvn._core.checks import DEFAULT_MAX_MEMORY, check_max_memory, check_memor
 from skmvn._core.runtime import child_seed, draw_seed
 from skmvn._core.typing import RandomState
 from skmvn._probability.constraints import cut_law
-from skmvn._probability.inputs import read_count, read_df, read_question
+from skmvn._probability.inputs import read_count, read_df, read_query
 from skmvn._sampling.truncated.sampler import TruncatedSampler
 
 
@@ -72,22 +72,26 @@ def sample_truncated(
     >>> draws.shape, bool(draws.min() >= 6)
     ((1000, 2), True)
     """
-    count, degrees, seed = read_count("n_samples", n_samples), read_df(df), draw_seed(random_state)
+    count = read_count("n_samples", n_samples)
+    degrees = read_df(df)
+    seed = draw_seed(random_state)
     check_max_memory(max_memory)
     with single_threaded_blas():
-        question = read_question(cov, lower, upper, mean, constraints)
-        needed = 32.0 * count * max(question.cov.size, len(question.lower))
-        check_memory(needed, max_memory, f"n_samples={count:,}", "Draw fewer at a time")
-        law, limited = cut_law(question, degrees, max_memory), np.empty((0, count))
+        query = read_query(cov, lower, upper, mean, constraints)
+        needed_bytes = 32.0 * count * max(query.cov.size, len(query.lower))
+        check_memory(needed_bytes, max_memory, f"n_samples={count:,}", "Draw fewer at a time")
+        law = cut_law(query, degrees, max_memory)
         if len(law.box):
             sampler = TruncatedSampler(law.cov, law.box, law.df, seed, max_memory)
-            limited = sampler.draw(count, child_seed(seed, 0))
-        draws = law.lift(limited, np.random.default_rng(child_seed(seed, 1))).T.copy()
+            box_draws = sampler.draw(count, child_seed(seed, 0))
+        else:
+            box_draws = np.empty((0, count))
+        draws = law.lift(box_draws, np.random.default_rng(child_seed(seed, 1))).T.copy()
     if constraints is None:
         # Undoing the standardisation can round a draw across its limit.
-        np.clip(draws, question.lower, question.upper, out=draws)
+        np.clip(draws, query.lower, query.upper, out=draws)
     if as_frame:
         import pandas as pd
 
-        return pd.DataFrame(draws, columns=question.labels)
+        return pd.DataFrame(draws, columns=query.labels)
     return draws
