@@ -1,1 +1,1 @@
-"""Compiled functions of the normal law in one and two dimensions."""
+"""The normal distribution in one to three variables, mostly compiled, and Student's t."""

@@ -36,15 +36,15 @@ class Box:
             return Box(self.lower * scale, self.upper * scale, self.width * scale)
 
     def shifted(self, shift: Any) -> "Box":
-        """The limits as seen from `shift`."""
+        """The limits minus `shift`."""
         return Box(self.lower - shift, self.upper - shift, self.width)
 
     def stacked(self) -> Array:
-        """The rows lower, upper and width, as compiled code takes them."""
+        """The rows lower, upper and width, of shape (3, size), as compiled code takes them."""
         return np.array([self.lower, self.upper, self.width])
 
     def moments(self) -> Array:
-        """Log mass, mean and variance of a standard normal on each interval."""
+        """Log mass, mean and variance of a standard normal on each interval, of shape (3, size)."""
         return interval_moments(self.lower, self.upper, self.width)
 
     def violation(self) -> float:
@@ -52,7 +52,10 @@ class Box:
         return float(max(self.lower.max(), -self.upper.min(), 0.0))
 
     def log_outside(self, df: float | None = None) -> Array:
-        """The log chance that each variable leaves its interval; never less than the truth."""
+        """The log probability that each variable leaves its interval, never underestimated.
+
+        The variables are standard normal, or Student's t with `df` degrees of freedom.
+        """
         if df is None:
             return np.minimum(np.logaddexp(log_ndtr(self.lower), log_ndtr(-self.upper)), 0.0)
         # The t distribution function underflows, and loses its argument beyond 1e150.
@@ -63,14 +66,21 @@ class Box:
         return np.log(np.clip(tails[0] + tails[1], 1e-300, 1.0))
 
     def merged(self, first: Array, signs: Array) -> tuple[Array, "Box"]:
-        """Intersect the intervals of variables that equal ``signs * variable[first]``."""
-        kept, group, counts = np.unique(first, return_inverse=True, return_counts=True)
-        lower, upper = np.full(len(kept), -np.inf), np.full(len(kept), np.inf)
-        width = upper.copy()
-        np.maximum.at(lower, group, np.where(signs > 0, self.lower, -self.upper))
-        np.minimum.at(upper, group, np.where(signs > 0, self.upper, -self.lower))
+        """Intersect the intervals of variables that are copies of one another.
+
+        Variable i equals ``signs[i]`` times variable ``first[i]``. Returns the distinct values of
+        `first`, and their box.
+        """
+        kept, group = np.unique(first, return_inverse=True)
+        signed_lower = np.where(signs > 0, self.lower, -self.upper)
+        signed_upper = np.where(signs > 0, self.upper, -self.lower)
+        lower = np.full(len(kept), -np.inf)
+        upper = np.full(len(kept), np.inf)
+        width = np.full(len(kept), np.inf)
+        np.maximum.at(lower, group, signed_lower)
+        np.minimum.at(upper, group, signed_upper)
         np.minimum.at(width, group, self.width)
-        is_own = np.where(signs > 0, self.lower, -self.upper) == lower[group]
-        is_own &= np.where(signs > 0, self.upper, -self.lower) == upper[group]
-        has_own = np.bincount(group, weights=is_own, minlength=len(counts)) > 0
-        return kept, Box(lower, upper, np.where(has_own, width, upper - lower))
+        # Where the intersection is one member's interval, its stored width is the more accurate.
+        is_intersection = (signed_lower == lower[group]) & (signed_upper == upper[group])
+        has_width = np.bincount(group, weights=is_intersection, minlength=len(kept)) > 0
+        return kept, Box(lower, upper, np.where(has_width, width, upper - lower))

@@ -1,4 +1,7 @@
-"""Between Student's t and the normal score of the same tail, twenty times faster than SciPy."""
+"""Conversions between Student's t and its normal score, the normal value of equal tail probability.
+
+They use cubic splines, built once for each `df`, which is twenty times faster than SciPy.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,18 +15,19 @@ from scipy.special import ndtri, stdtr
 from skmvn._core.jit import compiled
 from skmvn._core.typing import Array
 
-#: With so many pieces a score is right to 1e-9.
+#: With so many pieces a score is accurate to 1e-9.
 _PIECES = 2048
 
 
 class _Spline(NamedTuple):
-    """Cubics on equal pieces of (0, end)."""
+    """A cubic spline on equal pieces of (0, end). It is infinite beyond `end`."""
 
     coefficients: Array
     end: float
 
     @classmethod
     def through(cls, values: Array, end: float) -> "_Spline":
+        """The spline through `values` at equally spaced points from 0 to `end`."""
         return cls(CubicSpline(np.arange(len(values)), values).c.T.copy(), end)
 
     def __call__(self, x: Array) -> Array:
@@ -32,23 +36,29 @@ class _Spline(NamedTuple):
 
 @compiled
 def _evaluate(coefficients: Array, positions: Array) -> Array:
+    """The spline at `positions`, which are measured in pieces."""
     out = np.full(len(positions), np.inf)
     for i in range(len(positions)):
         if positions[i] < len(coefficients):
             k = int(positions[i])
-            x, c = positions[i] - k, coefficients[k]
+            x = positions[i] - k
+            c = coefficients[k]
             out[i] = ((c[0] * x + c[1]) * x + c[2]) * x + c[3]
     return out
 
 
 @lru_cache(maxsize=32)
 def _splines(df: float) -> tuple[_Spline, _Spline]:
-    """The score by the root of log(1 + t), and that log by the score, out to a tail of 1e-280."""
-    end = math.sqrt(math.log1p(math.sqrt(df * math.expm1(1280 / df))))
+    """Splines from sqrt(log(1 + t)) to the score, and from the score to log(1 + t).
+
+    Both reach a tail probability of about 1e-280.
+    """
+    largest_t = math.sqrt(df * math.expm1(1280 / df))
+    end = math.sqrt(math.log1p(largest_t))
     logs = np.linspace(0, end, _PIECES + 1) ** 2
     scores = -ndtri(stdtr(df, -np.expm1(logs)))
-    even = CubicSpline(scores, logs)(np.linspace(0, scores[-1], _PIECES + 1))
-    return _Spline.through(scores, end), _Spline.through(even, scores[-1])
+    logs_at_even_scores = CubicSpline(scores, logs)(np.linspace(0, scores[-1], _PIECES + 1))
+    return _Spline.through(scores, end), _Spline.through(logs_at_even_scores, scores[-1])
 
 
 def score_of(t: Array, df: float) -> Array:
@@ -59,14 +69,14 @@ def score_of(t: Array, df: float) -> Array:
 
 
 def t_of(scores: Array, df: float) -> Array:
-    """The reverse."""
+    """The t of each normal score: the inverse of `score_of`."""
     if df == math.inf:
         return scores
     return np.copysign(np.expm1(_splines(df)[1](np.abs(scores))), scores)
 
 
 def log_density(t: Array, df: float) -> Array:
-    """Of the standard law, which is the normal one for an infinite `df`."""
+    """The log density of the standard t distribution, which is normal for an infinite `df`."""
     if df == math.inf:
         return -0.5 * (t * t + math.log(2 * math.pi))
     constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - 0.5 * math.log(df * math.pi)
@@ -74,23 +84,27 @@ def log_density(t: Array, df: float) -> Array:
 
 
 class Tails(NamedTuple):
-    """Two halves of Student laws, scaled to meet at the same height at the median, 0."""
+    """A two-piece t distribution with median 0. The fields are each side's degrees of freedom."""
 
     lower: float = math.inf
     upper: float = math.inf
 
     def capped(self, df: float) -> "Tails":
+        """The distribution with at most `df` degrees of freedom on either side."""
         return Tails(min(self.lower, df), min(self.upper, df))
 
     @property
     def scales(self) -> tuple[float, float]:
+        """The scales of the two sides, with mean 1, that make the density continuous at 0."""
         lower, upper = (math.exp(log_density(np.zeros(1), df)[0]) for df in self)
         return 2 * lower / (lower + upper), 2 * upper / (lower + upper)
 
     def _by_side(self, x: Array, half: Callable[[Array, float, float], Array]) -> Array:
+        """Apply ``half(x, df, scale)`` to each side of 0 with that side's parameters."""
         if self.lower == self.upper:
             return half(x, self.lower, 1.0)
-        out, x = np.empty(np.shape(x)), np.asarray(x)
+        x = np.asarray(x)
+        out = np.empty(x.shape)
         for side, df, scale in zip((x < 0, ~(x < 0)), self, self.scales, strict=True):
             out[side] = half(x[side], df, scale)
         return out
