@@ -18,24 +18,35 @@ class LowRank(NamedTuple):
 
 
 @reducing
-def _crosses(residual: Array, tolerance: float, lefts: Array, rights: Array) -> int:
-    """Subtract crosses through the heaviest row until the Frobenius norm is within `tolerance`."""
+def _subtract_crosses(residual: Array, tolerance: float, lefts: Array, rights: Array) -> int:
+    """Subtract rank-one crosses from `residual` until its Frobenius norm is within `tolerance`.
+
+    Cross k is ``outer(lefts[k], rights[k])``. Its pivot is the largest entry of the row with the
+    largest norm. Returns the number of crosses.
+    """
     for rank in range(len(lefts) + 1):
-        total, heaviest, pivot_row = 0.0, -1.0, 0
+        # One pass subtracts the previous cross and measures the rows.
+        total = 0.0
+        largest_square = -1.0
+        pivot_row = 0
         for i in range(len(residual)):
-            row, square = residual[i], 0.0
+            row = residual[i]
+            square = 0.0
             if rank:
-                weight, cross = lefts[rank - 1, i], rights[rank - 1]
+                weight = lefts[rank - 1, i]
+                cross = rights[rank - 1]
                 for j in range(len(row)):
                     row[j] -= weight * cross[j]
             for j in range(len(row)):
                 square += row[j] * row[j]
             total += square
-            if square > heaviest:
-                heaviest, pivot_row = square, i
+            if square > largest_square:
+                largest_square = square
+                pivot_row = i
         if total <= tolerance * tolerance or rank == len(lefts):
             return rank
-        row, pivot = residual[pivot_row], 0
+        row = residual[pivot_row]
+        pivot = 0
         for j in range(len(row)):
             if abs(row[j]) > abs(row[pivot]):
                 pivot = j
@@ -47,7 +58,7 @@ def _crosses(residual: Array, tolerance: float, lefts: Array, rights: Array) -> 
 
 
 def gram_root(matrix: Array) -> Array:
-    """A matrix whose outer product is ``matrix.T @ matrix``."""
+    """R, of shape (n_columns, rank), such that ``R @ R.T`` is ``matrix.T @ matrix``."""
     if not matrix.shape[1]:
         return np.empty((0, 0))
     norms = np.sqrt(row_squares(matrix.T))[:, None] + 1e-150
@@ -55,9 +66,10 @@ def gram_root(matrix: Array) -> Array:
     return norms * np.tril(triangle[:, :rank])[np.argsort(pivots)]
 
 
-def _recompress_by_squares(left: Array, right: Array, tolerance: float) -> LowRank:
-    """Through Gram matrices, which is several times faster than QR but halves the digits."""
-    root, gram = gram_root(right), left.T @ left
+def _recompress_by_gram(left: Array, right: Array, tolerance: float) -> LowRank:
+    """`recompress` by Gram matrices: several times faster than QR, with half the digits."""
+    root = gram_root(right)
+    gram = left.T @ left
     squares, vectors = np.linalg.eigh(root.T @ gram @ root)
     is_kept = squares > tolerance * tolerance
     mixing = root @ vectors[:, is_kept]
@@ -69,12 +81,13 @@ def recompress(left: Array, right: Array, tolerance: float) -> LowRank:
     if not left.shape[1]:
         return LowRank(left.copy(), right.copy())
     if tolerance**2 > 1e-14 * (row_squares(left.T) * row_squares(right.T)).max():
-        return _recompress_by_squares(left, right, tolerance)
+        return _recompress_by_gram(left, right, tolerance)
     basis, triangle = np.linalg.qr(right)
     left = left @ triangle.T
-    rotation = np.linalg.qr(left, mode="r") if len(left) > 512 else left
-    _, values, rotation = np.linalg.svd(rotation, full_matrices=False)
-    kept = rotation[values > tolerance].T
+    # A tall matrix has the same singular values and right vectors as its smaller QR triangle.
+    reduced = np.linalg.qr(left, mode="r") if len(left) > 512 else left
+    _, singular_values, right_vectors = np.linalg.svd(reduced, full_matrices=False)
+    kept = right_vectors[singular_values > tolerance].T
     return LowRank(left @ kept, basis @ kept)
 
 
@@ -83,7 +96,8 @@ def cross_approximation(block: Array, tolerance: float) -> LowRank:
 
     Pivots are sought in the whole residual, so no part of the block can be overlooked.
     """
-    most = min(block.shape)
-    lefts, rights = np.empty((most, block.shape[0])), np.empty((most, block.shape[1]))
-    rank = _crosses(block, 0.5 * tolerance, lefts, rights)
+    max_rank = min(block.shape)
+    lefts = np.empty((max_rank, block.shape[0]))
+    rights = np.empty((max_rank, block.shape[1]))
+    rank = _subtract_crosses(block, 0.5 * tolerance, lefts, rights)
     return recompress(lefts[:rank].T, rights[:rank].T, 0.5 * tolerance)

@@ -1,4 +1,4 @@
-"""The dense factor."""
+"""The dense Cholesky factor."""
 
 import copy
 from dataclasses import replace
@@ -13,6 +13,7 @@ from skmvn._linalg.factor import Factor, to_single, triangular_rows
 from skmvn._linalg.sources import Covariance
 from skmvn._normal.box import Box
 
+#: The columns in a block of the sweep.
 _BLOCK = 48
 #: The matrix, its factor, and half of it again in float32.
 BYTES_PER_ENTRY = 18
@@ -22,17 +23,20 @@ class DenseFactor(Factor):
     """A Cholesky factor held as strips of rows, each only as wide as it needs to be."""
 
     def __init__(self, cholesky: Cholesky) -> None:
-        self.order, upper, own = cholesky.order, cholesky.upper_factor, cholesky.own_column
+        upper = cholesky.upper_factor
+        last_columns = cholesky.own_column
+        self.order = cholesky.order
         self.rank = len(upper)
-        self._first_columns = np.arange(0, self.rank, _BLOCK)
-        self.edges = np.r_[np.searchsorted(own, self._first_columns), len(own)]
         self._upper = upper
+        self._own = last_columns
+        self._first_columns = np.arange(0, self.rank, _BLOCK)
+        self.edges = np.r_[np.searchsorted(last_columns, self._first_columns), len(last_columns)]
         spans = list(zip(self._first_columns, self.edges[:-1], self.edges[1:], strict=True))
+        # A strip is the part of a block's rows to the left of its diagonal block, transposed.
         self._strips = [upper[:first, start:stop] for first, start, stop in spans]
         blocks = [upper[first : first + _BLOCK, start:stop].T for first, start, stop in spans]
-        self.rows = triangular_rows(blocks, self._first_columns, own)
-        self._own = own
-        self.flops = 2.0 * own.sum()
+        self.rows = triangular_rows(blocks, self._first_columns, last_columns)
+        self.flops = 2.0 * last_columns.sum()
 
     @property
     def nbytes(self) -> int:
@@ -45,8 +49,8 @@ class DenseFactor(Factor):
     def apply(self, normals: Array) -> Array:
         out = np.empty((self.size, normals.shape[1]))
         for part in chunks(self.size, 256):
-            used = self._own[part.stop - 1] + 1
-            np.matmul(self._upper[:used, part].T, normals[:used], out=out[part])
+            n_columns = self._own[part.stop - 1] + 1
+            np.matmul(self._upper[:n_columns, part].T, normals[:n_columns], out=out[part])
         return out
 
     def apply_transpose(self, values: Array) -> Array:

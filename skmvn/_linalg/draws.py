@@ -15,15 +15,16 @@ _NEIGHBOURS = 60
 
 def draw_gaussian(cov: Covariance, count: int, rng: np.random.Generator) -> Array:
     """Draws of shape (size, count) with mean 0. The covariance may be singular."""
-    out, deviation = np.zeros((cov.size, count)), np.sqrt(cov.diagonal())
-    index = np.flatnonzero(deviation > 0)
-    if not len(index):
-        return out
-    correlation = cov.take(index).rescaled(1 / deviation[index])
-    if len(index) <= _LARGEST_EXACT:
+    draws = np.zeros((cov.size, count))
+    std = np.sqrt(cov.diagonal())
+    varying = np.flatnonzero(std > 0)
+    if not len(varying):
+        return draws
+    correlation = cov.take(varying).rescaled(1 / std[varying])
+    if len(varying) <= _LARGEST_EXACT:
         factor, pivots, rank, _ = dpstrf(correlation.toarray().T, lower=True, overwrite_a=True)
-        out[index[pivots - 1]] = np.tril(factor[:, :rank]) @ rng.standard_normal((rank, count))
+        draws[varying[pivots - 1]] = np.tril(factor[:, :rank]) @ rng.standard_normal((rank, count))
     else:
-        sparse = VecchiaFactor(correlation, scattered_order(len(index)), _NEIGHBOURS)
-        out[index[sparse.order]] = sparse.apply(rng.standard_normal((len(index), count)))
-    return out * deviation[:, None]
+        sparse = VecchiaFactor(correlation, scattered_order(len(varying)), _NEIGHBOURS)
+        draws[varying[sparse.order]] = sparse.apply(rng.standard_normal((len(varying), count)))
+    return draws * std[:, None]

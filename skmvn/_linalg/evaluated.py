@@ -2,14 +2,14 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skmvn._core.typing import Array
-from skmvn._linalg.sources import Covariance
+from skmvn._linalg.sources import Covariance, have_same_sign
 
 #: Turns the derivative by each entry into the derivative by each named parameter.
 PullBack = Callable[[Array], dict[str, Any]]
@@ -27,7 +27,7 @@ class EvaluatedKernel(Covariance):
     """The noise-free covariance of some rows."""
 
     sites: Array
-    #: Those of its terms. Terms over the same inputs have the same key.
+    #: The embedding of each of its terms. Terms over the same inputs have the same key.
     embeddings: dict[Hashable, Embedding]
 
     @abstractmethod
@@ -36,7 +36,7 @@ class EvaluatedKernel(Covariance):
 
     @abstractmethod
     def differentiable_blocks(self, groups: Array) -> tuple[Array, PullBack]:
-        """A new array of `packed_blocks`, and its pull-back, which must not write to its input."""
+        """`packed_blocks` as a new array, and its pull-back, which must not modify its input."""
 
 
 class CombinedKernel(EvaluatedKernel):
@@ -49,12 +49,11 @@ class CombinedKernel(EvaluatedKernel):
         self.sites = np.hstack([term.sites for term in terms])
         self.embeddings = {}
         for term in terms:
-            self.embeddings |= {
-                k: v for k, v in term.embeddings.items() if k not in self.embeddings
-            }
+            for key, embedding in term.embeddings.items():
+                self.embeddings.setdefault(key, embedding)
 
-    def _combine(self, parts: Any) -> Array:
-        """In the place of the first."""
+    def _combine(self, parts: Iterable[Array]) -> Array:
+        """The sum or the product of `parts`, accumulated in place in the first."""
         operation = np.multiply if self._is_product else np.add
         return reduce(lambda total, part: operation(total, part, out=total), parts)
 
@@ -71,21 +70,25 @@ class CombinedKernel(EvaluatedKernel):
         return self._combine(a.cross(b) for a, b in zip(self._terms, other._terms, strict=True))
 
     def is_nonnegative(self, signs: Array) -> bool:
-        is_one_sided = signs.min() >= 0 or signs.max() <= 0
-        return bool(is_one_sided) and all(term.is_nonnegative(signs) for term in self._terms)
+        return have_same_sign(signs) and all(term.is_nonnegative(signs) for term in self._terms)
 
     def differentiable_blocks(self, groups: Array) -> tuple[Array, PullBack]:
-        blocks, steps = zip(*(t.differentiable_blocks(groups) for t in self._terms), strict=True)
-        # A factor's derivative is weighted by all the other factors. A sum keeps no blocks.
+        results = [term.differentiable_blocks(groups) for term in self._terms]
+        blocks, term_pull_backs = zip(*results, strict=True)
+        # By the product rule, a factor's derivative is weighted by all the other factors. A sum
+        # needs no weights, so its blocks can be overwritten.
         factors = blocks if self._is_product else ()
 
-        def pull_back(by: Array) -> dict[str, Any]:
+        def pull_back(by_entry: Array) -> dict[str, Any]:
             gradient: dict[str, Any] = {}
-            for k, step in enumerate(steps):
-                gradient |= step(math.prod(factors[:k] + factors[k + 1 :], start=by))
+            for k, term_pull_back in enumerate(term_pull_backs):
+                other_factors = factors[:k] + factors[k + 1 :]
+                gradient |= term_pull_back(math.prod(other_factors, start=by_entry))
             return gradient
 
-        return reduce(np.multiply, blocks) if self._is_product else self._combine(blocks), pull_back
+        if self._is_product:
+            return reduce(np.multiply, blocks), pull_back
+        return self._combine(blocks), pull_back
 
 
 class RenamedKernel(EvaluatedKernel):
@@ -97,7 +100,9 @@ class RenamedKernel(EvaluatedKernel):
         self.size = inner.size
         self.sites = inner.sites
         self.is_local = inner.is_local
-        self.embeddings = {(key, own): each for own, each in inner.embeddings.items()}
+        self.embeddings = {
+            (key, inner_key): embedding for inner_key, embedding in inner.embeddings.items()
+        }
 
     def block(self, rows: Array, columns: Array) -> Array:
         return self._inner.block(rows, columns)
@@ -121,5 +126,10 @@ class RenamedKernel(EvaluatedKernel):
         return self._inner.copies()
 
     def differentiable_blocks(self, groups: Array) -> tuple[Array, PullBack]:
-        entries, step = self._inner.differentiable_blocks(groups)
-        return entries, lambda by: {self._prefix + name: v for name, v in step(by).items()}
+        entries, inner_pull_back = self._inner.differentiable_blocks(groups)
+
+        def pull_back(by_entry: Array) -> dict[str, Any]:
+            gradient = inner_pull_back(by_entry)
+            return {self._prefix + name: value for name, value in gradient.items()}
+
+        return entries, pull_back

@@ -1,4 +1,12 @@
-"""The interface between a factor of the covariance and the sweep."""
+"""The interface between a factor of the covariance and the sweep.
+
+The sweep draws the variables block by block. Its *state* has one column a sample, and holds the
+independent normals drawn so far, or the variables themselves. For each block, a factor gives the
+effect of the earlier blocks (`Factor.far_effect`), and sparse rows for the rest (`Rows`).
+
+A *ladder* is a sequence of ever more accurate factors in the same order. The difference between
+the estimates from consecutive factors measures their error.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -12,20 +20,23 @@ class NotDefiniteError(ValueError):
     """A factorisation met a negative variance."""
 
     def __init__(self, variance: object = None) -> None:
-        found = f"{variance:.3g} of the marginal one" if isinstance(variance, float) else "negative"
+        amount = (
+            f"{variance:.3g} of the marginal one" if isinstance(variance, float) else "negative"
+        )
         super().__init__(
-            f"cov is not positive semi-definite: a conditional variance is {found}. "
+            f"cov is not positive semi-definite: a conditional variance is {amount}. "
             "Check how cov was built."
         )
 
 
 @dataclass(frozen=True)
 class Rows:
-    """What the compiled walk reads of each variable, in the order of the sweep.
+    """The part of a factor that the sweep's compiled loop applies, as compressed sparse rows.
 
-    Variable i is ``far + sum(values * state[indices]) + slope[i] * z``, where the sum runs over
-    ``starts[i]:starts[i + 1]``. Variables with no variance left share the z of the variable before
-    them; `column` gives the index of z on the last row that uses it, and -1 on the others.
+    Variable i is ``far_effect + sum(values * state[indices]) + slope[i] * z``, where the sum runs
+    over ``starts[i]:starts[i + 1]`` and z is a standard normal. A variable with no conditional
+    variance shares the z of the variable before it. `column` gives the index of z on the last row
+    that uses it, and -1 on the others.
     """
 
     starts: Array
@@ -81,7 +92,7 @@ class Factor(ABC):
 
     @abstractmethod
     def single_precision(self) -> "Factor":
-        """The same factor with its GEMM operands in float32."""
+        """A copy whose arrays for the sweep are in float32."""
 
     def covariance_times(self, values: Array) -> Array:
         """Return L @ L.T @ values."""
@@ -96,23 +107,30 @@ def to_single(matrix: Array) -> Array:
 
 
 def triangular_rows(blocks: list[Array], first_columns: Array, own_column: Array) -> Rows:
-    """Describe diagonal blocks, where row i ends at the column ``own_column[i]``."""
-    indices, values, slopes, counts, start = [], [], [], [], 0
+    """The `Rows` of a factor's diagonal blocks.
+
+    Block k starts at the column ``first_columns[k]``, and row i ends at ``own_column[i]``.
+    """
+    indices = []
+    values = []
+    slopes = []
+    counts = []
+    start = 0
     for block, first in zip(blocks, first_columns, strict=True):
-        own = own_column[start : start + len(block)] - first
-        earlier = np.arange(block.shape[1]) < own[:, None]
-        indices.append((np.nonzero(earlier)[1] + first).astype(np.int32))
-        values.append(block[earlier])
-        slopes.append(block[np.arange(len(block)), own])
-        counts.append(own)
+        last = own_column[start : start + len(block)] - first
+        is_before_last = np.arange(block.shape[1]) < last[:, None]
+        indices.append((np.nonzero(is_before_last)[1] + first).astype(np.int32))
+        values.append(block[is_before_last])
+        slopes.append(block[np.arange(len(block)), last])
+        counts.append(last)
         start += len(block)
     slope = np.concatenate(slopes)
     slope[slope == 0] = 1e-150  # A constant: its limits become a plain indicator.
-    closes = np.r_[own_column[1:] != own_column[:-1], True]
+    is_last_of_column = np.r_[own_column[1:] != own_column[:-1], True]
     return Rows(
         np.r_[0, np.cumsum(np.concatenate(counts))],
         np.concatenate(indices),
         np.concatenate(values),
         slope,
-        np.where(closes, own_column, -1),
+        np.where(is_last_of_column, own_column, -1),
     )

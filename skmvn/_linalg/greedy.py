@@ -1,27 +1,29 @@
-"""Among candidates, the rows that together tell most about a target."""
+"""Greedy choice of the candidates that together most reduce the variance of a target."""
 
 import numpy as np
 
 from skmvn._core.jit import compiled, reducing
 from skmvn._core.typing import Array
 
-#: A candidate of which those chosen explain all but this share adds nothing.
+#: A candidate is redundant when those chosen explain all but this share of its variance.
 _REDUNDANT = 1e-9
 
 
 @reducing
-def _add_pivot(triangle: Array, pivot: int, deviation: float, factor: Array, step: int) -> None:
+def _add_pivot(triangle: Array, pivot: int, std: float, factor: Array, step: int) -> None:
     """Fill row `step` of `factor`, a pivoted Cholesky factor of the packed `triangle`."""
     column = factor[step]
     for i in range(len(column)):
-        high, low = max(i, pivot), min(i, pivot)
+        high = max(i, pivot)
+        low = min(i, pivot)
         column[i] = triangle[high * (high + 1) // 2 + low]
     for earlier in range(step):
-        row, weight = factor[earlier], factor[earlier, pivot]
+        row = factor[earlier]
+        weight = factor[earlier, pivot]
         for i in range(len(column)):
             column[i] -= weight * row[i]
     for i in range(len(column)):
-        column[i] /= deviation
+        column[i] /= std
 
 
 @compiled
@@ -38,7 +40,9 @@ def choose_greedily(packed: Array, is_open: Array, count: int) -> Array:
     size = is_open.shape[1]
     chosen = np.zeros((len(packed), count), dtype=np.intp)
     factor = np.empty((count, size + 1))
-    variance, covariance, floor = np.empty(size), np.empty(size), np.empty(size)
+    variance = np.empty(size)
+    covariance = np.empty(size)  # With the target.
+    floor = np.empty(size)
     for g in range(len(packed)):
         triangle = packed[g]
         for i in range(size):
@@ -47,11 +51,13 @@ def choose_greedily(packed: Array, is_open: Array, count: int) -> Array:
             covariance[i] = triangle[size * (size + 1) // 2 + i]
         rank = 0
         for step in range(count):
-            best, most = -1, -1.0
+            best = -1
+            best_gain = -1.0
             for i in range(size):
                 gain = covariance[i] ** 2 / variance[i] if variance[i] > floor[i] else 0.0
-                if is_open[g, i] and gain > most:
-                    best, most = i, gain
+                if is_open[g, i] and gain > best_gain:
+                    best = i
+                    best_gain = gain
             if best < 0:
                 break
             chosen[g, step] = best

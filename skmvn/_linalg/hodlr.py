@@ -1,4 +1,9 @@
-"""The hierarchical (HODLR) Cholesky factor (Genton, Keyes and Turkiyyah 2018)."""
+"""The hierarchical (HODLR) Cholesky factor (Genton, Keyes and Turkiyyah 2018).
+
+The tiles are split in two, recursively. The first half is factored, the block between the halves is
+compressed and solved against that factor, and then the second half's Schur complement is factored.
+It is held as ``cov - removed @ removed.T``, for a thin `removed`, and formed only at the leaves.
+"""
 
 from dataclasses import dataclass
 
@@ -14,6 +19,7 @@ from skmvn._linalg.ordering import block_reordered, spatial_tiles
 from skmvn._linalg.sources import Covariance, row_squares
 from skmvn._normal.box import Box
 
+#: A block with no side longer than this is formed whole before it is compressed.
 _DENSE_SIDE = 256
 
 
@@ -39,6 +45,7 @@ class _Node:
 
 
 def _solve(node: "_Node | Array", values: Array) -> Array:
+    """Return L^-1 @ values, where L is a node or a dense lower triangle."""
     if not isinstance(node, _Node):
         return solve_triangular(node, values, lower=True, check_finite=False)
     cut = len(node.link.right)
@@ -54,11 +61,16 @@ class HodlrBuilder:
         self, cov: Covariance, tiles: list[Array], max_memory: float, verbose: bool = False
     ) -> None:
         self._order = np.concatenate(tiles)
-        self._cov, self._max_memory, self._verbose = cov.take(self._order), max_memory, verbose
+        self._cov = cov.take(self._order)
+        self._max_memory = max_memory
+        self._verbose = verbose
         self._edges = np.cumsum([0, *map(len, tiles)])
 
-    def __call__(self, tolerance: float, lift: float) -> LowRankFactor:
-        self._tolerance, self._lift, self._bytes = tolerance, lift, 0
+    def __call__(self, tolerance: float, jitter: float) -> LowRankFactor:
+        """The factor of ``cov + jitter * I``, with its blocks compressed to `tolerance`."""
+        self._tolerance = tolerance
+        self._jitter = jitter
+        self._bytes = 0
         self._tiles: list[Tile] = []
         self._strengths = np.empty(0)
         with Progress(self._verbose, "hierarchical factor", "tiles") as self._progress:
@@ -67,11 +79,11 @@ class HodlrBuilder:
         return LowRankFactor(self._order, self._tiles, self._strengths)
 
     def _leaf(self, tile: int, removed: Array) -> Array:
+        """Factor one diagonal tile, record it, and return its dense factor."""
         span = slice(*self._edges[tile : tile + 2])
         index = np.arange(span.start, span.stop)
-        schur = (
-            self._cov.block(index, index) - removed @ removed.T + self._lift * np.eye(len(index))
-        )
+        schur = self._cov.block(index, index) - removed @ removed.T
+        schur += self._jitter * np.eye(len(index))
         self._tiles.append(Tile(span, tile_cholesky(schur, self._tolerance)))
         self._progress.advance()
         return self._tiles[-1].diagonal
@@ -91,7 +103,7 @@ class HodlrBuilder:
             np.hstack([block.left, -below]), np.hstack([block.right, above]), 0.5 * self._tolerance
         )
         link = LowRank(left, _solve(top, right) if right.size else right)
-        self._count(link)
+        self._count_memory(link)
         update = left @ gram_root(link.right)
         bottom = self._factor(middle, last, self._trimmed(np.hstack([below, update])))
         self._attach(link, slice(start, cut), self._tiles[middle:last])
@@ -104,12 +116,14 @@ class HodlrBuilder:
         values, vectors = np.linalg.eigh(removed.T @ removed)
         return removed @ vectors[:, values > 0.1 * self._tolerance]
 
-    def _count(self, link: LowRank) -> None:
+    def _count_memory(self, link: LowRank) -> None:
+        """Add a block to the memory in use, and raise if that exceeds the limit."""
         self._bytes += COPIES * (link.left.nbytes + link.right.nbytes)
         work = f"A hierarchical factor of {self._cov.size:,} variables"
         check_memory(self._bytes, self._max_memory, work, "Use engine='vecchia'")
 
     def _attach(self, link: LowRank, source: slice, tiles: list[Tile]) -> None:
+        """Hand a block to the `tiles` that hold its rows. `source` is its span of columns."""
         slots = slice(len(self._strengths), len(self._strengths) + link.left.shape[1])
         self._strengths = np.r_[self._strengths, np.sqrt(row_squares(link.left.T))]
         tiles[0].writers.append((link.right.T, source, np.arange(slots.start, slots.stop)))
@@ -121,11 +135,11 @@ class HodlrBuilder:
 def hodlr_builder(
     cov: Covariance, box: Box, reorder: str | None, tile_size: int, max_memory: float, verbose: bool
 ) -> HodlrBuilder:
-    """Cut the variables into tiles in space and reorder them as a "tree", by "block", or not."""
-    # The diagonal tiles, and the ranks of a plane, which grow as the root of the size.
-    least = 8 * COPIES * cov.size * (min(tile_size, cov.size) + cov.size**0.5)
+    """A builder over spatial tiles. `reorder` is "tree", "block" or None: see `block_reordered`."""
+    # The diagonal tiles, plus the low-rank blocks, whose ranks grow as sqrt(size) in a plane.
+    least_bytes = 8 * COPIES * cov.size * (min(tile_size, cov.size) + cov.size**0.5)
     work = f"A hierarchical factor of {cov.size:,} variables"
-    check_memory(least, max_memory, work, "Use engine='vecchia'")
+    check_memory(least_bytes, max_memory, work, "Use engine='vecchia'")
     tiles = spatial_tiles(cov, tile_size)
     if reorder is not None:
         tiles = block_reordered(cov, box, tiles, keep_tree=reorder == "tree")

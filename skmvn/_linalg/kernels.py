@@ -11,9 +11,19 @@ from skmvn._core.checks import as_floats
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
 from skmvn._linalg.distances import distances, packed_distances
+from skmvn._linalg.kernel_terms import (
+    DECAYING,
+    MATERN_FAMILY,
+    NOISE_FREE,
+    NONNEGATIVE,
+    check_hyperparameters,
+    leaves,
+    shortest_length_scale,
+    split_terms,
+)
 from skmvn._linalg.matern import matern
 from skmvn._linalg.regression import packed_diagonal
-from skmvn._linalg.sources import Covariance, shared_positions
+from skmvn._linalg.sources import Covariance, have_same_sign, shared_positions
 
 
 class TableKernel(ABC):
@@ -22,12 +32,13 @@ class TableKernel(ABC):
     @staticmethod
     @abstractmethod
     def _source(whole: Any, X: Any) -> Covariance:
-        """The covariance at the rows of X of a kernel that is of this kind, or holds one."""
+        """The covariance at the rows of X of `whole`: a `TableKernel`, or a kernel holding one."""
 
 
 def table_kernel_in(kernel: Any) -> TableKernel | None:
-    """Itself or a part. scikit-learn's operators take one for a number, in a ConstantKernel."""
-    parts = (getattr(leaf, "constant_value", leaf) for leaf in _leaves(kernel))
+    """The first `TableKernel` in `kernel`, which may be the kernel itself, or None."""
+    # scikit-learn's + and * mistake a TableKernel for a number, and wrap it in a ConstantKernel.
+    parts = (getattr(leaf, "constant_value", leaf) for leaf in leaves(kernel))
     return next((part for part in parts if isinstance(part, TableKernel)), None)
 
 
@@ -66,14 +77,17 @@ class KernelCovariance:
                 "kernel must come from sklearn.gaussian_process.kernels or skmvn.kernels; got "
                 f"{kernel!r}."
             )
-        ours = table_kernel_in(kernel)
-        shape = (ours._source(kernel, X).size, 1) if ours else as_floats("X", X).shape
+        if table_kernel := table_kernel_in(kernel):
+            shape: tuple[int, ...] = (table_kernel._source(kernel, X).size, 1)
+        else:
+            shape = as_floats("X", X).shape
         if len(shape) != 2 or 0 in shape:
             raise ValueError(
                 f"X must have shape (n_sites, n_features); got {shape}. "
                 "For sites on a line use X.reshape(-1, 1)."
             )
-        self.kernel, self.X = kernel, X
+        self.kernel = kernel
+        self.X = X
         self.shape = (shape[0], shape[0])
 
     def __repr__(self) -> str:
@@ -90,16 +104,13 @@ class KernelCovariance:
         return self._source().toarray()
 
     def _source(self) -> Covariance:
-        if ours := table_kernel_in(self.kernel):
-            return ours._source(self.kernel, self.X)
+        if table_kernel := table_kernel_in(self.kernel):
+            return table_kernel._source(self.kernel, self.X)
         return kernel_source(self.kernel, as_floats("X", self.X))
 
 
-def _same_side(signs: Array) -> bool:
-    return bool(signs.min() >= 0 or signs.max() <= 0)
-
-
 def _equal_sites(sites: Array) -> tuple[Array, Array]:
+    """`Covariance.copies` for a kernel without noise: the first equal site, and signs of 1."""
     order = np.lexsort(sites.T)
     is_new = np.r_[True, (np.diff(sites[order], axis=0) != 0).any(axis=1)]
     first = np.empty(len(sites), dtype=np.intp)
@@ -116,10 +127,15 @@ class MaternCovariance(Covariance):
     def __init__(
         self, sites: Array, nu: float, variance: float, noise: float = 0.0, constant: float = 0.0
     ) -> None:
-        self.sites, self.size = np.array(sites, order="C"), len(sites)
-        self._nu, self._variance, self._noise, self._constant = nu, variance, noise, constant
+        self.sites = np.array(sites, order="C")
+        self.size = len(sites)
+        self._nu = nu
+        self._variance = variance
+        self._noise = noise
+        self._constant = constant
 
     def _at(self, distance: Array) -> Array:
+        """The covariance without noise at each distance. `distance` may be overwritten."""
         out = matern(distance, self._nu, variance=self._variance, overwrite=True)
         if self._constant:
             out += self._constant
@@ -139,7 +155,7 @@ class MaternCovariance(Covariance):
         return np.full(self.size, self._variance + self._constant + self._noise)
 
     def take(self, index: Array) -> Covariance:
-        terms = self._variance, self._noise, self._constant
+        terms = (self._variance, self._noise, self._constant)
         return MaternCovariance(self.sites[index], self._nu, *terms)
 
     def rescaled(self, scale: Array) -> Covariance:
@@ -155,7 +171,7 @@ class MaternCovariance(Covariance):
         return out
 
     def is_nonnegative(self, signs: Array) -> bool:
-        return _same_side(signs)
+        return have_same_sign(signs)
 
     def copies(self) -> tuple[Array, Array] | None:
         return None if self._noise else _equal_sites(self.sites)
@@ -167,9 +183,11 @@ class AnyKernelCovariance(Covariance):
     sites: Array
 
     def __init__(self, kernel: kernels.Kernel, X: Array, with_noise: bool) -> None:
-        self._kernel, self._X, self.size = kernel, X, len(X)
-        self.sites = X / _length_scale(kernel)
-        self.is_local = all(type(k) in _DECAYING for k in _leaves(kernel))
+        self._kernel = kernel
+        self._X = X
+        self.size = len(X)
+        self.sites = X / shortest_length_scale(kernel)
+        self.is_local = all(type(leaf) in DECAYING for leaf in leaves(kernel))
         # kernel(X, X) leaves white noise out, and kernel.diag(X) includes it.
         self._variances = as_floats("the kernel's diagonal", kernel.diag(X))
         self._has_noise = with_noise
@@ -187,75 +205,23 @@ class AnyKernelCovariance(Covariance):
         return self._variances.copy()
 
     def is_nonnegative(self, signs: Array) -> bool:
-        return _same_side(signs) and all(type(k) in _POSITIVE for k in _leaves(self._kernel))
+        is_kernel_nonnegative = all(type(leaf) in NONNEGATIVE for leaf in leaves(self._kernel))
+        return have_same_sign(signs) and is_kernel_nonnegative
 
     def copies(self) -> tuple[Array, Array] | None:
-        known = {*_POSITIVE, kernels.DotProduct} - {kernels.WhiteKernel}
-        noisy = self._has_noise and not all(type(k) in known for k in _leaves(self._kernel))
-        return None if noisy else _equal_sites(self._X)
-
-
-_DECAYING = (
-    kernels.RBF,
-    kernels.Matern,
-    kernels.RationalQuadratic,
-    kernels.ConstantKernel,
-    kernels.WhiteKernel,
-)
-_POSITIVE = (*_DECAYING, kernels.ExpSineSquared)
-
-
-def _operands(kernel: Any, *operators: type) -> list[Any]:
-    if type(kernel) in operators:
-        return _operands(kernel.k1, *operators) + _operands(kernel.k2, *operators)
-    return [kernel]
-
-
-def _leaves(kernel: Any) -> list[Any]:
-    return _operands(kernel, kernels.Sum, kernels.Product)
-
-
-def _length_scale(kernel: Any) -> Any:
-    """The shortest length scale along each axis, so that near sites are the correlated ones."""
-    scales = [k.length_scale for k in _leaves(kernel) if type(k) in (kernels.RBF, kernels.Matern)]
-    return np.min(np.broadcast_arrays(*scales), axis=0) if scales else 1.0
-
-
-def _check_hyperparameters(kernel: Any, n_features: int) -> None:
-    for leaf in _leaves(kernel):
-        if type(leaf) in (kernels.RBF, kernels.Matern):
-            scale = np.ravel(leaf.length_scale)
-            if len(scale) not in (1, n_features) or not np.all(scale > 0):
-                raise ValueError(
-                    f"kernel has length_scale={leaf.length_scale!r}; give one positive number, "
-                    f"or one for each of the {n_features} columns of X."
-                )
-        elif type(leaf) in (kernels.ConstantKernel, kernels.WhiteKernel):
-            value = leaf.diag(np.zeros((1, 1)))[0]
-            if not 0 <= value < math.inf:
-                raise ValueError(
-                    f"kernel has a variance of {value:g}; make it positive and finite."
-                )
+        if self._has_noise and not all(type(leaf) in NOISE_FREE for leaf in leaves(self._kernel)):
+            return None
+        return _equal_sites(self._X)
 
 
 def kernel_source(kernel: kernels.Kernel, X: Array, with_noise: bool = True) -> Covariance:
     """The fastest source that equals ``kernel(X)``, or ``kernel(X, X)`` without the noise."""
-    _check_hyperparameters(kernel, X.shape[1])
-    noise, constant, shapes = 0.0, 0.0, []
-    for term in _operands(kernel, kernels.Sum):
-        factors = _operands(term, kernels.Product)
-        weight = math.prod(k.constant_value for k in factors if type(k) is kernels.ConstantKernel)
-        rest = [k for k in factors if type(k) is not kernels.ConstantKernel]
-        if not rest:
-            constant += weight
-        elif len(rest) == 1 and type(rest[0]) is kernels.WhiteKernel:
-            noise += weight * rest[0].noise_level * with_noise
-        else:
-            shapes += [(k, weight) for k in rest]
-    if len(shapes) == 1 and type(shapes[0][0]) in (kernels.RBF, kernels.Matern):
-        shape, variance = shapes[0]
-        nu = getattr(shape, "nu", math.inf)
+    check_hyperparameters(kernel, X.shape[1])
+    noise, constant, others = split_terms(kernel, with_noise)
+    if len(others) == 1 and type(others[0][0]) in MATERN_FAMILY:
+        correlation, variance = others[0]
+        nu = getattr(correlation, "nu", math.inf)
         if nu > 0:
-            sites = (X - X[:1]) / np.ravel(shape.length_scale)
+            sites = (X - X[:1]) / np.ravel(correlation.length_scale)
             return MaternCovariance(sites, nu, float(variance), float(noise), float(constant))
     return AnyKernelCovariance(kernel, X, with_noise)

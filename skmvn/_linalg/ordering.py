@@ -19,6 +19,7 @@ def constraint_order(box: Box) -> Array:
     """The least likely variables first; those about as likely as each other are shuffled."""
     shuffled = scattered_order(len(box))
     log_inside = box.moments()[0]
+    # Within a grade, the log probabilities differ by a factor of at most sqrt(e).
     with np.errstate(divide="ignore"):
         grade = np.floor(-2 * np.log(-log_inside))
     return shuffled[np.argsort(grade[shuffled], kind="stable")]
@@ -30,33 +31,38 @@ def _position(cov: Covariance, members: Array) -> Array:
         sites = cov.sites[members]
         return sites[:, np.argmax(np.ptp(sites, axis=0))]
 
-    def remoteness(member: int) -> Array:
+    # Without sites, -log|covariance| serves as a distance. Find two variables that are far apart,
+    # and take the difference of the distances to them.
+    def distances_from(member: int) -> Array:
         return -np.log(np.abs(cov.block(members[[member]], members)[0]) + 1e-300)
 
-    from_one_end = remoteness(int(np.argmax(remoteness(0))))
-    return from_one_end - remoteness(int(np.argmax(from_one_end)))
+    from_one_end = distances_from(int(np.argmax(distances_from(0))))
+    return from_one_end - distances_from(int(np.argmax(from_one_end)))
 
 
 def spatial_tiles(cov: Covariance, tile_size: int) -> list[Array]:
-    """Compact groups in k-d order. With no sites, correlations stand in for distances."""
-    tiles, pending = [], [np.arange(cov.size)]
+    """The indices of compact tiles of at most `tile_size` variables: the leaves of a k-d tree."""
+    tiles = []
+    pending = [np.arange(cov.size)]
     while pending:
         members = pending.pop()
         if len(members) <= tile_size:
             tiles.append(members)
             continue
         members = members[np.argsort(_position(cov, members), kind="stable")]
-        cut = len(chunks(len(members), tile_size)) // 2 * tile_size
+        n_tiles = len(chunks(len(members), tile_size))
+        cut = n_tiles // 2 * tile_size
         pending += [members[cut:], members[:cut]]
     return tiles
 
 
 def site_tiles(sites: Array, tile_size: int) -> list[Array]:
-    """Compact groups of sites, in k-d order."""
+    """`spatial_tiles` for sites without a covariance."""
     return spatial_tiles(MaternCovariance(sites, 0.5, 1.0), tile_size)
 
 
 def _tree_order(scores: Array, members: Array) -> Array:
+    """Order tiles by swapping halves, recursively, so that the half with the lowest score leads."""
     if len(members) == 1:
         return members
     halves = [_tree_order(scores, half) for half in np.split(members, [len(members) // 2])]
@@ -70,12 +76,13 @@ def block_reordered(
 
     With `keep_tree`, only the two halves of a k-d cell may change places.
     """
-    ordered, scores = [], np.empty(len(tiles))
+    ordered = []
+    scores = np.empty(len(tiles))
     for k, tile in enumerate(tiles):
         cholesky = reordered_cholesky(cov.block(tile, tile), box.take(tile))
         ordered.append(tile[cholesky.order])
         scores[k] = cholesky.log_probability
     if keep_tree:
         return [ordered[k] for k in _tree_order(scores, np.arange(len(tiles)))]
-    # Tiles that are all but certain keep their places, and with them the ranks stay low.
+    # Tiles that are all but certain keep their spatial order, which keeps the ranks low.
     return [ordered[k] for k in np.argsort(np.minimum(scores, -1e-12), kind="stable")]

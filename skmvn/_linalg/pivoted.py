@@ -7,6 +7,7 @@ from scipy.linalg.lapack import dpstrf
 from skmvn._core.typing import Array
 from skmvn._linalg.sources import Covariance
 
+#: The candidate pivots drawn for each block.
 _CANDIDATES = 96
 
 
@@ -14,7 +15,9 @@ class PivotedCholesky:
     """``cov = rows.T @ rows + a remainder``, whose variances are in `residual`."""
 
     def __init__(self, cov: Covariance) -> None:
-        self._cov, self.residual, self.rank = cov, cov.diagonal(), 0
+        self._cov = cov
+        self.residual = cov.diagonal()
+        self.rank = 0
         self._rows = np.empty((0, cov.size))
         self._rng = np.random.default_rng(0)
 
@@ -24,18 +27,25 @@ class PivotedCholesky:
         return self._rows[: self.rank]
 
     def extend(self, tolerance: float | Array, most: int) -> bool:
-        """Add pivots until no residual is above its tolerance; False if `most` are too few."""
-        while (excess := np.where(self.residual > tolerance, self.residual, 0.0)).any():
+        """Add pivots until no residual is above its tolerance.
+
+        Returns False if the rank reaches `most` first.
+        """
+        while True:
+            excess = np.where(self.residual > tolerance, self.residual, 0.0)
+            if not excess.any():
+                return True
             if self.rank >= most:
                 return False
-            # Drawn by size, the candidates spread out (Chen, Epperly, Tropp and Webber 2025).
+            # Candidates drawn in proportion to their residual variance spread out over the domain
+            # (Chen, Epperly, Tropp and Webber 2025).
             floor = 0.01 * excess.max()
             weights = np.where(excess > floor, excess, 0.0)
             drawn = self._rng.choice(len(excess), _CANDIDATES, p=weights / weights.sum())
-            self._add(np.unique(drawn), floor)
-        return True
+            self._add_pivots(np.unique(drawn), floor)
 
-    def _add(self, candidates: Array, floor: float) -> None:
+    def _add_pivots(self, candidates: Array, floor: float) -> None:
+        """Pivot on the candidates, largest residual first, while that is above `floor`."""
         known = self.rows[:, candidates]
         schur = self._cov.block(candidates, candidates) - known.T @ known
         self.residual[candidates] = schur.diagonal()

@@ -54,11 +54,17 @@ class Covariance(ABC):
         return out
 
     def is_nonnegative(self, signs: Array) -> bool:
-        """Whether no entry is known to be negative once each variable is multiplied by its sign."""
+        """Whether all entries are known to be nonnegative, with each variable times its sign.
+
+        A sign of 0 leaves its variable out.
+        """
         return False
 
     def copies(self) -> tuple[Array, Array] | None:
-        """For each variable, the first that it is a multiple of, and the multiple's sign."""
+        """For each variable, the first that it is a multiple of, and the multiple's sign.
+
+        Returns None if the source knows of no such copies.
+        """
         return None
 
 
@@ -66,7 +72,9 @@ class CovarianceView(Covariance):
     """Some variables of another source, each multiplied by a scale."""
 
     def __init__(self, base: Covariance, index: Array, scale: Array | None) -> None:
-        self._base, self._index, self._scale = base, index, scale
+        self._base = base
+        self._index = index
+        self._scale = scale
         self.size = len(index)
         self.sites = None if base.sites is None else base.sites[index]
         self.is_local = base.is_local
@@ -87,9 +95,9 @@ class CovarianceView(Covariance):
         return CovarianceView(self._base, self._index[index], scale)
 
     def is_nonnegative(self, signs: Array) -> bool:
-        spread = np.zeros(self._base.size)
-        spread[self._index] = signs if self._scale is None else signs * np.sign(self._scale)
-        return self._base.is_nonnegative(spread)
+        base_signs = np.zeros(self._base.size)
+        base_signs[self._index] = signs if self._scale is None else signs * np.sign(self._scale)
+        return self._base.is_nonnegative(base_signs)
 
 
 class MatrixCovariance(Covariance):
@@ -100,6 +108,7 @@ class MatrixCovariance(Covariance):
         self.size = len(matrix)
 
     def block(self, rows: Array, columns: Array) -> Array:
+        # For a wide block, copying whole rows first is faster.
         if 4 * len(columns) > self.size:
             return self.matrix[rows].take(columns, axis=1)
         return self.matrix[np.ix_(rows, columns)]
@@ -118,13 +127,15 @@ class MatrixCovariance(Covariance):
         )
 
     def copies(self) -> tuple[Array, Array] | None:
-        deviation = np.sqrt(self.diagonal())
-        inverse = np.divide(1, deviation, out=np.zeros(self.size), where=deviation > 0)
+        std = np.sqrt(self.diagonal())
+        inverse_std = np.divide(1, std, out=np.zeros(self.size), where=std > 0)
         first = np.arange(self.size)
         for part in chunks(self.size, 128):
-            scaled = np.abs(self.matrix[part, : part.stop]) * inverse[: part.stop]
-            perfect = scaled > deviation[part, None] * (1 - 7e-16)
-            first[part] = np.where(perfect.any(axis=1), perfect.argmax(axis=1), first[part])
+            scaled = np.abs(self.matrix[part, : part.stop]) * inverse_std[: part.stop]
+            # The correlation is 1 or -1, to rounding.
+            is_copy = scaled > std[part, None] * (1 - 7e-16)
+            first[part] = np.where(is_copy.any(axis=1), is_copy.argmax(axis=1), first[part])
+        # Follow chains of copies back to their start.
         while (first[first] != first).any():
             first = first[first]
         return first, np.where(self.matrix[np.arange(self.size), first] < 0, -1.0, 1.0)
@@ -134,9 +145,12 @@ class UpdatedCovariance(Covariance):
     """``base - removed @ removed.T + added @ added.T``: the form of a posterior."""
 
     def __init__(self, base: Covariance, removed: Array, added: Array | None = None) -> None:
-        self._base, self._removed = base, removed
+        self._base = base
+        self._removed = removed
         self._added = np.empty((base.size, 0)) if added is None else added
-        self.size, self.sites, self.is_local = base.size, base.sites, base.is_local
+        self.size = base.size
+        self.sites = base.sites
+        self.is_local = base.is_local
 
     def block(self, rows: Array, columns: Array) -> Array:
         out = self._base.block(rows, columns)
@@ -157,8 +171,11 @@ class SumCovariance(Covariance):
     """The covariance of the sum of two independent vectors."""
 
     def __init__(self, first: Covariance, second: Covariance) -> None:
-        self._first, self._second = first, second
-        self.size, self.sites, self.is_local = first.size, first.sites, first.is_local
+        self._first = first
+        self._second = second
+        self.size = first.size
+        self.sites = first.sites
+        self.is_local = first.is_local
 
     def block(self, rows: Array, columns: Array) -> Array:
         return self._first.block(rows, columns) + self._second.block(rows, columns)
@@ -171,8 +188,11 @@ class NoisyCovariance(Covariance):
     """``base + diag(noise)``."""
 
     def __init__(self, base: Covariance, noise: Array) -> None:
-        self._base, self._noise = base, noise
-        self.size, self.sites, self.is_local = base.size, base.sites, base.is_local
+        self._base = base
+        self._noise = noise
+        self.size = base.size
+        self.sites = base.sites
+        self.is_local = base.is_local
 
     def block(self, rows: Array, columns: Array) -> Array:
         out = self._base.block(rows, columns)
@@ -187,12 +207,17 @@ class NoisyCovariance(Covariance):
         return NoisyCovariance(self._base.take(index), self._noise[index])
 
 
+def have_same_sign(signs: Array) -> bool:
+    """Whether no two of `signs` are opposite. Zeros go with either sign."""
+    return bool(signs.min() >= 0 or signs.max() <= 0)
+
+
 def row_squares(matrix: Array) -> Array:
     """The sum of squares of each row."""
     return np.einsum("ij,ij->i", matrix, matrix)
 
 
 def shared_positions(rows: Array, columns: Array) -> tuple[Array, Array]:
-    """Where a block meets the diagonal of the whole matrix."""
+    """The positions in `rows` and in `columns` where a block meets the whole matrix's diagonal."""
     _, in_rows, in_columns = np.intersect1d(rows, columns, assume_unique=True, return_indices=True)
     return in_rows, in_columns
