@@ -1,4 +1,10 @@
-"""A pair of marginal quantiles that holds at every site at once."""
+"""A simultaneous band: a pair of marginal quantiles that holds at every site at once.
+
+The band's limits are the quantiles at Phi(-c) and Phi(c), for one normal score c. Each draw of the
+field has a least c at which it lies within the band, and the answer is the `confidence` quantile of
+those. To get a draw's c cheaply, the limits are linearised in c about a guess, which is moved until
+the answer is close to it.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -11,64 +17,86 @@ from skmvn._core.blas import single_threaded_blas
 from skmvn._core.parallel import chunks
 from skmvn._core.runtime import draw_seed
 from skmvn._core.typing import Array, RandomState
-from skmvn._events.curves import CAUTION, Request, simulator_for
-from skmvn._events.sets import read_request
+from skmvn._events.curves import simulator_for
+from skmvn._events.request import N_STANDARD_ERRORS, Request, read_request
 from skmvn._law.protocol import Law
 from skmvn._law.readers import check_joint_law, read_law
 
-#: Over this reach each way, in normal scores, a band's limits are as good as linear in the score.
-_REACH = 0.1
-#: A margin, in deviations, that no draw uses up.
-_SAFE = 1e3
+#: Within this distance of a normal score, the band's limits are taken as linear in the score.
+_LINEAR_RANGE = 0.1
+#: A limit that is this many standard deviations away is never crossed.
+_UNREACHABLE = 1e3
 
 
-class _Band:
+class _BandSearch:
     """Finds the normal score c for which the quantiles at -c and c hold everywhere."""
 
     def __init__(self, law: Law, request: Request) -> None:
-        self._law, self._request = law, request
-        # With every site at the same distance from a limit, none goes first in a factor.
-        margins = replace(law.joint(0.0, 1.0), base=np.zeros(law.size))
-        self._simulator = simulator_for(margins, request)
+        self._law = law
+        self._request = request
+        # Only the random part is drawn. With a base of 0, a factor's ordering favours no site.
+        excess = replace(law.joint(0.0, 1.0), base=np.zeros(law.size))
+        self._simulator = simulator_for(excess, request)
 
-    def _side(self, near: float, sign: float) -> Array:
-        """For the lower limits (1) or the upper: a value v needs min(a - b * sign * v, c)."""
-        law, least = self._law, near - _REACH
-        limits = law.at_scores(-sign * np.array([least, near + _REACH])).T
-        narrow, wide = (self._simulator.standardised(law.joint(y, sign).base) for y in limits)
-        # Where a limit comes to a floor within the reach, nothing can pass it from there on.
-        is_open = wide < _SAFE
-        last = np.where(is_open, np.inf, 1e-6 - law.scores(limits[1], -sign))
-        slope = np.where(is_open, np.maximum(wide - narrow, 1e-9) / (2 * _REACH), 1.0)
-        return np.array([least - np.minimum(narrow, _SAFE) / slope, 1 / slope, last], np.float32)
+    def find_score(self, low: float, high: float) -> float:
+        """Find c between `low` and `high`: roughly with a pilot, and then with all the draws."""
+        request = self._request
+        guess = self._search(low, (low + high) / 2, high, request.n_pilot_draws, 0.0)
+        return self._search(low, guess, high, request.n_draws, N_STANDARD_ERRORS)
 
-    def _needed(self, near: float, count: int) -> Array:
-        """For each of some fixed draws, the least score that holds it: right if that is `near`."""
-        sides, simulator = {sign: self._side(near, sign) for sign in (1, -1)}, self._simulator
-        out = np.full(count, -np.inf)
-        for part in chunks(count, max(2**20 // self._law.size, 256)):
-            for values in simulator.readings(part.start, part.stop - part.start):
-                for sign, (start, gain, last) in sides.items():
-                    each = (values * -sign + simulator.guard) * gain + start
-                    out[part] = np.maximum(out[part], np.minimum(each, last, out=each).max(axis=1))
-        return out
-
-    def _search(self, low: float, near: float, high: float, count: int, caution: float) -> float:
-        """An order statistic that lies `caution` standard errors above the quantile."""
-        rank = int(binom.ppf(ndtr(caution), count, self._request.confidence))
+    def _search(
+        self, low: float, guess: float, high: float, n_draws: int, n_standard_errors: float
+    ) -> float:
+        """Find the order statistic of the draws' scores `n_standard_errors` above the quantile."""
+        rank = int(binom.ppf(ndtr(n_standard_errors), n_draws, self._request.confidence))
         while low < high:
-            found = np.r_[np.sort(self._needed(near, count)), np.inf][rank]
-            if abs(found - near) <= _REACH:
-                return float(np.clip(found, low, high))
-            low, high = (near + _REACH, high) if found > near else (low, max(near - _REACH, low))
-            near = found if low < found < high else (low + high) / 2
+            score = np.r_[np.sort(self._required_scores(guess, n_draws)), np.inf][rank]
+            if abs(score - guess) <= _LINEAR_RANGE:
+                return float(np.clip(score, low, high))
+            # Outside the linear range, the score tells only on which side the answer lies.
+            if score > guess:
+                low = guess + _LINEAR_RANGE
+            else:
+                high = max(guess - _LINEAR_RANGE, low)
+            guess = score if low < score < high else (low + high) / 2
         return high
 
-    def score(self, least: float, most: float) -> float:
-        """It lies between one site's own and Bonferroni's."""
-        request = self._request
-        pilot = self._search(least, (least + most) / 2, most, request.n_pilot_draws, 0.0)
-        return self._search(least, pilot, most, request.n_draws, CAUTION)
+    def _required_scores(self, guess: float, n_draws: int) -> Array:
+        """For each draw, the least score at which the band holds it; accurate only near `guess`.
+
+        Every call with the same `n_draws` uses the same draws.
+        """
+        simulator = self._simulator
+        sides = {sign: self._linearise(guess, sign) for sign in (1, -1)}
+        required = np.full(n_draws, -np.inf)
+        for part in chunks(n_draws, max(2**20 // self._law.size, 256)):
+            for draws in simulator.draws_without_base(part.start, part.stop - part.start):
+                for sign, (intercept, gain, cap) in sides.items():
+                    by_site = (draws * -sign + simulator.error_bound) * gain + intercept
+                    np.minimum(by_site, cap, out=by_site)
+                    required[part] = np.maximum(required[part], by_site.max(axis=1))
+        return required
+
+    def _linearise(self, guess: float, sign: float) -> Array:
+        """Linearise the lower limits (sign 1) or the upper ones (-1) about the score `guess`.
+
+        Returns the rows (intercept, gain, cap), of shape (3, n_sites). A site's draw v is within
+        its limit at any score above ``min(intercept - gain * sign * v, cap)``.
+        """
+        law = self._law
+        narrow_score = guess - _LINEAR_RANGE
+        wide_score = guess + _LINEAR_RANGE
+        narrow_limit, wide_limit = law.at_scores(-sign * np.array([narrow_score, wide_score])).T
+        narrow_base = self._simulator.standardised(law.joint(narrow_limit, sign).base)
+        wide_base = self._simulator.standardised(law.joint(wide_limit, sign).base)
+        # A limit that has reached an end of the range of y, such as a floor, cannot be crossed.
+        # The cap is the score at which it gets there.
+        is_crossable = wide_base < _UNREACHABLE
+        cap = np.where(is_crossable, np.inf, 1e-6 - law.scores(wide_limit, -sign))
+        rise = np.maximum(wide_base - narrow_base, 1e-9)
+        slope = np.where(is_crossable, rise / (2 * _LINEAR_RANGE), 1.0)
+        intercept = narrow_score - np.minimum(narrow_base, _UNREACHABLE) / slope
+        return np.array([intercept, 1 / slope, cap], np.float32)
 
 
 def simultaneous_band(
@@ -117,8 +145,10 @@ def simultaneous_band(
     check_joint_law(estimator, is_fitted=True)
     with single_threaded_blas():
         law = read_law(estimator, X, include_noise=include_noise)
+        # Bonferroni's score always holds, and sampling can only lower it.
         score = -ndtri((1 - confidence) / 2 / law.size)
         if law.size > 1 and request.can_sample:
-            score = _Band(law, request).score(-ndtri((1 - confidence) / 2), score)
+            pointwise_score = -ndtri((1 - confidence) / 2)
+            score = _BandSearch(law, request).find_score(pointwise_score, score)
         lower, upper = law.at_scores(np.array([-score, score])).T
     return lower.copy(), upper.copy()

@@ -1,4 +1,4 @@
-"""What the two event estimators share."""
+"""The base class of the two event estimators: reading data, and fitting the inner estimator."""
 
 from typing import Any, ClassVar
 
@@ -14,7 +14,7 @@ from skmvn._core.naming import fill_docstring
 from skmvn._core.runtime import child_seed, draw_seed
 from skmvn._core.storage import State, VersionedPickle
 from skmvn._core.typing import Array, RandomState
-from skmvn._events.sets import SIDES, check_event
+from skmvn._events.request import SIDES, check_event
 from skmvn._field.estimators import GaussianField
 from skmvn._law.protocol import Law
 from skmvn._law.readers import check_joint_law, read_law
@@ -60,7 +60,7 @@ with_event_docs = fill_docstring(
 
 
 def _from_format_1(state: State) -> State:
-    """Format 1 knew neither the noise nor two sides."""
+    """Add what storage format 1 lacked: ``include_noise`` and ``sign_``."""
     state = {"include_noise": False, **state}
     if "_fitted_event" in state:
         state["_fitted_event"] = {**state["_fitted_event"], "include_noise": False}
@@ -69,7 +69,7 @@ def _from_format_1(state: State) -> State:
 
 
 class EventEstimator(VersionedPickle, BaseEstimator):
-    """Fits a process, and reads it against a threshold."""
+    """Fits a Gaussian process, whose predictions subclasses compare with a threshold."""
 
     estimator: Any
     threshold: float
@@ -102,6 +102,7 @@ class EventEstimator(VersionedPickle, BaseEstimator):
         return router.add(estimator=self._unfitted(0), method_mapping=mapping)
 
     def _unfitted(self, seed: RandomState) -> Any:
+        """A clone of `estimator`, or else the default field with this seed."""
         if self.estimator is not None:
             return clone(self.estimator)
         return GaussianField(
@@ -109,14 +110,16 @@ class EventEstimator(VersionedPickle, BaseEstimator):
         )
 
     def _read_data(self, X: Any, y: Any) -> tuple[Table, Array]:
+        """Validate the parameters and the training data, and record the columns of X."""
         self._event()
         if self.estimator is not None:
             check_joint_law(self.estimator, is_fitted=False)
-        layers, table = layers_of(self._unfitted(0)), read_table(X)
+        layers = layers_of(self._unfitted(0))
+        table = read_table(X)
         # Only an estimator that is passed in can have a use for categories.
         self._is_mixed = self.estimator is not None and table.holds("label", "other")
         if self._is_mixed and layers.steps and table.points:
-            # The steps choose among the user's own columns, the geometry too.
+            # A pipeline's steps select from the user's own columns, so keep the geometry column.
             table = read_table(table.source, kept=list(table.source.columns))
         table = read_training_table(self, table)
         prepared = self._prepared(table if self._is_mixed else table.refuse_text())
@@ -127,41 +130,47 @@ class EventEstimator(VersionedPickle, BaseEstimator):
         return prepared, read_y(y, table.rows, is_training=True)
 
     def _prepared(self, table: Table) -> Table:
-        """Without labels: finite floats, but for dates beside other columns."""
+        """Convert a table to finite floats, except for dates beside other columns.
+
+        If the training table held labels, it is returned unchanged.
+        """
         if self._is_mixed:
             return table
         schema = Schema.of(self)
         return schema.restore(table.as_numbers(schema.keeps_dates))
 
     def _read_sites(self, X: Any) -> Table:
+        """Read new sites as the training table was read."""
         check_is_fitted(self, "estimator_")
         table = self._prepared(read_new_table(self, X))
         return with_training_names(self, table)
 
     def _fit_process(self, X: Table, y: Array, fit_params: dict[str, Any]) -> None:
+        """Fit ``estimator_``, and fix the seed of all later sampling."""
         seed = draw_seed(self.random_state)
         if get_config()["enable_metadata_routing"]:
             fit_params = process_routing(self, "fit", **fit_params)["estimator"]["fit"]
         estimator = self._unfitted(child_seed(seed, 0))
-        given = X.counted() if layers_of(estimator).is_bare_regressor else X
-        self.estimator_ = estimator.fit(given.export(), y, **fit_params)
+        table = X.counted() if layers_of(estimator).is_bare_regressor else X
+        self.estimator_ = estimator.fit(table.export(), y, **fit_params)
         self._seed = seed
         check_joint_law(self.estimator_, is_fitted=True)
         layers = layers_of(self.estimator_)
         if layers.checks_columns:
             self._schema |= {"ranges": Schema.of(layers.final).ranges}
+        # An estimator whose distribution cannot be read should fail here, and not on first use.
         self._law(X.take(slice(1)), include_noise=False)
 
     def _law(self, sites: Table, include_noise: bool, noise: Any = None) -> Law:
         return read_law(self.estimator_, sites, include_noise=include_noise, noise=noise)
 
     def _event(self) -> tuple[float, float]:
-        """The threshold, and the sign of the side, which is 0 for either."""
+        """Validate the event, and return the threshold and the side's sign (0 for "either")."""
         check_event(self.threshold, self.side, self.n_jobs, self._sides)
         check_choice("include_noise", self.include_noise, (True, False))
         return float(self.threshold), SIDES[self.side]
 
 
 def is_on_side(y: Array, threshold: float, sign: Any) -> Array:
-    """Whether each value lies on one side of the threshold, or on it."""
+    """Whether each value lies on the side `sign` of the threshold, or exactly on it."""
     return np.asarray(sign * (y - threshold) >= 0)

@@ -11,8 +11,8 @@ from skmvn._core.grids import default_domain
 from skmvn._core.storage import all_or_nothing
 from skmvn._core.typing import Array, RandomState
 from skmvn._events.base import EventEstimator, is_on_side, with_event_docs
-from skmvn._events.curves import Request
-from skmvn._events.sets import find_set, read_request, side_coverage
+from skmvn._events.request import Request, read_request
+from skmvn._events.sets import find_set, side_coverage
 from skmvn._law.wrappers import has_covariates, is_geographic
 from skmvn._tables.arguments import read_values, read_y
 from skmvn._tables.reporting import one_warning_a_topic
@@ -116,7 +116,7 @@ class ConservativeExcursionSet(EventEstimator):
         self.verbose = verbose
 
     def _read_domain(self, domain: Any) -> Table:
-        """A domain, given or stored, with the columns of X. Its names go before its order."""
+        """Read a domain, matching its columns to those of X: by name if both have names."""
         table = read_like_training(self, domain, "domain")
         names = list(getattr(self, "feature_names_in_", ()))
         if names and table.has_header:
@@ -133,6 +133,7 @@ class ConservativeExcursionSet(EventEstimator):
         return self._prepared(Schema.of(self).conform(table))
 
     def _default_domain(self, X: Table) -> Table:
+        """A grid over X, or X itself if it has columns that a grid cannot fill."""
         if self._is_mixed or has_covariates(self.estimator_):
             return X
         grid = default_domain(X.numbers(), is_geographic(self.estimator_), X.names)
@@ -165,39 +166,45 @@ class ConservativeExcursionSet(EventEstimator):
             X, y = self._read_data(X, y)
             domain = None if self.domain is None else self._read_domain(self.domain)
             self._fit_process(X, y, fit_params)
-            domain = self._default_domain(X) if domain is None else domain
+            if domain is None:
+                domain = self._default_domain(X)
             Schema.of(self).warn_of_values(domain)
-            self._find(domain, replace(request, seed=self._seed))
+            self._find_set(domain, replace(request, seed=self._seed))
         return self
 
-    def _find(self, domain: Table, request: Request) -> None:
+    def _find_set(self, domain: Table, request: Request) -> None:
+        """Find the set on the domain, and store the fitted attributes."""
         threshold, sign = self._event()
         with single_threaded_blas():
-            found = find_set(self._law(domain, self.include_noise), threshold, sign, request)
+            result = find_set(self._law(domain, self.include_noise), threshold, sign, request)
         self._fitted_event = {
             "threshold": threshold,
             "sign": sign,
             "confidence": request.confidence,
             "include_noise": self.include_noise,
         }
-        is_plain = not (self._is_mixed or domain.holds("date"))
-        self.domain_ = domain.to_numpy() if is_plain else domain.export()
-        self.mask_, self.level_ = found.mask, found.level
-        self.probability_ = found.probability
-        self.coverage_ = found.coverage
-        self.sign_ = found.sign
-        self.excursion_function_ = found.excursion_function
-        self.vorobev_level_, self.vorobev_mask_ = found.vorobev_level, found.vorobev_mask
+        is_numeric = not (self._is_mixed or domain.holds("date"))
+        self.domain_ = domain.to_numpy() if is_numeric else domain.export()
+        self.mask_ = result.mask
+        self.level_ = result.level
+        self.probability_ = result.probability
+        self.coverage_ = result.coverage
+        self.sign_ = result.sign
+        self.excursion_function_ = result.excursion_function
+        self.vorobev_level_ = result.vorobev_level
+        self.vorobev_mask_ = result.vorobev_mask
 
     @one_warning_a_topic()
     def _coverage(self, X: Any) -> tuple[Array, Array]:
         """Each site's coverage, and the sign of the side that it concerns."""
         check_is_fitted(self, "level_")
-        sites, event = self._read_sites(X), self._fitted_event
+        sites = self._read_sites(X)
+        event = self._fitted_event
         with single_threaded_blas():
             law = self._law(sites, event["include_noise"])
             coverage, signs = side_coverage(law, event["threshold"], event["sign"])
-        # The last bits depend on the batch, and must not move a site of the domain out of the set.
+        # Rounding depends on the batch, and could move a site across `level_`. So sites of the
+        # domain keep their stored coverage.
         rows = self._rows_in_domain(sites)
         return np.where(rows >= 0, self.coverage_[rows], coverage), signs
 
@@ -249,14 +256,17 @@ class ConservativeExcursionSet(EventEstimator):
             ``(hits - false hits * c / (1 - c)) / max(1, sites of y on side)``, at most 1.
             For either side, all sites count.
         """
-        (coverage, signs), event = self._coverage(X), self._fitted_event
-        is_in = coverage >= self.level_
-        rows = RowIndex.of(X, len(is_in))
+        coverage, signs = self._coverage(X)
+        event = self._fitted_event
+        in_set = coverage >= self.level_
+        rows = RowIndex.of(X, len(in_set))
         is_past = is_on_side(read_y(y, rows), event["threshold"], signs)
         odds = event["confidence"] / (1 - event["confidence"])
         weights = np.ones(rows.size)
         if sample_weight is not None:
             weights = read_values("sample_weight", sample_weight, rows)
-        gains = np.where(is_past, 1.0, -odds) * is_in
-        most = weights @ is_past if event["sign"] else weights.sum()
-        return float(weights @ gains / (most or weights.mean()))
+        gains = np.where(is_past, 1.0, -odds) * in_set
+        best_gain = weights.sum() if event["sign"] == 0 else weights @ is_past
+        if best_gain == 0:
+            best_gain = weights.mean()
+        return float(weights @ gains / best_gain)

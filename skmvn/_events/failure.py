@@ -1,8 +1,12 @@
-"""The chance that some margin is negative, when the margins have a latent part.
+"""The probability that some excess is negative, when the excesses have a latent part.
 
-A rare failure may need the latent variables far from where they usually lie. So the sites are
-grouped by where they need them, each group draws them under its own exponential tilt, and given
-those the union estimator does the rest. A draw counts for the share of its failures in its group.
+A rare failure may need the latent variables far from where they usually lie, so it is found by
+importance sampling. The sites are grouped by where they need the latent variables, and each group
+draws those under its own exponential tilt. Given them the excesses are Gaussian, and the union
+estimator of `_sampling.integrands.union` applies.
+
+A draw counts for the share of its failing sites that are in its group. These shares add up to 1
+over the groups, so no failure is counted twice.
 """
 
 import math
@@ -22,107 +26,159 @@ from skmvn._sampling.points.lattice import Batch, Points
 from skmvn._sampling.proposals.guides import guided_sweep
 from skmvn._sampling.proposals.propagation import propagate
 
-_PILOT = 256
-#: A tilt serves the sites whose own lies within this squared distance, at a variance of e^2 - 1.
-_REACH = 2.0
-#: Each tilt costs two runs of expectation propagation: at most so many, and so many cubes in all.
-_MOST_TILTS, _MOST_WORK = 48, 2e10
-#: The share of the draws that is spread evenly, in case a group's pilot was unlucky.
-_DEFENCE = 0.1
+_N_PILOT_DRAWS = 256
+#: A site needs no tilt of its own if the log of an existing one is within this mean squared
+#: distance of it. The weights then have a relative variance of up to e^2 - 1.
+_MAX_TILT_DISTANCE = 2.0
+#: Each tilt costs two runs of expectation propagation, so their number is limited.
+_MAX_TILTS = 48
+#: Beyond the first four, so is their total cost, at n_latent^3 each.
+_MAX_TILT_WORK = 2e10
+#: The share of the draws that is spread evenly over the groups, in case a pilot was unlucky.
+_DEFENSIVE_SHARE = 0.1
 
 
-class _Tilted:
-    """Weighted draws of N(0, correlation) within a box, drawn under exp(force'x)."""
+class _TiltedProposal:
+    """Importance sampling of N(0, correlation) within a box, under the tilt exp(tilt @ x).
 
-    def __init__(self, correlation: Array, box: Box, force: Array) -> None:
-        self._force, self._shift = force, correlation @ force
+    The tilt moves the mean to ``correlation @ tilt``.
+    """
+
+    def __init__(self, correlation: Array, box: Box, tilt: Array) -> None:
+        self._tilt = tilt
+        self._shift = correlation @ tilt
         self.sweep = guided_sweep(MatrixCovariance(correlation), box.shifted(self._shift))
 
     def draw(self, count: int, seed: int) -> tuple[Array, Array]:
+        """The log weights, of shape (count,), and the draws, of shape (n_latent, count)."""
         batch = Points("random", self.sweep.n_dimensions, seed).batch(slice(0, count))
         log_weights, values, _ = self.sweep.draws(batch)
         x = values[np.argsort(self.sweep.factor.order), :count] + self._shift[:, None]
-        return log_weights[:count] + self._force @ (0.5 * self._shift[:, None] - x), x
+        log_density_ratio = self._tilt @ (0.5 * self._shift[:, None] - x)
+        return log_weights[:count] + log_density_ratio, x
 
 
-class Failure(Batchwise):
-    """Weights whose mean is the chance, before the cut, of the latent box and a failure."""
+class FailureIntegrand(Batchwise):
+    """Weights whose mean is P(latent variables in their box, and some excess < 0).
+
+    In that probability the latent variables are normal, and not truncated to the box. Call
+    `prepare` before sampling.
+    """
 
     n_dimensions = 3
 
-    def __init__(self, margins: JointExcess, latent: Latent, seed: int, max_memory: float) -> None:
-        cov, self._seed = margins.definite(), seed
-        inverse = 1 / np.sqrt(cov.diagonal())
-        self.box = Box.between(np.zeros(len(margins)), np.full(len(margins), math.inf))
-        self._factor = dense_factor(cov.rescaled(inverse), self.box, False, max_memory)
+    def __init__(self, excess: JointExcess, latent: Latent, seed: int, max_memory: float) -> None:
+        self._seed = seed
+        self.box = Box.between(np.zeros(len(excess)), np.full(len(excess), math.inf))
+
+        # Each site is scaled so that its Gaussian part has variance 1, and put in factor order.
+        cov = excess.definite()
+        inverse_std = 1 / np.sqrt(cov.diagonal())
+        self._factor = dense_factor(cov.rescaled(inverse_std), self.box, False, max_memory)
         order = self._factor.order
-        self._cov = cov.rescaled(inverse).take(order)
-        # From here on a margin's Gaussian part, and each latent variable uncut, is standard.
-        centre, root = latent.uncut()
-        deviation = np.sqrt(row_squares(root))
-        self._correlation = (root @ root.T) / np.outer(deviation, deviation)
-        self._support = latent.box.shifted(centre).scaled(1 / deviation)
-        self._base = ((margins.base + margins.loadings @ centre) * inverse)[order]
-        self._loadings = (margins.loadings * np.outer(inverse, deviation))[order]
-        typical = (latent.draw(_PILOT, child_seed(seed, 0)) - centre[:, None]) / deviation[:, None]
-        self._typical = self._base[:, None] + self._loadings @ typical
-        self.lanes = 2048 if len(margins) + len(centre) <= 512 else 256
+        self._cov = cov.rescaled(inverse_std).take(order)
 
-    def rough_chance(self) -> float:
-        """The share of a few plain draws that fail."""
+        # Each latent variable is scaled to mean 0 and variance 1 before truncation.
+        latent_mean, latent_root = latent.uncut()
+        latent_std = np.sqrt(row_squares(latent_root))
+        self._latent_correlation = (latent_root @ latent_root.T) / np.outer(latent_std, latent_std)
+        self._latent_box = latent.box.shifted(latent_mean).scaled(1 / latent_std)
+        self._base = ((excess.base + excess.loadings @ latent_mean) * inverse_std)[order]
+        self._loadings = (excess.loadings * np.outer(inverse_std, latent_std))[order]
+
+        # Each site's mean given each of a few latent draws, of shape (n_sites, n_draws).
+        pilot = latent.draw(_N_PILOT_DRAWS, child_seed(seed, 0))
+        pilot = (pilot - latent_mean[:, None]) / latent_std[:, None]
+        self._pilot_means = self._base[:, None] + self._loadings @ pilot
+        self.lanes = 2048 if len(excess) + len(latent_mean) <= 512 else 256
+
+    def pilot_failure_rate(self) -> float:
+        """The share of a few untilted draws in which some site fails."""
         rng = np.random.default_rng(child_seed(self._seed, 1))
-        errors = self._factor.apply(rng.standard_normal((self._factor.rank, _PILOT)))
-        return float((self._typical + errors < 0).any(axis=0).mean())
+        gaussian = self._factor.apply(rng.standard_normal((self._factor.rank, _N_PILOT_DRAWS)))
+        return float((self._pilot_means + gaussian < 0).any(axis=0).mean())
 
-    def _force(self, site: int) -> Array:
-        """The tilt under which one site's failure is typical, by expectation propagation."""
-        row = self._loadings[site]
-        deviation = math.sqrt(1 + row @ self._correlation @ row)
-        cross = self._correlation @ row / deviation
-        joint = np.block([[self._correlation, cross[:, None]], [cross, 1.0]])
-        lower, upper = self._support.lower, self._support.upper
-        box = Box.between(np.r_[lower, -math.inf], np.r_[upper, -self._base[site] / deviation])
-        return propagate(joint, box, 0.05, 25).force[-1] * row / deviation
-
-    def prepare(self) -> "Failure":
-        """Group the sites, the riskiest first, and share the draws out by a pilot."""
-        mean, variance = self._typical.mean(axis=1), 1 + self._typical.var(axis=1)
-        # Were all normal, this would be the log of the tilt that each site needs, at each draw.
-        tilts = (self._typical - mean[:, None]) * (np.maximum(mean, 0) / variance)[:, None]
-        size = len(self._support)
-        forces, gaps = [np.zeros(size)], np.mean(tilts**2, axis=1)
-        self._group = np.zeros(len(mean), dtype=int)
-        for site in np.argsort(mean / np.sqrt(variance), kind="stable"):
-            if gaps[site] > _REACH and len(forces) < min(_MOST_TILTS, 4 + _MOST_WORK / size**3):
-                new_gaps = np.mean((tilts - tilts[site]) ** 2, axis=1)
-                self._group[new_gaps < gaps] = len(forces)
-                gaps = np.minimum(gaps, new_gaps)
-                forces.append(self._force(site))
-        used, self._group = np.unique(self._group, return_inverse=True)
-        self._tilts = [_Tilted(self._correlation, self._support, forces[k]) for k in used]
-        seeds = [child_seed(self._seed, 2, k) for k in range(len(used))]
-        sizes = [logsumexp(2 * self._weigh(k, _PILOT, s)) / 2 for k, s in enumerate(seeds)]
-        self._shares = (1 - _DEFENCE) * softmax(np.maximum(sizes, -1e300)) + _DEFENCE / len(used)
-        self.cost = 150 * len(mean) + 2 * self._tilts[0].sweep.cost + self._factor.flops / 25
+    def prepare(self) -> "FailureIntegrand":
+        """Build a proposal for each group of sites, and choose each one's share of the draws."""
+        tilts, tilt_of_site = self._choose_tilts()
+        used, self._group_of_site = np.unique(tilt_of_site, return_inverse=True)
+        self._proposals = [
+            _TiltedProposal(self._latent_correlation, self._latent_box, tilts[k]) for k in used
+        ]
+        # The variance is least if the shares are proportional to the root mean square weights.
+        log_norms = []
+        for group in range(len(used)):
+            seed = child_seed(self._seed, 2, group)
+            log_norms.append(logsumexp(2 * self._weigh(group, _N_PILOT_DRAWS, seed)) / 2)
+        best_shares = softmax(np.maximum(log_norms, -1e300))
+        self._shares = (1 - _DEFENSIVE_SHARE) * best_shares + _DEFENSIVE_SHARE / len(used)
+        sweep_cost = self._proposals[0].sweep.cost
+        self.cost = 150 * len(self._base) + 2 * sweep_cost + self._factor.flops / 25
         return self
 
+    def _choose_tilts(self) -> tuple[list[Array], Array]:
+        """Return the tilts, of which the first is zero, and the index of each site's nearest.
+
+        From the riskiest site on, each that is far from all tilts so far adds its own.
+        """
+        mean = self._pilot_means.mean(axis=1)
+        variance = 1 + self._pilot_means.var(axis=1)
+        # A normal approximation of minus the log of each site's own tilt, at each pilot draw.
+        log_tilts = (self._pilot_means - mean[:, None]) * (np.maximum(mean, 0) / variance)[:, None]
+        n_latent = len(self._latent_box)
+        tilts = [np.zeros(n_latent)]
+        tilt_of_site = np.zeros(len(mean), dtype=int)
+        distances = np.mean(log_tilts**2, axis=1)
+        for site in np.argsort(mean / np.sqrt(variance), kind="stable"):
+            is_far = distances[site] > _MAX_TILT_DISTANCE
+            if is_far and len(tilts) < min(_MAX_TILTS, 4 + _MAX_TILT_WORK / n_latent**3):
+                new_distances = np.mean((log_tilts - log_tilts[site]) ** 2, axis=1)
+                tilt_of_site[new_distances < distances] = len(tilts)
+                distances = np.minimum(distances, new_distances)
+                tilts.append(self._tilt_for(site))
+        return tilts, tilt_of_site
+
+    def _tilt_for(self, site: int) -> Array:
+        """The tilt under which the site's failure is typical, by expectation propagation.
+
+        That runs on the latent variables and, last, the site's standardised excess.
+        """
+        loadings = self._loadings[site]
+        std = math.sqrt(1 + loadings @ self._latent_correlation @ loadings)
+        cross = self._latent_correlation @ loadings / std
+        correlation = np.block([[self._latent_correlation, cross[:, None]], [cross, 1.0]])
+        box = Box.between(
+            np.r_[self._latent_box.lower, -math.inf],
+            np.r_[self._latent_box.upper, -self._base[site] / std],
+        )
+        return propagate(correlation, box, 0.05, 25).force[-1] * loadings / std
+
     def _weigh(self, group: int, count: int, seed: int) -> Array:
-        log_weights, x = self._tilts[group].draw(count, seed)
-        lower, is_own = -self._base[:, None] - self._loadings @ x, self._group == group
+        """The log weights of `count` draws from one group's proposal."""
+        latent_log_weights, latent = self._proposals[group].draw(count, seed)
+        in_group = self._group_of_site == group
+        # Given the latent variables, a site fails if its Gaussian part is below this limit.
+        lower = -self._base[:, None] - self._loadings @ latent
         rng = np.random.default_rng(seed)
-        values = self._factor.apply(rng.standard_normal((self._factor.rank, count)))
-        is_broken = values < lower
+        gaussian = self._factor.apply(rng.standard_normal((self._factor.rank, count)))
+
+        fails = gaussian < lower
         with np.errstate(divide="ignore"):
-            plain = np.log(is_broken[is_own].sum(axis=0) / np.maximum(is_broken.sum(axis=0), 1))
-        tails = np.full(lower.shape, -math.inf)
-        tails[is_own] = log_ndtr(lower[is_own])
-        levels = 1 - rng.random((2, count))
-        union = union_log_weights(self._cov, values, (lower, math.inf), tails, levels)
-        return log_weights + np.where(logsumexp(tails[is_own], axis=0) < 0, union, plain)
+            plain = np.log(fails[in_group].sum(axis=0) / np.maximum(fails.sum(axis=0), 1))
+
+        log_tails = np.full(lower.shape, -math.inf)
+        log_tails[in_group] = log_ndtr(lower[in_group])
+        uniforms = 1 - rng.random((2, count))
+        union = union_log_weights(self._cov, gaussian, (lower, math.inf), log_tails, uniforms)
+
+        # Both are unbiased. The union estimator is used where under one failure is expected.
+        is_rare = logsumexp(log_tails[in_group], axis=0) < 0
+        return latent_log_weights + np.where(is_rare, union, plain)
 
     def _one_batch(self, batch: Batch) -> Array:
-        rng, out = batch.rng(), np.empty(batch.lanes)
+        rng = batch.rng()
         groups = rng.choice(len(self._shares), batch.lanes, p=self._shares)
+        log_weights = np.empty(batch.lanes)
         for group, count in zip(*np.unique(groups, return_counts=True), strict=True):
-            out[groups == group] = self._weigh(group, count, int(rng.integers(2**62)))
-        return out - np.log(self._shares[groups])
+            log_weights[groups == group] = self._weigh(group, count, int(rng.integers(2**62)))
+        return log_weights - np.log(self._shares[groups])

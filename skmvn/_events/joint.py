@@ -1,4 +1,8 @@
-"""The probability that all margins are at least 0."""
+"""The probability that every excess is at least 0.
+
+For Gaussian excesses this is an orthant probability. With a latent part, which is normal but
+truncated to a box, it is the ratio P(event and box) / P(box) of two Gaussian probabilities.
+"""
 
 import math
 from dataclasses import replace
@@ -11,7 +15,7 @@ from skmvn._core.checks import DEFAULT_MAX_MEMORY
 from skmvn._core.result import Probability
 from skmvn._core.runtime import child_seed
 from skmvn._core.typing import Array
-from skmvn._events.failure import Failure
+from skmvn._events.failure import FailureIntegrand
 from skmvn._law.excess import JointExcess, Latent
 from skmvn._linalg.sources import Covariance, UpdatedCovariance
 from skmvn._probability.solve import complement_of, solve_quietly
@@ -21,105 +25,143 @@ from skmvn.engines._auto import Auto
 from skmvn.engines._base import Engine
 from skmvn.engines._dense import Dense
 
-#: Below this chance of a failure, it is cheaper to sample that than the event.
+#: Below this probability of a failure, it is cheaper to sample the failure than the event.
 _LIKELY_FAILURE = 0.4
+#: Each term of a ratio gets this share of the tolerance, since their errors add in quadrature.
+_RTOL_SHARE = 0.7
 
 
-def joint_probability(margins: JointExcess, engine: Engine, **settings: Any) -> Probability:
-    """Compute it without warning. `settings` are fields of `Problem`."""
-    margins = margins.settled()
-    variance = margins.variance()
-    is_constant = (variance <= margins.rounding) & (margins.base**2 >= 200 * margins.rounding)
-    is_constant &= ~margins.loadings.any(axis=1)
-    if np.any(is_constant & (margins.base < 0)):
+def joint_probability(excess: JointExcess, engine: Engine, **settings: Any) -> Probability:
+    """P(all excesses >= 0), with no warning if it is unconverged.
+
+    `settings` are fields of `Problem`, and include ``rtol`` and ``seed``.
+    """
+    excess = excess.settled()
+    variance = excess.variance()
+    # A site is constant if its variance is only rounding, which is too small to change its sign.
+    is_constant = (variance <= excess.rounding) & (excess.base**2 >= 200 * excess.rounding)
+    is_constant &= ~excess.loadings.any(axis=1)
+    if np.any(is_constant & (excess.base < 0)):
         return Probability.from_log(-math.inf, rel_error=0.0, engine="exact")
-    margins, variance = margins.take(np.flatnonzero(~is_constant)), variance[~is_constant]
-    if margins.latent is not None and len(margins):
-        return _with_latent(margins, margins.latent, engine, settings)
-    result = _orthant(margins.definite(), margins.base, engine, settings)
-    # What the rounding of the variances does to the sites' own chances is counted as error.
-    own = [
-        log_ndtr(margins.base / np.sqrt(np.maximum(variance, 0.25 * margins.rounding) + extra))
-        for extra in (0, margins.rounding)
-    ]
-    doubt = float(np.abs(own[0] - own[1]).sum())
-    is_met = (
-        doubt < 0.1 * (settings["rtol"] or math.inf) or result.rel_error + doubt <= settings["rtol"]
-    )
-    return replace(
-        result, rel_error=result.rel_error + doubt, converged=result.converged and is_met
-    )
+    excess = excess.take(np.flatnonzero(~is_constant))
+    if excess.latent is not None and len(excess):
+        return _with_latent(excess, excess.latent, engine, settings)
+
+    lower = np.zeros(len(excess))
+    upper = np.full(len(excess), math.inf)
+    result = solve_quietly(excess.definite(), lower, upper, excess.base, engine, **settings)
+    rounding_error = _rounding_error(excess, variance[~is_constant])
+    rel_error = result.rel_error + rounding_error
+    rtol = settings["rtol"]
+    is_accurate = rounding_error < 0.1 * (rtol or math.inf) or rel_error <= rtol
+    return replace(result, rel_error=rel_error, converged=result.converged and is_accurate)
 
 
-def _orthant(cov: Covariance, mean: Array, engine: Engine, settings: dict[str, Any]) -> Probability:
-    return solve_quietly(
-        cov, np.zeros(cov.size), np.full(cov.size, math.inf), mean, engine, **settings
-    )
+def _rounding_error(excess: JointExcess, variance: Array) -> float:
+    """The total change in the sites' log coverages when rounding is added to their variances."""
+    floored = np.maximum(variance, 0.25 * excess.rounding)
+    before = log_ndtr(excess.base / np.sqrt(floored))
+    after = log_ndtr(excess.base / np.sqrt(floored + excess.rounding))
+    return float(np.abs(before - after).sum())
 
 
-class _AfterZeros(Covariance):
-    """Some constants, followed by the variables of another source."""
+class _ZeroPadded(Covariance):
+    """The covariance of `n_zeros` constants followed by the variables of `base`."""
 
-    def __init__(self, count: int, base: Covariance) -> None:
-        self._count, self._base, self.size = count, base, count + base.size
+    def __init__(self, n_zeros: int, base: Covariance) -> None:
+        self._n_zeros = n_zeros
+        self._base = base
+        self.size = n_zeros + base.size
 
     def block(self, rows: Array, columns: Array) -> Array:
-        out = np.zeros((len(rows), len(columns)))
-        inner = (rows >= self._count, columns >= self._count)
-        if inner[0].any() and inner[1].any():
-            out[np.ix_(*inner)] = self._base.block(
-                rows[inner[0]] - self._count, columns[inner[1]] - self._count
+        block = np.zeros((len(rows), len(columns)))
+        is_base_row = rows >= self._n_zeros
+        is_base_column = columns >= self._n_zeros
+        if is_base_row.any() and is_base_column.any():
+            block[np.ix_(is_base_row, is_base_column)] = self._base.block(
+                rows[is_base_row] - self._n_zeros, columns[is_base_column] - self._n_zeros
             )
-        return out
+        return block
 
     def diagonal(self) -> Array:
-        return np.r_[np.zeros(self._count), self._base.diagonal()]
+        return np.r_[np.zeros(self._n_zeros), self._base.diagonal()]
+
+
+def _untruncated_moments(excess: JointExcess, latent: Latent) -> tuple[Array, Covariance]:
+    """The mean and covariance of the latent variables and then the excesses, before truncation."""
+    latent_mean, latent_root = latent.uncut()
+    mean = np.r_[latent_mean, excess.base + excess.loadings @ latent_mean]
+    cov = UpdatedCovariance(
+        _ZeroPadded(len(latent_mean), excess.definite()),
+        np.empty((len(mean), 0)),
+        np.r_[latent_root, excess.loadings @ latent_root],
+    )
+    return mean, cov
 
 
 def _with_latent(
-    margins: JointExcess, latent: Latent, engine: Engine, settings: dict[str, Any]
+    excess: JointExcess, latent: Latent, engine: Engine, settings: dict[str, Any]
 ) -> Probability:
-    """Before the cut: the chance of the event, or of its failure, and the box, over the box's."""
-    centre, root = latent.uncut()
-    rtol, count = settings["rtol"], len(centre)
-    each = {**settings, "rtol": rtol and 0.7 * rtol}
-    mean = np.r_[centre, margins.base + margins.loadings @ centre]
-    lower = np.r_[latent.box.lower, np.zeros(len(margins))]
-    upper = np.r_[latent.box.upper, np.full(len(margins), math.inf)]
-    both = UpdatedCovariance(
-        _AfterZeros(count, margins.definite()),
-        np.empty((len(mean), 0)),
-        np.r_[root, margins.loadings @ root],
+    """P(event and box) / P(box), or 1 - P(failure and box) / P(box) if failure is unlikely."""
+    mean, cov = _untruncated_moments(excess, latent)
+    lower = np.r_[latent.box.lower, np.zeros(len(excess))]
+    upper = np.r_[latent.box.upper, np.full(len(excess), math.inf)]
+    term_settings = _scale_rtol(settings, _RTOL_SHARE)
+
+    index = np.arange(len(latent.box))
+    box_settings = {**term_settings, "seed": child_seed(settings["seed"], 2)}
+    in_box = solve_quietly(
+        cov.take(index), lower[index], upper[index], mean[index], engine, **box_settings
     )
-    again = {**each, "seed": child_seed(settings["seed"], 2)}
-    own = np.arange(count)
-    bottom = solve_quietly(both.take(own), lower[own], upper[own], centre, engine, **again)
-    if type(engine) in (Auto, Dense):
-        limit = getattr(engine, "max_memory", DEFAULT_MAX_MEMORY)
-        failure = Failure(margins, latent, child_seed(settings["seed"], 1), limit)
-        if (chance := failure.rough_chance()) < _LIKELY_FAILURE:
-            # Well below p = 0.9 the tolerance concerns p alone, which is the larger of the two.
-            slack = max(0.8 * (1 - chance) / chance, 1) if chance > 0.2 else 1
-            problem = Problem(
-                margins.cov, failure.box, **{**each, "rtol": rtol and 0.7 * slack * rtol}
-            )
-            sampler = Sampler(failure.prepare(), "random", problem.seed, problem.n_jobs)
-            top = sample_to_tolerance(sampler, problem, lambda log_value: -math.inf, "dense")
-            return _judged(complement_of(_quotient(top, bottom)), rtol)
-    return _judged(_quotient(solve_quietly(both, lower, upper, mean, engine, **each), bottom), rtol)
+
+    failure_in_box = _sample_failure(excess, latent, engine, settings)
+    if failure_in_box is None:
+        event_in_box = solve_quietly(cov, lower, upper, mean, engine, **term_settings)
+        result = _ratio(event_in_box, in_box)
+    else:
+        result = complement_of(_ratio(failure_in_box, in_box))
+    return _flag_unconverged(result, settings["rtol"])
 
 
-def _quotient(top: Probability, bottom: Probability) -> Probability:
+def _sample_failure(
+    excess: JointExcess, latent: Latent, engine: Engine, settings: dict[str, Any]
+) -> Probability | None:
+    """P(failure and box). None if failure is likely, or the engine is not "auto" or "dense"."""
+    if type(engine) not in (Auto, Dense):
+        return None
+    max_memory = getattr(engine, "max_memory", DEFAULT_MAX_MEMORY)
+    integrand = FailureIntegrand(excess, latent, child_seed(settings["seed"], 1), max_memory)
+    rate = integrand.pilot_failure_rate()
+    if rate >= _LIKELY_FAILURE:
+        return None
+    # Well below p = 0.9 the tolerance is relative to p, and so is looser relative to 1 - p.
+    loosening = max(0.8 * (1 - rate) / rate, 1) if rate > 0.2 else 1
+    problem = Problem(excess.cov, integrand.box, **_scale_rtol(settings, _RTOL_SHARE * loosening))
+    sampler = Sampler(integrand.prepare(), "random", problem.seed, problem.n_jobs)
+    # The factor is exact, so the log of the bias is -inf.
+    return sample_to_tolerance(sampler, problem, lambda log_value: -math.inf, "dense")
+
+
+def _scale_rtol(settings: dict[str, Any], multiplier: float) -> dict[str, Any]:
+    if settings["rtol"] is None:
+        return settings
+    return {**settings, "rtol": multiplier * settings["rtol"]}
+
+
+def _ratio(numerator: Probability, denominator: Probability) -> Probability:
+    """The ratio of two independent estimates."""
     return Probability.from_log(
-        top.log_value - bottom.log_value,
-        rel_error=math.hypot(top.rel_error, bottom.rel_error),
-        engine=top.engine,
-        n_samples=top.n_samples + bottom.n_samples,
-        converged=top.converged and bottom.converged,
+        numerator.log_value - denominator.log_value,
+        rel_error=math.hypot(numerator.rel_error, denominator.rel_error),
+        engine=numerator.engine,
+        n_samples=numerator.n_samples + denominator.n_samples,
+        converged=numerator.converged and denominator.converged,
     )
 
 
-def _judged(result: Probability, rtol: float | None) -> Probability:
-    """Not converged if the tolerance is missed: above 0.9, by the complement."""
-    allowed = (rtol or math.inf) * (result.complement / result.value if result.value > 0.9 else 1)
+def _flag_unconverged(result: Probability, rtol: float | None) -> Probability:
+    """Mark a result that misses `rtol`. Above p = 0.9, the tolerance is relative to 1 - p."""
+    allowed = rtol or math.inf
+    if result.value > 0.9:
+        allowed *= result.complement / result.value
     return replace(result, converged=result.converged and not result.rel_error > allowed)

@@ -120,21 +120,27 @@ class GPOrthantProbability(EventEstimator):
         with single_threaded_blas():
             return self._law(self._read_sites(X), self.include_noise).chance(*self._event())
 
-    def _joint(
-        self, margins: JointExcess, rtol: float, max_samples: int | None = None
+    def _probability_of_all(
+        self, excess: JointExcess, rtol: float, max_samples: int | None = None
     ) -> Probability:
-        settings = {"seed": self._seed, "n_jobs": self.n_jobs, "verbose": self.verbose}
         return joint_probability(
-            margins, resolve_engine(self.engine), rtol=rtol, max_samples=max_samples, **settings
+            excess,
+            resolve_engine(self.engine),
+            rtol=rtol,
+            max_samples=max_samples,
+            seed=self._seed,
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
         )
 
-    def _any(self, opposite: JointExcess, max_samples: int | None) -> Probability:
-        """One minus the opposite orthant, whose tolerance must shrink when it is the larger."""
-        none = self._joint(opposite, self.rtol, max_samples)
+    def _probability_of_any(self, excess: JointExcess, max_samples: int | None) -> Probability:
+        """One minus the probability that all sites are on the opposite side."""
+        opposite = excess.signed(-1)
+        none = self._probability_of_all(opposite, self.rtol, max_samples)
         if none.converged and complement_of(none).rel_error > self.rtol:
-            none = self._joint(
-                opposite, 0.9 * self.rtol * max(none.complement, 0.1) / none.value, max_samples
-            )
+            # The same absolute error is a larger share of the smaller probability, so run again.
+            tighter_rtol = 0.9 * self.rtol * max(none.complement, 0.1) / none.value
+            none = self._probability_of_all(opposite, tighter_rtol, max_samples)
         result = complement_of(none)
         return replace(result, converged=result.converged and not result.rel_error > self.rtol)
 
@@ -163,11 +169,11 @@ class GPOrthantProbability(EventEstimator):
         read_budget(self.rtol, max_samples, self.n_jobs)
         threshold, sign = self._event()
         with single_threaded_blas():
-            margins = self._law(self._read_sites(X), self.include_noise).joint(threshold, sign)
+            excess = self._law(self._read_sites(X), self.include_noise).joint(threshold, sign)
             if event == "all":
-                result = self._joint(margins, self.rtol, max_samples)
+                result = self._probability_of_all(excess, self.rtol, max_samples)
             else:
-                result = self._any(margins.signed(-1), max_samples)
+                result = self._probability_of_any(excess, max_samples)
         return warn_unless_converged(result, self.rtol, max_samples, resolve_engine(self.engine))
 
     @one_warning_a_topic()
@@ -196,13 +202,13 @@ class GPOrthantProbability(EventEstimator):
         X = self._read_sites(X)
         y = read_y(y, X.rows)
         threshold, sign = self._event()
+        # The log is divided by the number of sites, so more sites allow a looser tolerance.
         rtol = max(min(self.rtol * len(y) ** 0.5, 0.1), self.rtol)
         with single_threaded_blas():
-            margins = self._law(X, include_noise=True, noise=noise).joint(threshold, sign)
-            result = self._joint(
-                margins.signed(np.where(is_on_side(y, threshold, sign), 1, -1)), rtol
-            )
-        # Only the logarithm is used, so a rough complement does no harm.
+            excess = self._law(X, include_noise=True, noise=noise).joint(threshold, sign)
+            observed_signs = np.where(is_on_side(y, threshold, sign), 1, -1)
+            result = self._probability_of_all(excess.signed(observed_signs), rtol)
+        # Only the logarithm is used, so an inaccurate complement does no harm.
         if not result.rel_error <= rtol:
             warn_unless_converged(result, rtol, None, resolve_engine(self.engine))
         return result.log_value / len(y)

@@ -1,4 +1,14 @@
-"""Conservative excursion sets, from a posterior's coverage and margins."""
+"""Find a conservative excursion set: sites of which none fails, with a stated confidence.
+
+`find_set` takes these steps:
+
+1. Sort the sites by decreasing coverage. Each level set of the coverage is then the first k sites,
+   for some k. Only sites whose own coverage reaches the confidence are *candidates*.
+2. Bound P(k), the probability that none of the first k fails, from below for every k
+   (`_joint_curve`). Sites that can hardly fail are dealt with by Bonferroni's inequality, and the
+   others by `curves.one_pass` or `curves.bisection`.
+3. Take the largest level set whose bound reaches the confidence.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,17 +17,18 @@ from typing import Any
 import numpy as np
 
 from skmvn._core.blas import single_threaded_blas
-from skmvn._core.checks import check_between, check_choice, check_n_jobs
 from skmvn._core.result import Probability
 from skmvn._core.runtime import draw_seed
 from skmvn._core.typing import Array, RandomState
-from skmvn._events.curves import Curve, Request, bisection, one_pass, uses_one_pass
+from skmvn._events.curves import Curve, bisection, bonferroni_bounds, one_pass, uses_one_pass
 from skmvn._events.given import GivenLaw
+from skmvn._events.request import SIDES, Request, check_event, read_request
 from skmvn._law.excess import JointExcess
 from skmvn._law.protocol import Law
-from skmvn.engines._base import Engine, resolve_engine
+from skmvn.engines._base import Engine
 
-SIDES = {"above": 1.0, "below": -1.0, "either": 0.0}
+#: The share of 1 - confidence that may be spent on sites which are left out of the sampling.
+_NEGLIGIBLE_SHARE = 2e-3
 _CERTAIN = Probability.from_log(0.0, rel_error=0.0, engine="exact")
 
 
@@ -64,107 +75,115 @@ class ExcursionSet:
     sign: Any = None
 
 
-def check_event(threshold: Any, side: Any, n_jobs: Any, sides: Any = SIDES) -> None:
-    """Validate what every event has."""
-    check_between("threshold", threshold)
-    check_choice("side", side, sides)
-    check_n_jobs(n_jobs)
+def find_set(law: Law, threshold: float, sign: float, request: Request) -> ExcursionSet:
+    """Find the largest level set of the coverage whose joint probability reaches the confidence."""
+    coverage, signs = side_coverage(law, threshold, sign)
+    order = np.argsort(-coverage, kind="stable")
+    # levels[k] is the lowest coverage among the first k sites.
+    levels = np.r_[math.inf, coverage[order]]
+    sizes = _level_set_sizes(levels[1:])
+    sizes = sizes[levels[sizes] >= request.confidence]
+    candidates = order[: sizes[-1]]
 
+    set_size = 0
+    probability = _CERTAIN
+    excursion_function = np.full(len(coverage), np.nan)
+    if len(candidates):
+        excess = law.joint(threshold, signs, candidates).settled()
+        curve = _joint_curve(excess, sizes, request)
+        # P(k) is at most the lowest coverage, and cannot increase with k.
+        bounds = np.minimum.accumulate(np.minimum(curve.lower_bounds[sizes], levels[sizes]))
+        is_confident = bounds >= request.confidence
+        sizes = sizes[is_confident]
+        set_size = sizes[-1]
+        probability = curve.probability(set_size)
+        # Each site takes the bound of the smallest level set that holds it.
+        excursion_function[order[:set_size]] = np.repeat(bounds[is_confident][1:], np.diff(sizes))
 
-def read_request(
-    confidence: Any, engine: Any, seed: int, n_jobs: int | None, verbose: bool
-) -> Request:
-    """Validate what a guarantee needs."""
-    check_between("confidence", confidence, 0, 1)
-    chosen = resolve_engine(engine)
-    if not chosen.has_error_estimate:
-        raise ValueError(
-            f"engine={chosen.name!r} has no error estimate, so it cannot back a guarantee. "
-            "Use engine='auto' or 'anmc'."
-        )
-    return Request(float(confidence), chosen, seed, n_jobs, verbose)
-
-
-def _level_set_sizes(descending: Array) -> Array:
-    """The sizes that a level set can have: sites with equal coverage enter together."""
-    return np.r_[0, np.flatnonzero(np.diff(descending, append=-1.0)) + 1]
-
-
-def _split_negligible(bounds: Array, allowance: float) -> tuple[Array, Array]:
-    """The sites that matter, in order, and a mask of those whose bounds add up to `allowance`."""
-    order = np.argsort(bounds, kind="stable")
-    is_negligible = np.zeros(len(bounds), dtype=bool)
-    is_negligible[order] = np.cumsum(bounds[order]) <= allowance
-    return np.flatnonzero(~is_negligible), is_negligible
-
-
-def _joint_bounds(margins: JointExcess, sizes: Array, request: Request) -> Curve:
-    """The curve over all candidates. Those that can hardly fail enter by Bonferroni's bound."""
-    chances = margins.failure_bounds()
-    allowance = 2e-3 * (1 - request.confidence) if request.can_sample else math.inf
-    active, is_negligible = _split_negligible(chances, allowance)
-    slack = np.r_[0.0, np.cumsum(chances * is_negligible)]
-    n_active, curve = np.r_[0, np.cumsum(~is_negligible)], Curve(np.ones(1), lambda k: _CERTAIN)
-    if len(active) and uses_one_pass(request.engine):
-        curve = one_pass(margins.take(active), request, int(is_negligible.sum()))
-    elif len(active):
-        curve = bisection(
-            margins.take(active),
-            request,
-            np.unique(n_active[sizes]),
-            request.confidence + slack[-1],
-        )
-
-    def probability(k: int) -> Probability:
-        if not n_active[k]:
-            # For Gaussian margins the likeliest failure is a lower bound on the complement.
-            least = chances[:k].max(initial=0.0) if margins.latent is None else 0.0
-            return Probability.from_log(
-                math.log1p(-slack[k]), rel_error=(slack[k] - least) / (1 - slack[k]), engine="exact"
-            )
-        result = curve.probability(int(n_active[k]))
-        return replace(result, rel_error=result.rel_error + slack[k] / result.value)
-
-    bonferroni = np.r_[1.0, 1 - np.cumsum(chances)]
-    return Curve(np.maximum(curve.lower_bounds[n_active] - slack, bonferroni), probability)
+    level = float(levels[set_size])
+    mask = coverage >= level
+    vorobev_coverage = law.chance(threshold, 1.0) if sign == 0 else coverage
+    vorobev_level, vorobev_mask = _vorobev_expectation(vorobev_coverage)
+    return ExcursionSet(
+        mask=mask,
+        level=level,
+        probability=probability,
+        coverage=coverage,
+        excursion_function=excursion_function,
+        vorobev_level=vorobev_level,
+        vorobev_mask=vorobev_mask,
+        sign=(signs * mask).astype(int),
+    )
 
 
 def side_coverage(law: Law, threshold: float, sign: float) -> tuple[Array, Array]:
-    """Each site's chance of being on the side, and its sign. A sign of 0 takes the likelier."""
-    if sign:
+    """Each site's coverage and the sign of its side. With a sign of 0, each takes its likelier."""
+    if sign != 0:
         return law.chance(threshold, sign), np.full(law.size, sign)
-    above, below = law.chance(threshold, 1.0), law.chance(threshold, -1.0)
+    above = law.chance(threshold, 1.0)
+    below = law.chance(threshold, -1.0)
     return np.maximum(above, below), np.where(above >= below, 1.0, -1.0)
 
 
-def _vorobev(coverage: Array) -> tuple[float, Array]:
-    """The level, and the level set, whose size is nearest to the expected one."""
-    descending = np.r_[math.inf, np.sort(coverage)[::-1]]
-    sizes = _level_set_sizes(descending[1:])
-    level = float(descending[sizes[np.argmin(np.abs(sizes - coverage.sum()))]])
+def _level_set_sizes(descending: Array) -> Array:
+    """The sizes that a level set can have, from 0 up. Sites with equal coverage enter together."""
+    return np.r_[0, np.flatnonzero(np.diff(descending, append=-1.0)) + 1]
+
+
+def _joint_curve(excess: JointExcess, sizes: Array, request: Request) -> Curve:
+    """The curve P(k) over all candidates, of which `sizes` are the level sets.
+
+    Only the *active* sites are sampled. For the others, which can hardly fail, Bonferroni's
+    inequality gives P(k) >= P(no active one of the k fails) - sum of their failure probabilities.
+    """
+    failure_bounds = excess.failure_bounds()
+    is_negligible = _negligible_sites(failure_bounds, request)
+    # Among the first k sites: the total risk of the negligible ones, and the number of active ones.
+    negligible_risk = np.r_[0.0, np.cumsum(failure_bounds * is_negligible)]
+    n_active = np.r_[0, np.cumsum(~is_negligible)]
+
+    active = np.flatnonzero(~is_negligible)
+    if len(active) == 0:
+        active_curve = Curve(np.ones(1), lambda k: _CERTAIN)
+    elif uses_one_pass(request.engine):
+        active_curve = one_pass(excess.take(active), request, int(is_negligible.sum()))
+    else:
+        target = request.confidence + negligible_risk[-1]
+        active_curve = bisection(excess.take(active), request, np.unique(n_active[sizes]), target)
+
+    def probability(k: int) -> Probability:
+        risk = negligible_risk[k]
+        if n_active[k] > 0:
+            result = active_curve.probability(int(n_active[k]))
+            return replace(result, rel_error=result.rel_error + risk / result.value)
+        # 1 - P(k) is at most `risk`. For Gaussian excesses it is at least the largest term of that.
+        least_risk = failure_bounds[:k].max(initial=0.0) if excess.latent is None else 0.0
+        rel_error = (risk - least_risk) / (1 - risk)
+        return Probability.from_log(math.log1p(-risk), rel_error=rel_error, engine="exact")
+
+    sampled_bounds = active_curve.lower_bounds[n_active] - negligible_risk
+    return Curve(np.maximum(sampled_bounds, bonferroni_bounds(failure_bounds)), probability)
+
+
+def _negligible_sites(failure_bounds: Array, request: Request) -> Array:
+    """A mask of the safest sites, as many as have a negligible total probability of failure.
+
+    Where the confidence is too high for sampling to help, it holds all sites.
+    """
+    allowance = _NEGLIGIBLE_SHARE * (1 - request.confidence) if request.can_sample else math.inf
+    order = np.argsort(failure_bounds, kind="stable")
+    is_negligible = np.zeros(len(failure_bounds), dtype=bool)
+    is_negligible[order] = np.cumsum(failure_bounds[order]) <= allowance
+    return is_negligible
+
+
+def _vorobev_expectation(coverage: Array) -> tuple[float, Array]:
+    """The level and mask of the level set whose size is nearest to the excursion's mean size."""
+    levels = np.r_[math.inf, np.sort(coverage)[::-1]]
+    sizes = _level_set_sizes(levels[1:])
+    nearest_size = sizes[np.argmin(np.abs(sizes - coverage.sum()))]
+    level = float(levels[nearest_size])
     return level, coverage >= level
-
-
-def find_set(law: Law, threshold: float, sign: float, request: Request) -> ExcursionSet:
-    """The largest level set of the coverage whose joint probability reaches the confidence."""
-    coverage, signs = side_coverage(law, threshold, sign)
-    order = np.argsort(-coverage, kind="stable")
-    descending = np.r_[math.inf, coverage[order]]
-    sizes = _level_set_sizes(descending[1:])
-    sizes = sizes[descending[sizes] >= request.confidence]
-    function, size, probability = np.full(len(coverage), np.nan), 0, _CERTAIN
-    if sizes[-1]:
-        margins = law.joint(threshold, signs, order[: sizes[-1]]).settled()
-        curve = _joint_bounds(margins, sizes, request)
-        bounds = np.minimum.accumulate(np.minimum(curve.lower_bounds[sizes], descending[sizes]))
-        sizes, bounds = sizes[bounds >= request.confidence], bounds[bounds >= request.confidence]
-        size, probability = sizes[-1], curve.probability(sizes[-1])
-        function[order[:size]] = np.repeat(bounds[1:], np.diff(sizes))
-    level = float(descending[size])
-    mask, vorobev = coverage >= level, _vorobev(coverage if sign else law.chance(threshold, 1.0))
-    return ExcursionSet(
-        mask, level, probability, coverage, function, *vorobev, (signs * mask).astype(int)
-    )
 
 
 def conservative_set(

@@ -1,7 +1,8 @@
-"""Draw the margins, and note where each draw first turns negative.
+"""Draw the excesses, and find the first site at which each draw is negative.
 
-A factor is approximate, so every draw is read twice: as it stands, and cautiously, with the
-factor's error counted against it.
+The draws come from an approximate factor of the covariance, so each has two first failures: the
+*plain* one, of the draw as it stands, and the *cautious* one, with the factor's error counted
+against the draw. Estimates use the first, and guarantees the second.
 """
 
 import copy
@@ -26,139 +27,172 @@ from skmvn._sampling.problem import Problem
 from skmvn.engines._sampling import SamplingEngine
 
 #: The share of a site's variance that a low-rank factor may leave out.
-_LEFT_OUT = 2e-6
+_RESIDUAL_SHARE = 2e-6
+#: Roughness is judged on this many neighbouring sites.
+_PATCH_SIZE = 400
 
 
-def _first(is_negative: Array) -> Array:
-    """For each row, the index of the first True, or the length."""
-    first = is_negative.argmax(axis=1)
-    return np.where(is_negative[np.arange(len(first)), first], first, is_negative.shape[1])
+def _first_true(mask: Array) -> Array:
+    """For each row, the index of the first True, or the row's length if there is none."""
+    first = mask.argmax(axis=1)
+    return np.where(mask[np.arange(len(first)), first], first, mask.shape[1])
 
 
 class Simulator(ABC):
-    """Works on the leading `size` sites, in units of each site's deviation."""
+    """Draws the excesses at the first `size` sites, in units of each site's standard deviation."""
 
+    #: The name that results report.
     engine: str
-    #: The normal numbers that a draw takes.
+    #: The number of independent normals in one draw.
     rank: int
-    #: What a reading may be off by, at each site.
-    guard: Any = 0.0
+    #: For each site, a bound on the part of a draw that the factor leaves out.
+    error_bound: Any = 0.0
 
-    def __init__(self, margins: JointExcess, seed: int) -> None:
-        variance = margins.variance() + margins.rounding + row_squares(margins.loadings)
-        self._inverse = 1 / np.sqrt(np.maximum(variance, 1e-300))
-        self._latent = margins.latent
-        self._base = self.standardised(margins.base).astype(np.float32)
-        self._loadings = to_single(margins.loadings.T * self._inverse)
-        self._seed, self.size = seed, len(margins)
+    def __init__(self, excess: JointExcess, seed: int) -> None:
+        variance = excess.variance() + excess.rounding + row_squares(excess.loadings)
+        self._inverse_std = 1 / np.sqrt(np.maximum(variance, 1e-300))
+        self._latent = excess.latent
+        self._base = self.standardised(excess.base).astype(np.float32)
+        self._loadings = to_single(excess.loadings.T * self._inverse_std)
+        self._seed = seed
+        self.size = len(excess)
 
     def standardised(self, base: Array) -> Array:
-        return np.clip(np.clip(base, -1e150, 1e150) * self._inverse, -1e30, 1e30)
+        """Divide by each site's standard deviation, and clip to a range that float32 holds."""
+        return np.clip(np.clip(base, -1e150, 1e150) * self._inverse_std, -1e30, 1e30)
 
     @abstractmethod
-    def _errors(self, count: int, rng: np.random.Generator) -> list[Array]:
-        """Draws of the Gaussian part, one a row, as each factor reads them."""
+    def _gaussian_draws(self, count: int, rng: np.random.Generator) -> list[Array]:
+        """Draws of the Gaussian part: an array of shape (count, size) for each factor."""
 
     @abstractmethod
     def _first_failures(
         self, centres: Array, count: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """For each draw about `centres`, the first failure as it stands and cautiously."""
+        """The plain and the cautious first failure of each draw, or `size` where there is none.
 
-    def _latent_share(self, count: int, rng: np.random.Generator) -> Any:
+        A draw is `centres`, of shape (size,) or (count, size), plus the Gaussian part.
+        """
+
+    def _latent_draws(self, count: int, rng: np.random.Generator) -> Any:
+        """Draws of ``loadings @ latent``, of shape (count, size); 0 if there is no latent part."""
         if self._latent is None:
             return np.float32(0)
         latent = self._latent.draw(count, int(rng.integers(2**62)))
         return latent.T.astype(np.float32) @ self._loadings[:, : self.size]
 
-    def readings(self, key: int, count: int) -> list[Array]:
-        """Draws of the margins less their base, one a row, as each factor reads them."""
+    def draws_without_base(self, key: int, count: int) -> list[Array]:
+        """Draws of the excess less its base: an array of shape (count, size) for each factor."""
         rng = np.random.default_rng(child_seed(self._seed, key))
-        share = self._latent_share(count, rng)
-        return [errors + share for errors in self._errors(count, rng)]
+        latent = self._latent_draws(count, rng)
+        return [gaussian + latent for gaussian in self._gaussian_draws(count, rng)]
 
-    def count(self, task: tuple[int, int]) -> Array:
-        """For (key, number of draws), the two histograms of the first failure."""
-        rng, count = np.random.default_rng(child_seed(self._seed, task[0])), task[1]
-        centres = self._base[: self.size] + self._latent_share(count, rng)
-        firsts = self._first_failures(centres, count, rng)
-        return np.array([np.bincount(first, minlength=self.size + 1) for first in firsts])
+    def failure_histograms(self, task: tuple[int, int]) -> Array:
+        """Histograms of the plain and the cautious first failure, of shape (2, size + 1).
+
+        `task` is the key of the seed and the number of draws. The last bin is for no failure.
+        """
+        key, count = task
+        rng = np.random.default_rng(child_seed(self._seed, key))
+        centres = self._base[: self.size] + self._latent_draws(count, rng)
+        failures = self._first_failures(centres, count, rng)
+        return np.array([np.bincount(first, minlength=self.size + 1) for first in failures])
 
     def leading(self, size: int) -> "Simulator":
-        """The same, for fewer sites."""
+        """A copy for the first `size` sites, which shares the factor and can go to a worker."""
         shorter = copy.copy(self)
         shorter.size = size
         return shorter
 
     def refine(self) -> bool:
-        """Move to a finer factor, if there is one."""
+        """Move to a finer factor, and return whether there was one."""
         return False
 
 
 class LowRankSimulator(Simulator):
-    """A pivoted Cholesky factor, which a posterior that is singular to rounding cannot upset."""
+    """Draws from a pivoted Cholesky factor, which exists even for a singular posterior.
+
+    The factor's columns are split into three stages, of which the first holds most of the variance.
+    Each stage has a bound on all that comes after it: the later stages and the factor's residual.
+    The probability that a draw is lowered by more than any of these bounds is at most `risk`.
+    """
 
     engine = "dense"
 
-    def __init__(self, margins: JointExcess, seed: int, risk: float, max_memory: float) -> None:
-        super().__init__(margins, seed)
-        pivoted, most = PivotedCholesky(margins.cov), int(max_memory / 24 / len(margins))
-        if not pivoted.extend(
-            np.maximum(_LEFT_OUT / self._inverse**2, 10 * margins.rounding), most
-        ):
-            work = f"A factor of {len(margins):,} sites with a rank above {most:,}"
+    def __init__(self, excess: JointExcess, seed: int, risk: float, max_memory: float) -> None:
+        super().__init__(excess, seed)
+        factor = self._factorise(excess, max_memory)
+        self.rank = factor.rank
+        # Each stage is transposed, with shape (n_columns, n_sites).
+        self._stages = np.split(
+            to_single(factor.rows * self._inverse_std), [self.rank // 6, self.rank // 2]
+        )
+        residual_variance = (np.abs(factor.residual) + excess.rounding) * self._inverse_std**2
+        # The risk is shared among the three stages and all sites.
+        n_stds = -ndtri(risk / 3 / len(excess))
+        self._stage_bounds = []
+        for stage in range(3):
+            later_variance = sum(row_squares(rows.T) for rows in self._stages[stage + 1 :])
+            bound = n_stds * np.sqrt(residual_variance + later_variance)
+            self._stage_bounds.append(bound.astype(np.float32))
+        self.error_bound = self._stage_bounds[-1]
+
+    def _factorise(self, excess: JointExcess, max_memory: float) -> PivotedCholesky:
+        factor = PivotedCholesky(excess.cov)
+        max_rank = int(max_memory / 24 / len(excess))
+        tolerance = np.maximum(_RESIDUAL_SHARE / self._inverse_std**2, 10 * excess.rounding)
+        if not factor.extend(tolerance, max_rank):
+            work = f"A factor of {len(excess):,} sites with a rank above {max_rank:,}"
+            # The true need is unknown. Any figure above the limit raises the usual error.
             check_memory(
                 1.5 * max_memory, max_memory, work, "Use engine='vecchia' or a smaller domain"
             )
-        self._stages = np.split(
-            to_single(pivoted.rows * self._inverse), [pivoted.rank // 6, pivoted.rank // 2]
-        )
-        left = (np.abs(pivoted.residual) + margins.rounding) * self._inverse**2
-        later = [sum(row_squares(rows.T) for rows in self._stages[k + 1 :]) for k in range(3)]
-        # But for a chance of `risk`, what follows a stage stays within its guard at every site.
-        reach = -ndtri(risk / 3 / len(margins))
-        self._guards = [(reach * np.sqrt(left + more)).astype(np.float32) for more in later]
-        self.guard, self.rank = self._guards[-1], pivoted.rank
+        return factor
 
-    def _errors(self, count: int, rng: np.random.Generator) -> list[Array]:
+    def _gaussian_draws(self, count: int, rng: np.random.Generator) -> list[Array]:
         rows = np.vstack(self._stages)[:, : self.size]
         return [rng.standard_normal((count, len(rows)), dtype=np.float32) @ rows]
 
     def _first_failures(
         self, centres: Array, count: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """Most draws clear the guard after the leading columns, and need none of the others."""
-        doubtful, values = np.arange(count), centres
-        for rows, guard in zip(self._stages, self._guards, strict=True):
-            added = (
-                rng.standard_normal((len(doubtful), len(rows)), dtype=np.float32)
-                @ rows[:, : self.size]
-            )
-            added += values
-            is_doubtful = (added < guard[: self.size]).any(axis=1)
-            doubtful, values = doubtful[is_doubtful], added[is_doubtful]
+        # A draw that is above a stage's bound at every site survives, and skips the later stages.
+        undecided = np.arange(count)
+        values = centres
+        for rows, bound in zip(self._stages, self._stage_bounds, strict=True):
+            normals = rng.standard_normal((len(undecided), len(rows)), dtype=np.float32)
+            partial_sums = normals @ rows[:, : self.size]
+            partial_sums += values
+            may_fail = (partial_sums < bound[: self.size]).any(axis=1)
+            undecided = undecided[may_fail]
+            values = partial_sums[may_fail]
         plain, cautious = np.full((2, count), self.size)
-        plain[doubtful] = _first(values < 0)
-        cautious[doubtful] = _first(values < guard[: self.size])
+        plain[undecided] = _first_true(values < 0)
+        cautious[undecided] = _first_true(values < self.error_bound[: self.size])
         return plain, cautious
 
 
 class LadderSimulator(Simulator):
-    """Two successive factors of an engine, on the same normal numbers."""
+    """Draws from two successive factors of an engine's ladder, with the same normal numbers.
+
+    The plain failure is the finer factor's, and the cautious one is the earlier of the two. An
+    exact factor is used alone.
+    """
 
     def __init__(
-        self, margins: JointExcess, seed: int, engine: SamplingEngine, verbose: bool
+        self, excess: JointExcess, seed: int, engine: SamplingEngine, verbose: bool
     ) -> None:
-        super().__init__(margins, seed)
-        cov = margins.definite()
-        deviation = np.sqrt(cov.diagonal())
+        super().__init__(excess, seed)
+        cov = excess.definite()
+        gaussian_std = np.sqrt(cov.diagonal())
         box = Box.between(np.zeros(self.size), np.full(self.size, math.inf)).shifted(self._base)
-        correlation = cov.rescaled(1 / deviation)
-        self._ladder = engine._factors(
-            correlation, Problem(correlation, box, rtol=1e-3, verbose=verbose)
-        )
+        correlation = cov.rescaled(1 / gaussian_std)
+        problem = Problem(correlation, box, rtol=1e-3, verbose=verbose)
+        self._ladder = engine._factors(correlation, problem)
+        # The finest factor comes first.
         self._factors = [next(self._ladder)]
-        self._gain = deviation * self._inverse
+        # The factors give unit variances, which this scales to the simulator's units.
+        self._scale = gaussian_std * self._inverse_std
         self.engine = engine.name
         self.rank = self._factors[0].rank
         self.refine()
@@ -171,31 +205,38 @@ class LadderSimulator(Simulator):
 
     def refine(self) -> bool:
         finer = next(self._ladder, None)
-        if finer is not None:
-            self._factors = [finer] if finer.is_exact else [finer, self._factors[0]]
-        return finer is not None and (not finer.is_probe or self.refine())
+        if finer is None:
+            return False
+        self._factors = [finer] if finer.is_exact else [finer, self._factors[0]]
+        if finer.is_probe:
+            # A probe serves only to measure the error of the factor after it.
+            return self.refine()
+        return True
 
-    def _errors(self, count: int, rng: np.random.Generator) -> list[Array]:
-        normals = rng.standard_normal((self._factors[0].rank, count))
-        rows, gain = np.argsort(self._factors[0].order)[: self.size], self._gain[: self.size]
-        return [factor.apply(normals)[rows].T * gain for factor in self._factors]
+    def _gaussian_draws(self, count: int, rng: np.random.Generator) -> list[Array]:
+        finest = self._factors[0]
+        normals = rng.standard_normal((finest.rank, count))
+        site_rows = np.argsort(finest.order)[: self.size]
+        scale = self._scale[: self.size]
+        return [factor.apply(normals)[site_rows].T * scale for factor in self._factors]
 
     def _first_failures(
         self, centres: Array, count: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        firsts = [_first(errors + centres < 0) for errors in self._errors(count, rng)]
-        return firsts[0], np.minimum(firsts[0], firsts[-1])
+        by_factor = [_first_true(draws + centres < 0) for draws in self._gaussian_draws(count, rng)]
+        return by_factor[0], np.minimum(by_factor[0], by_factor[-1])
 
 
-def is_rough(margins: JointExcess) -> bool:
-    """Whether a low-rank factor would need nearly every site, judged on one patch."""
-    cov = margins.definite()
+def is_rough(excess: JointExcess) -> bool:
+    """Whether a low-rank factor would need nearly full rank, judged on one patch of sites.
+
+    It would if a typical site keeps over 1% of its standard deviation given 16 neighbours.
+    """
+    cov = excess.definite()
     if cov.sites is None:
         return False
-    patch = np.argsort(((cov.sites - cov.sites[cov.size // 2]) ** 2).sum(axis=1), kind="stable")[
-        :400
-    ]
+    squared_distances = ((cov.sites - cov.sites[cov.size // 2]) ** 2).sum(axis=1)
+    patch = np.argsort(squared_distances, kind="stable")[:_PATCH_SIZE]
     correlation = cov.take(patch).rescaled(1 / np.sqrt(cov.diagonal()[patch]))
-    return bool(
-        np.median(VecchiaFactor(correlation, scattered_order(len(patch)), 16).rows.slope) > 0.01
-    )
+    conditional_stds = VecchiaFactor(correlation, scattered_order(len(patch)), 16).rows.slope
+    return bool(np.median(conditional_stds) > 0.01)
