@@ -1,4 +1,4 @@
-"""A weighted average of laws."""
+"""A mixture of predictive distributions, one for each draw of a field's parameters."""
 
 from typing import Any
 
@@ -11,15 +11,17 @@ from skmvn._core.typing import Array
 from skmvn._law.protocol import Law
 from skmvn._law.transformed import TransformedLaw
 
-#: Between these normal scores a quantile is linear to a thousandth of the deviation.
-_TABLE = np.linspace(-7.5, 7.5, 301)
+#: Between these normal scores a quantile is linear to a thousandth of the standard deviation.
+_TABLE_SCORES = np.linspace(-7.5, 7.5, 301)
 
 
 class Ensemble(Law):
-    """All members have the same range."""
+    """A weighted mixture of `members`, which must all have the same range of y."""
 
     def __init__(self, members: list[TransformedLaw], weights: Array) -> None:
-        self._members, self._weights, self.size = members, weights, members[0].size
+        self._members = members
+        self._weights = weights
+        self.size = members[0].size
 
     def moments(self) -> tuple[Array, Array]:
         means, stds = np.array([member.moments() for member in self._members]).swapaxes(0, 1)
@@ -27,66 +29,76 @@ class Ensemble(Law):
         return mean, np.sqrt(self._weights @ (stds**2 + (means - mean) ** 2))
 
     def log_density(self, y: Array) -> Array:
-        each = np.array([member.log_density(y) for member in self._members])
-        return logsumexp(each + np.log(self._weights)[:, None], axis=0)
+        log_densities = np.array([member.log_density(y) for member in self._members])
+        return logsumexp(log_densities + np.log(self._weights)[:, None], axis=0)
 
     def chance(self, threshold: Any, sign: float) -> Array:
-        each = np.array([member.chance(threshold, sign) for member in self._members])
-        # The weights add up to 1 only to rounding, and a certainty must stay one.
-        return np.clip(self._weights @ each, each.min(axis=0), each.max(axis=0))
+        chances = np.array([member.chance(threshold, sign) for member in self._members])
+        # The weights add up to 1 only to rounding, and a probability of 1 must stay exactly 1.
+        return np.clip(self._weights @ chances, chances.min(axis=0), chances.max(axis=0))
 
-    def _scores_at(self, y: Array, rows: Array, is_upper: Array) -> Array:
-        """The normal score of each y at its site, from the tail on its side."""
-        out = np.empty(len(y))
-        for sign, own in ((1, is_upper), (-1, ~is_upper)):
-            if own.any():
-                part = Ensemble([member.take(rows[own]) for member in self._members], self._weights)
-                out[own] = -sign * ndtri(np.clip(part.chance(y[own], sign), 1e-300, ndtr(8)))
-        return out
+    def _scores_at(self, y: Array, sites: Array, is_upper: Array) -> Array:
+        """The normal score of each ``y[i]`` at ``sites[i]``.
 
-    def _extremes(self, scores: Array) -> tuple[Array, Array]:
-        """The least and the greatest of the members' quantiles."""
+        For accuracy it is computed from the upper tail where `is_upper`, and else from the lower.
+        """
+        scores = np.empty(len(y))
+        for sign, in_tail in ((1, is_upper), (-1, ~is_upper)):
+            if in_tail.any():
+                members = [member.take(sites[in_tail]) for member in self._members]
+                tail = Ensemble(members, self._weights).chance(y[in_tail], sign)
+                scores[in_tail] = -sign * ndtri(np.clip(tail, 1e-300, ndtr(8)))
+        return scores
+
+    def _quantile_bracket(self, scores: Array) -> tuple[Array, Array]:
+        """The least and the greatest of the members' quantiles, which bracket the mixture's."""
         low = high = self._members[0].at_scores(scores)
         for member in self._members[1:]:
-            own = member.at_scores(scores)
-            low, high = np.minimum(low, own), np.maximum(high, own)
+            quantiles = member.at_scores(scores)
+            low = np.minimum(low, quantiles)
+            high = np.maximum(high, quantiles)
         return low, high
 
     def at_scores(self, scores: Array) -> Array:
-        """It lies between the members' own. `scores` may have a row for each site."""
-        low, high = self._extremes(scores)
-        is_open = low < high
-        wanted = np.broadcast_to(scores, low.shape)[is_open]
-        rows, start, stop = np.nonzero(is_open)[0], low[is_open], high[is_open]
+        """The quantiles, by root finding. `scores` may have a row for each site."""
+        quantiles, upper_bounds = self._quantile_bracket(scores)
+        # Where the members agree, the lower bound is already the answer.
+        is_unknown = quantiles < upper_bounds
+        targets = np.broadcast_to(scores, quantiles.shape)[is_unknown]
+        sites = np.nonzero(is_unknown)[0]
+        low = quantiles[is_unknown]
+        high = upper_bounds[is_unknown]
 
-        def excess(y: Array, rows: Array, wanted: Array) -> Array:
-            return self._scores_at(y, rows.astype(np.intp), wanted > 0) - wanted
+        def score_error(y: Array, sites: Array, targets: Array) -> Array:
+            return self._scores_at(y, sites.astype(np.intp), targets > 0) - targets
 
-        if is_open.any():
-            found = find_root(
-                excess, (start, stop), args=(rows, wanted), tolerances={"fatol": 1e-9}
+        if is_unknown.any():
+            root = find_root(
+                score_error, (low, high), args=(sites, targets), tolerances={"fatol": 1e-9}
             )
-            # Where an end is an atom that holds the level, the excess never changes sign.
-            low[is_open] = np.where(
-                found.success, found.x, np.where(found.f_bracket[0] > 0, start, stop)
-            )
-        return low
+            # If the quantile is an atom at an end of the bracket, the error never changes sign.
+            nearer_end = np.where(root.f_bracket[0] > 0, low, high)
+            quantiles[is_unknown] = np.where(root.success, root.x, nearer_end)
+        return quantiles
 
     def at_many_scores(self, scores: Array) -> Array:
-        if len(self._members) == 1 or 8 * scores.shape[-1] < len(_TABLE):
+        n_scores = scores.shape[-1]
+        if len(self._members) == 1 or 8 * n_scores < len(_TABLE_SCORES):
             return self.at_scores(scores)
-        low, high = self._extremes(_TABLE)
-        # The lowest member's quantiles in the lower tail and the highest's in the upper span all.
-        y = low + (high - low) * ndtr(_TABLE)
-        rows = np.repeat(np.arange(self.size), len(_TABLE))
-        is_upper = np.tile(_TABLE > 0, self.size)
-        known = self._scores_at(y.ravel(), rows, is_upper).reshape(y.shape)
-        return _interpolate(np.broadcast_to(scores, (self.size, scores.shape[-1])).copy(), known, y)
+        # Tabulate the score as a function of y, and invert the table. To span the mixture, y moves
+        # from the lowest member's quantiles in the lower tail to the highest's in the upper.
+        low, high = self._quantile_bracket(_TABLE_SCORES)
+        table_y = low + (high - low) * ndtr(_TABLE_SCORES)
+        sites = np.repeat(np.arange(self.size), len(_TABLE_SCORES))
+        is_upper = np.tile(_TABLE_SCORES > 0, self.size)
+        table_scores = self._scores_at(table_y.ravel(), sites, is_upper).reshape(table_y.shape)
+        scores = np.broadcast_to(scores, (self.size, n_scores)).copy()
+        return _interpolate_rows(scores, table_scores, table_y)
 
 
 @compiled
-def _interpolate(x: Array, known_x: Array, known_y: Array) -> Array:
-    out = np.empty(x.shape)
+def _interpolate_rows(x: Array, known_x: Array, known_y: Array) -> Array:
+    y = np.empty(x.shape)
     for i in range(len(x)):
-        out[i] = np.interp(x[i], known_x[i], known_y[i])
-    return out
+        y[i] = np.interp(x[i], known_x[i], known_y[i])
+    return y

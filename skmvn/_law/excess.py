@@ -1,4 +1,8 @@
-"""The joint part of a law: a posterior at some sites, measured from a threshold."""
+"""The joint distribution of the excesses at some sites.
+
+A site's *excess* is the signed distance of its value past its threshold, in the model's working
+units. The site *fails* if its excess is negative.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -11,37 +15,42 @@ from skmvn._core.typing import Array
 from skmvn._linalg.sources import Covariance, NoisyCovariance, row_squares
 from skmvn._normal.box import Box
 
-#: Up to this many sites, a trial factor costs less than a pilot.
-_LARGEST_TRIED = 256
+#: Up to this many sites, a trial Cholesky factorisation costs less than a pilot run.
+_MAX_TRIAL_SIZE = 256
 
 
 def rounding_of(prior_variance: Array, n_terms: int) -> Array:
-    """What rounding can do to the eigenvalues of a prior less a sum of that many products."""
+    """The rounding error, as a variance, of a prior covariance less `n_terms` products."""
     return 1e-15 * (n_terms + 100) * prior_variance
 
 
 class Latent(Protocol):
-    """Normal variables cut to a box, whose precision is at least the identity."""
+    """Normal variables truncated to a box, whose precision matrix is at least the identity."""
 
     box: Box
-    #: Their mean after the cut.
+    #: Their mean after truncation.
     mean: Array
 
     def uncut(self) -> tuple[Array, Array]:
-        """The mean before the cut, and a matrix whose outer product is the covariance."""
+        """The mean before truncation, and a matrix R for which the covariance is ``R @ R.T``."""
 
     def draw(self, count: int, seed: int) -> Array:
-        """Exact draws, one a column."""
+        """Exact draws, of shape (n_latent, count)."""
 
 
 @dataclass(frozen=True)
 class JointExcess:
-    """``base + loadings @ latent + N(0, cov)``. The event of interest is that none is negative."""
+    """The random vector ``base + loadings @ latent + N(0, cov)``, with one entry for each site.
 
+    The event of interest is that no entry is negative. Only a skewed field has a latent part.
+    """
+
+    #: Of shape (n_sites,). It is infinite where the range of y decides the event.
     base: Array
     cov: Covariance
     #: For each site, the variance that cannot be told from rounding.
     rounding: Array
+    #: Of shape (n_sites, n_latent).
     loadings: Array
     latent: Latent | None = None
 
@@ -49,49 +58,63 @@ class JointExcess:
         return len(self.base)
 
     def take(self, index: Array) -> "JointExcess":
-        """The margins at some of the sites."""
-        parts = self.base[index], self.cov.take(index), self.rounding[index], self.loadings[index]
-        return JointExcess(*parts, self.latent)
+        """The excesses at the sites `index`."""
+        return JointExcess(
+            self.base[index],
+            self.cov.take(index),
+            self.rounding[index],
+            self.loadings[index],
+            self.latent,
+        )
 
     def signed(self, signs: Any) -> "JointExcess":
-        """Each margin times its sign."""
+        """Multiply each excess by its sign, or all by one sign."""
         column = np.broadcast_to(signs, len(self))[:, None]
+        # A sign common to all sites leaves the covariance unchanged.
         cov = self.cov.rescaled(column[:, 0]) if np.ptp(column) else self.cov
         return replace(self, base=self.base * signs, cov=cov, loadings=self.loadings * column)
 
     def settled(self) -> "JointExcess":
-        """The same, with a constant in the place of each infinite base."""
-        is_open = np.isfinite(self.base)
-        if is_open.all():
+        """Replace each excess whose base is infinite with the constant 1 or -1."""
+        is_finite = np.isfinite(self.base)
+        if is_finite.all():
             return self
-        base = np.where(is_open, self.base, np.sign(self.base))
-        cov = self.cov.rescaled(1.0 * is_open)
         return JointExcess(
-            base, cov, self.rounding * is_open, self.loadings * is_open[:, None], self.latent
+            np.where(is_finite, self.base, np.sign(self.base)),
+            self.cov.rescaled(is_finite.astype(float)),
+            self.rounding * is_finite,
+            self.loadings * is_finite[:, None],
+            self.latent,
         )
 
     def variance(self) -> Array:
-        """The variances of the Gaussian part, which rounding can leave just below 0."""
+        """The variances of the Gaussian part, with any that rounding made negative set to 0."""
         return np.maximum(self.cov.diagonal(), 0.0)
 
     def definite(self) -> Covariance:
-        """The covariance with each variance raised within its rounding, until it has a factor."""
-        lift, share = np.maximum(-self.cov.diagonal(), 1e-300), 1.0
-        if len(self) <= _LARGEST_TRIED:
+        """The covariance, made positive definite by adding up to `rounding` to each variance."""
+        deficit = np.maximum(-self.cov.diagonal(), 1e-300)
+        return NoisyCovariance(self.cov, deficit + self._jitter_share(deficit) * self.rounding)
+
+    def _jitter_share(self, deficit: Array) -> float:
+        """The share of `rounding` to add: a small one if a trial shows that it is enough."""
+        if len(self) <= _MAX_TRIAL_SIZE:
             matrix = self.cov.toarray()
-            # Half of a share must do, so that an engine's factor exists in any order.
-            trials = ((s, matrix + np.diag(lift + s / 2 * self.rounding)) for s in (1e-3, 3e-2))
-            share = next((s for s, trial in trials if not dpotrf(trial)[1]), 1.0)
-        return NoisyCovariance(self.cov, lift + share * self.rounding)
+            for share in (1e-3, 3e-2):
+                # Half of the share must be enough, so that an engine's factor exists in any order.
+                status = dpotrf(matrix + np.diag(deficit + share / 2 * self.rounding))[1]
+                if status == 0:
+                    return share
+        return 1.0
 
     def failure_bounds(self) -> Array:
-        """For each site, at least the chance that its margin is negative."""
+        """For each site, an upper bound on the probability that its excess is negative."""
         variance = self.variance() + self.rounding
         if self.latent is None:
             with np.errstate(divide="ignore", invalid="ignore"):
-                return np.where(
-                    variance > 0, np.exp(log_ndtr(-self.base / np.sqrt(variance))), self.base < 0
-                )
-        # The latent law is more concentrated than a standard normal one, so Chernoff's bound holds.
+                tail = np.exp(log_ndtr(-self.base / np.sqrt(variance)))
+            return np.where(variance > 0, tail, self.base < 0)
+        # The latent variables are more concentrated than standard normal ones, so Chernoff's bound
+        # exp(-mean^2 / (2 variance)) holds with their covariance taken as the identity.
         mean = np.maximum(self.base + self.loadings @ self.latent.mean, 0.0)
         return np.exp(-0.5 * mean**2 / np.maximum(variance + row_squares(self.loadings), 1e-200))

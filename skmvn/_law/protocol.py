@@ -1,4 +1,8 @@
-"""What a model must say of itself to be scored, drawn, or asked about events."""
+"""The interface through which a model is scored, plotted, or asked about events.
+
+The *normal score* of a probability p is Phi^-1(p). Quantiles are asked for by score, because that
+keeps its precision in both tails.
+"""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -9,15 +13,19 @@ from scipy.special import ndtri
 from skmvn._core.typing import Array
 from skmvn._law.excess import JointExcess
 
+#: The default quadrature: evenly spaced normal scores, weighted by the normal density.
 _SCORES = np.linspace(-8, 8, 129)
 _WEIGHTS = np.exp(-0.5 * _SCORES**2) / np.exp(-0.5 * _SCORES**2).sum()
 
 
 class Law(ABC):
-    """What is predicted at some sites. All but `joint` and `free_draws` take each site alone."""
+    """The predictive distribution at `size` sites.
+
+    All methods but `joint` and `free_draws` concern each site's marginal distribution.
+    """
 
     size: int
-    #: Whether each site's law is normal, so that the moments say everything.
+    #: Whether every marginal distribution is normal, and so is determined by `moments`.
     is_normal = False
 
     @abstractmethod
@@ -26,69 +34,77 @@ class Law(ABC):
 
     @abstractmethod
     def at_scores(self, scores: Array) -> Array:
-        """The quantiles at the levels Phi(scores): one row a site, one column a score."""
+        """The quantiles at the levels Phi(scores), of shape (n_sites, n_scores)."""
 
     @abstractmethod
     def log_density(self, y: Array) -> Array:
         """The log density of one value at each site; at or beyond an atom, the log of its mass."""
 
     def chance(self, threshold: Any, sign: float) -> Array:
-        """Each site's chance that ``sign * (value - threshold)`` is at least 0."""
+        """Each site's probability that ``sign * (value - threshold)`` is at least 0."""
         raise NotImplementedError
 
     def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> JointExcess:
-        """Variables that are at least 0 just where that holds, at some of the sites.
+        """The joint distribution of the excesses at the sites `index`.
 
-        Each site may have its own threshold and sign. Where the law's range settles the matter, the
-        base is infinite.
+        An excess is at least 0 exactly when ``sign * (value - threshold)`` is. `threshold` and
+        `sign` are scalars, or have an entry for each of the `size` sites.
         """
         raise NotImplementedError
 
     def free_draws(self, count: int, seed: int) -> tuple[Array, Array]:
-        """The sites in the metric's units, and fields drawn there with no regard to the data."""
+        """The sites in the metric's units, and draws there that are not conditioned on the data."""
         raise ValueError("estimator must be one of skmvn's fields, or a Pipeline that ends in one.")
 
     def quantiles(self, levels: Array) -> Array:
-        """One row a site, one column a level."""
+        """The quantiles at the probabilities `levels`, of shape (n_sites, n_levels)."""
         return self.at_scores(ndtri(levels))
 
     def at_many_scores(self, scores: Array) -> Array:
-        """The same as `at_scores`, by interpolation where that is much the cheaper."""
+        """Like `at_scores`, but a subclass may interpolate where that is much faster."""
         return self.at_scores(scores)
 
     def nodes(self, low: float, high: float) -> tuple[Array, Array]:
-        """Values and weights of a quadrature, for a function that is constant outside a range."""
+        """Quadrature nodes and weights for the mean of a function of each site's value.
+
+        The function is constant below `low` and above `high`. The nodes have shape
+        (n_sites, n_nodes), and the weights broadcast to that.
+        """
         return self.at_scores(_SCORES), _WEIGHTS
 
     def log_score(self, y: Array, censored: Array) -> Array:
-        """The log density, or for a row censored to the left (-1) or right (+1) the log chance."""
-        out = self.log_density(y)
+        """The log density; for a row censored left (-1) or right (+1), the log probability."""
+        result = self.log_density(y)
         for side in set(censored) - {0}:
             with np.errstate(divide="ignore"):
-                out = np.where(censored == side, np.log(self.chance(y, side)), out)
-        return out
+                result = np.where(censored == side, np.log(self.chance(y, side)), result)
+        return result
 
     def scores(self, threshold: Any, sign: float) -> Array:
-        """The normal score of `chance`, with the digits of whichever tail is the smaller."""
+        """The normal score of `chance`, computed from the smaller tail for precision."""
         chance = self.chance(threshold, sign)
-        past = np.where(np.isfinite(threshold), np.nextafter(threshold, -sign * np.inf), threshold)
-        opposite = self.chance(past, -sign)
-        return np.where(chance < 0.5, ndtri(chance), -ndtri(opposite))
+        # The complement excludes an atom on the threshold, so it starts one float further on.
+        next_float = np.nextafter(threshold, -sign * np.inf)
+        complement = self.chance(np.where(np.isfinite(threshold), next_float, threshold), -sign)
+        return np.where(chance < 0.5, ndtri(chance), -ndtri(complement))
 
 
 class Process(ABC):
-    """A fitted model. The fields are such; other estimators are wrapped in an adapter."""
+    """A fitted model that has a `Law`. The fields subclass it; other estimators get an adapter."""
 
     @abstractmethod
     def _law(self, X: Any, noise: Any) -> Law:
-        """The law of new observations with this known noise, or with None of the field itself."""
+        """The distribution at X of new observations, whose known noise variance is `noise`.
+
+        With ``noise=None``, it is that of the noise-free field.
+        """
 
     def _known_noise(self) -> Array:
-        """The noise variances that the training rows were said to have, in the units of y."""
+        """The known noise variances of the training rows, in the units of y."""
         return np.zeros(1)
 
     def _shared_noise(self) -> float:
-        """The known noise variance that the model's own ``predict`` counts."""
+        """The known noise variance that the model's own ``predict`` includes."""
         return 0.0
 
     def _measured_targets(self) -> Array:

@@ -1,4 +1,4 @@
-"""From any estimator, however it is wrapped, to its law."""
+"""Read the predictive distribution, or the BIC, of any estimator, however it is wrapped."""
 
 import math
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ from skmvn._law.wrappers import layers_of, unwrap
 
 
 def check_joint_law(estimator: Any, is_fitted: bool) -> None:
-    """Require an estimator whose law has a joint part."""
+    """Raise unless the estimator has a joint distribution and, if `is_fitted`, has been fitted."""
     final = unwrap(estimator)
     if not isinstance(final, Process | GaussianProcessRegressor):
         raise ValueError(
@@ -29,11 +29,12 @@ def check_joint_law(estimator: Any, is_fitted: bool) -> None:
         raise NotFittedError(f"estimator={final!r} is not fitted; fit it first.")
 
 
-def _process(final: Any) -> Process:
+def _as_process(final: Any) -> Process:
     if isinstance(final, Process):
         return final
-    is_kernel = isinstance(final, GaussianProcessRegressor)
-    return KernelRegressor(final) if is_kernel else AnyRegressor(final)
+    if isinstance(final, GaussianProcessRegressor):
+        return KernelRegressor(final)
+    return AnyRegressor(final)
 
 
 def has_law(estimator: Any) -> bool:
@@ -43,7 +44,7 @@ def has_law(estimator: Any) -> bool:
 
 
 def _transforms(transformers: list[Any], targets: Array) -> Iterator[tuple[TargetTransform, Array]]:
-    """Each transform from the innermost out, with the targets before it."""
+    """Yield each transform of y, from the innermost out, with the targets in its input's units."""
     for transformer in transformers:
         transform = TargetTransform(transformer, targets)
         targets = transform.inverse(transform.sign * targets)
@@ -51,28 +52,34 @@ def _transforms(transformers: list[Any], targets: Array) -> Iterator[tuple[Targe
 
 
 def read_law(estimator: Any, X: Any, *, include_noise: bool = True, noise: Any = None) -> Law:
-    """The law at the sites X: of new observations with the known `noise`, or of the field."""
+    """The predictive distribution at the sites X, in the units of y.
+
+    With `include_noise` it is that of new observations, whose known noise variance is `noise` (by
+    default, the mean over the training rows). Otherwise it is that of the noise-free field.
+    """
     check_choice("include_noise", include_noise, (True, False))
     layers = layers_of(estimator)
-    process, transformers = _process(layers.final), layers.target_steps
+    process = _as_process(layers.final)
     if include_noise and noise is None:
         noise = _typical_noise(process)
     law = process._law(layers.seen(X), noise if include_noise else None)
-    if transformers:
+    if layers.target_steps:
+        # A transform is explored around typical values: the training targets, or else the means.
         targets = process._measured_targets()
-        for transform, _ in _transforms(
-            transformers, targets if len(targets) else law.moments()[0]
-        ):
+        if len(targets) == 0:
+            targets = law.moments()[0]
+        for transform, _ in _transforms(layers.target_steps, targets):
             law = transform.law(law)
     return law
 
 
 def predicted_law(estimator: Any, X: Any) -> Law:
-    """The law that the estimator's own ``predict`` describes."""
-    return read_law(estimator, X, noise=_process(unwrap(estimator))._shared_noise())
+    """The distribution that the estimator's own ``predict`` describes."""
+    return read_law(estimator, X, noise=_as_process(unwrap(estimator))._shared_noise())
 
 
 def _typical_noise(process: Process) -> float:
+    """The mean of the training rows' known noise variances, with a warning if they differ."""
     known = process._known_noise()
     if np.ptp(known):
         warn(
@@ -87,15 +94,23 @@ def bic(estimator: Any) -> float:
     """The Bayesian information criterion, in the units of y; NaN where there is no likelihood."""
     final, _, transformers = layers_of(estimator)
     if isinstance(final, GaussianProcessRegressor):
-        size = len(final.X_train_)
-        count = len(final.kernel_.theta) + bool(final.normalize_y)
-        log_likelihood = final.log_marginal_likelihood_value_ - size * math.log(target_scale(final))
-        value = count * math.log(size) - 2 * log_likelihood
+        value = _kernel_regressor_bic(final)
     elif not hasattr(final, "bic") or (transformers and not isinstance(final, Process)):
         return math.nan
     else:
         value = final.bic()
     if transformers:
-        for transform, y in _transforms(transformers, _process(final)._measured_targets()):
+        # Each transform adds its log Jacobian to the log likelihood.
+        for transform, y in _transforms(transformers, _as_process(final)._measured_targets()):
             value -= 2 * transform.log_slope(y).sum()
     return value
+
+
+def _kernel_regressor_bic(regressor: GaussianProcessRegressor) -> float:
+    n_rows = len(regressor.X_train_)
+    n_parameters = len(regressor.kernel_.theta)
+    if regressor.normalize_y:
+        n_parameters += 1  # The mean of y.
+    log_jacobian = -n_rows * math.log(target_scale(regressor))
+    log_likelihood = regressor.log_marginal_likelihood_value_ + log_jacobian
+    return n_parameters * math.log(n_rows) - 2 * log_likelihood

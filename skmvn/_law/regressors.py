@@ -1,4 +1,4 @@
-"""Adapters for estimators of other libraries, which read only their public attributes."""
+"""Adapters that give other libraries' regressors a `Law`, using only their public attributes."""
 
 import copy
 from inspect import signature
@@ -29,7 +29,7 @@ def takes_return_std(regressor: Any) -> bool:
 
 
 class AnyRegressor(Process):
-    """A regressor whose ``predict`` takes ``return_std``."""
+    """The adapter for a regressor whose ``predict`` takes ``return_std``."""
 
     def __init__(self, regressor: Any) -> None:
         if not takes_return_std(regressor):
@@ -42,18 +42,20 @@ class AnyRegressor(Process):
     def _law(self, X: Any, noise: Any) -> Law:
         X = own_copy(X.counted() if isinstance(X, Table) else X)
         mean, std = map(np.ravel, self._regressor.predict(X, return_std=True))
-        extra = read_noise(noise, RowIndex.of(X, len(mean)))
-        if hasattr(self._regressor, "predict_quantiles") and not extra.any():
-            return _OwnLaw(self._regressor, X, mean, std)
-        return StudentLaw(mean, np.hypot(std, np.sqrt(extra)))
+        noise_variance = read_noise(noise, RowIndex.of(X, len(mean)))
+        if hasattr(self._regressor, "predict_quantiles") and not noise_variance.any():
+            return _DelegatingLaw(self._regressor, X, mean, std)
+        return StudentLaw(mean, np.hypot(std, np.sqrt(noise_variance)))
 
 
-class _OwnLaw(StudentLaw):
-    """The law of a regressor that has the methods of a field."""
+class _DelegatingLaw(StudentLaw):
+    """Takes its quantiles and densities from a regressor that has a field's methods for them."""
 
     def __init__(self, regressor: Any, X: Any, mean: Array, std: Array) -> None:
         super().__init__(mean, std)
-        self._regressor, self._X, self.is_normal = regressor, X, False
+        self._regressor = regressor
+        self._X = X
+        self.is_normal = False
 
     def at_scores(self, scores: Array) -> Array:
         return self._regressor.predict_quantiles(self._X, ndtr(scores))
@@ -63,7 +65,7 @@ class _OwnLaw(StudentLaw):
 
 
 class KernelRegressor(AnyRegressor):
-    """scikit-learn's ``GaussianProcessRegressor``."""
+    """The adapter for scikit-learn's ``GaussianProcessRegressor``."""
 
     def _law(self, X: Any, noise: Any) -> Law:
         regressor = self._regressor
@@ -77,19 +79,26 @@ class KernelRegressor(AnyRegressor):
         regressor = self._regressor
         if not hasattr(regressor, "X_train_"):
             return np.empty(0)
-        # What ``normalize_y`` took away is private, but is part of any prediction.
-        scale, row = target_scale(regressor), regressor.X_train_[:1]
+        # The mean that ``normalize_y`` subtracted is private. It is recovered from one prediction,
+        # which is offset + scale * kriged.
+        scale = target_scale(regressor)
+        row = regressor.X_train_[:1]
         kriged = regressor.kernel_(row, regressor.X_train_) @ regressor.alpha_
         predicted = regressor.predict(with_training_names(regressor, row).export())
-        level = np.ravel(predicted) - scale * np.ravel(kriged)
-        return regressor.normalize_y * level + scale * np.ravel(regressor.y_train_)
+        offset = np.ravel(predicted) - scale * np.ravel(kriged)
+        if not regressor.normalize_y:
+            offset = np.zeros_like(offset)  # Any difference was rounding.
+        return offset + scale * np.ravel(regressor.y_train_)
 
     def _known_noise(self) -> Array:
         return np.ravel(self._regressor.alpha) * target_scale(self._regressor) ** 2
 
 
 def target_scale(regressor: GaussianProcessRegressor) -> float:
-    """What ``normalize_y`` divided y by. It is private, but a copy with white noise predicts it."""
+    """The scale by which ``normalize_y`` divided y.
+
+    It is private, but equals the standard deviation that a copy predicts with a unit white kernel.
+    """
     if not (regressor.normalize_y and hasattr(regressor, "X_train_")):
         return 1.0
     probe = copy.copy(regressor)
@@ -100,24 +109,27 @@ def target_scale(regressor: GaussianProcessRegressor) -> float:
 
 
 class _KernelLaw(StudentLaw):
-    """Its joint part is in the units of the kernel."""
+    """A ``GaussianProcessRegressor``'s posterior. `joint` is in the units of the normalised y."""
 
     def __init__(self, regressor: GaussianProcessRegressor, X: Any, noise: Any) -> None:
-        # A user's dates count in their own resolution, as the regressor counted them.
+        # A user's dates become counts of their own resolution, as they did for the regressor.
         table = (X if isinstance(X, Table) else Schema().conform(read_table(X))).as_numbers()
-        self._regressor, self._X = regressor, table.numbers()
-        self._scale, self._has_noise = target_scale(regressor), noise is not None
+        self._regressor = regressor
+        self._X = table.numbers()
+        self._target_scale = target_scale(regressor)
+        self._has_noise = noise is not None
         parts = chunks(len(self._X), max(2**20 // len(regressor.X_train_), 64))
         means = [np.ravel(regressor.predict(table.take(part).export())) for part in parts]
         mean = np.concatenate(means)
-        self._noise = read_noise(noise, table.rows) / self._scale**2
+        self._noise = read_noise(noise, table.rows) / self._target_scale**2
         variance = kernel_source(regressor.kernel_, self._X, self._has_noise).diagonal()
         for part in parts:
-            variance[part] -= row_squares(self._explained(self._X[part]))
-        # Where there is no error left, rounding leaves a variance of either sign.
-        super().__init__(mean, self._scale * np.sqrt(np.maximum(variance, 0) + self._noise))
+            variance[part] -= row_squares(self._whitened_cross(self._X[part]))
+        # Where the true variance is 0, rounding can make it negative.
+        super().__init__(mean, self._target_scale * np.sqrt(np.maximum(variance, 0) + self._noise))
 
-    def _explained(self, X: Array) -> Array:
+    def _whitened_cross(self, X: Array) -> Array:
+        """V = K(X, X_train) L^-T, of shape (len(X), n_train). The posterior is K(X, X) - V V^T."""
         cross = self._regressor.kernel_(X, self._regressor.X_train_)
         return solve_triangular(self._regressor.L_, cross.T, lower=True, check_finite=False).T
 
@@ -127,7 +139,7 @@ class _KernelLaw(StudentLaw):
         rounding = rounding_of(prior.diagonal(), len(X) + len(self._regressor.X_train_))
         if self._has_noise:
             prior = NoisyCovariance(prior, self._noise[index])
-        cov = UpdatedCovariance(prior, np.ascontiguousarray(self._explained(X)))
-        base = (self.centre - threshold)[index] / self._scale
+        cov = UpdatedCovariance(prior, np.ascontiguousarray(self._whitened_cross(X)))
+        base = (self.centre - threshold)[index] / self._target_scale
         signs = np.broadcast_to(sign, self.size)[index]
         return JointExcess(base, cov, rounding, np.empty((len(X), 0))).signed(signs)

@@ -1,4 +1,8 @@
-"""The law of a ``TransformedTargetRegressor``, from that of the regressor inside it."""
+"""The `Law` of a ``TransformedTargetRegressor``, from that of the regressor inside it.
+
+A transformer does not declare the range on which it is monotone, so that is found by probing its
+``inverse_transform`` outwards from the training targets.
+"""
 
 import bisect
 import warnings
@@ -11,24 +15,27 @@ from skmvn._law.excess import JointExcess
 from skmvn._law.protocol import Law
 from skmvn._law.transformed import TransformedLaw
 
-#: In spreads of the training targets: how far out a transform is followed.
-_PROBES = np.geomspace(1e-3, 1e12, 200)
-#: Each round narrows an end's bracket 32 times, so these reach rounding.
-_ROUNDS = 11
+#: The distances at which a transform is probed, in units of the range of the training targets.
+_PROBE_DISTANCES = np.geomspace(1e-3, 1e12, 200)
+#: Each round narrows the bracket of an end by a factor of 32, so this many reach rounding.
+_N_ROUNDS = 11
 
 
 class TargetTransform:
-    """A fitted transformer of y, over the widest range around `known` on which it is monotone.
+    """A fitted transformer of y as a `Transform`, over the widest range on which it is monotone.
 
-    Its output z is multiplied by `sign`, which makes it increase.
+    z is the transformer's output times `sign`, so that it increases with y. `known` holds typical
+    outputs of the transformer, from which the search for the range starts.
     """
 
     is_linear = False
 
     def __init__(self, transformer: Any, known: Array) -> None:
-        self._transformer, self.sign = transformer, 1.0
-        self._spread = float(np.ptp(known)) or abs(float(known[0])) or 1.0
+        self._transformer = transformer
+        self._spread = _spread_of(known)
+        # The extra point shows the direction even if all the known values are equal.
         known = np.unique(np.r_[known, known.mean() + 1e-6 * self._spread])
+        self.sign = 1.0  # Provisional, for `_to_y`.
         steps = np.diff(self._to_y(known))
         if not np.isfinite(steps).all() or (steps.min() < 0) == (steps.max() > 0):
             raise ValueError(
@@ -37,21 +44,23 @@ class TargetTransform:
             )
         self.sign = 1.0 if steps.max() > 0 else -1.0
         middle = self.sign * float(np.median(known))
-        self._first, self._last = self._end(middle, -1), self._end(middle, 1)
-        self.low, self.high = self._to_y(np.array([self._first, self._last])).tolist()
+        self._z_low = self._find_end(middle, -1)
+        self._z_high = self._find_end(middle, 1)
+        self.low, self.high = self._to_y(np.array([self._z_low, self._z_high])).tolist()
 
     def _apply(self, method: str, values: Array) -> Array:
+        """Call a method of the transformer on an array of any shape."""
         # A transformer with copy=False writes to its input.
         column = np.array(values, dtype=float).reshape(-1, 1)
         # Probes leave the transformer's range on purpose, and have no column names.
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            out = getattr(self._transformer, method)(column)
-        return np.array(out, dtype=float).reshape(np.shape(values))
+            result = getattr(self._transformer, method)(column)
+        return np.array(result, dtype=float).reshape(np.shape(values))
 
     def _probe(self, z: Array) -> Array:
-        """y at z that run outwards, with NaN from the first that the transformer refuses.
+        """Map z, which runs outwards, to y; NaN from the first z at which the transformer raises.
 
-        One of its steps does so when the step before has overflowed or left its own range.
+        A step of a pipeline raises when the step before it has overflowed or left its own range.
         """
 
         def is_refused(count: int) -> bool:
@@ -61,53 +70,70 @@ class TargetTransform:
                 return True
             return False
 
-        count = len(z)
-        if is_refused(count):
-            count = bisect.bisect_left(range(1, len(z) + 1), True, key=is_refused)
-        return np.r_[self._to_y(z[: max(count, 1)]), np.full(len(z) - max(count, 1), np.nan)]
+        n_accepted = len(z)
+        if is_refused(len(z)):
+            n_accepted = bisect.bisect_left(range(1, len(z) + 1), True, key=is_refused)
+        n_accepted = max(n_accepted, 1)
+        return np.r_[self._to_y(z[:n_accepted]), np.full(len(z) - n_accepted, np.nan)]
 
     def _to_y(self, z: Array) -> Array:
         return self._apply("inverse_transform", self.sign * z)
 
-    def _end(self, middle: float, side: int) -> float:
-        """The z at which y first comes to its extreme, before it turns back or ceases to exist."""
-        z = middle + side * self._spread * np.r_[0, _PROBES]
-        for _ in range(_ROUNDS):
+    def _find_end(self, middle: float, side: int) -> float:
+        """The lower (side -1) or upper (+1) end of the monotone range of z.
+
+        That is where y first reaches its extreme, before it turns back or becomes undefined.
+        """
+        z = middle + side * self._spread * np.r_[0, _PROBE_DISTANCES]
+        for _ in range(_N_ROUNDS):
             y = side * self._probe(z)
             with np.errstate(invalid="ignore"):
-                # Beyond 1e100 a square would overflow.
-                is_sound = np.logical_and.accumulate((np.abs(y[1:]) < 1e100) & (y[1:] >= y[:-1]))
-            k = int(np.argmax(y[: 1 + is_sound.sum()]))
-            end, z = z[k], np.linspace(z[max(k - 1, 0)], z[min(k + 1, len(z) - 1)], 65)
+                # y is kept below 1e100, so that its square cannot overflow.
+                is_valid_step = (np.abs(y[1:]) < 1e100) & (y[1:] >= y[:-1])
+            n_valid = 1 + np.logical_and.accumulate(is_valid_step).sum()
+            best = int(np.argmax(y[:n_valid]))
+            end = z[best]
+            z = np.linspace(z[max(best - 1, 0)], z[min(best + 1, len(z) - 1)], 65)
         return float(end)
 
     def forward(self, y: Any) -> Array:
         y = np.asarray(y, dtype=float)
-        z = np.where(y <= self.low, self._first, self._last)
+        z = np.where(y <= self.low, self._z_low, self._z_high)
         is_inside = (self.low < y) & (y < self.high)
         if is_inside.any():
             z[is_inside] = self.sign * self._apply("transform", y[is_inside])
         return z
 
     def inverse(self, z: Array) -> Array:
-        return self._to_y(np.clip(z, self._first, self._last))
+        return self._to_y(np.clip(z, self._z_low, self._z_high))
 
     def log_slope(self, y: Array) -> Array:
+        """log(dz/dy), by a central difference in z."""
         steps = np.multiply.outer([-1e-6, 1e-6], np.full(np.shape(y), self._spread))
-        z = np.clip(self.forward(y) + steps, self._first, self._last)
+        z = np.clip(self.forward(y) + steps, self._z_low, self._z_high)
         with np.errstate(divide="ignore"):
             return np.log(z[1] - z[0]) - np.log(np.diff(self._to_y(z), axis=0)[0])
 
     def law(self, base: Law) -> Law:
-        """Of y, where the regressor inside predicts `base`."""
+        """The distribution of y, where the regressor inside predicts `base`."""
         return TransformedLaw(base if self.sign > 0 else _Mirrored(base), self)
 
 
+def _spread_of(values: Array) -> float:
+    """A positive scale for the values: their range, or else their magnitude, or else 1."""
+    if np.ptp(values) != 0:
+        return float(np.ptp(values))
+    if values[0] != 0:
+        return abs(float(values[0]))
+    return 1.0
+
+
 class _Mirrored(Law):
-    """The law of minus another."""
+    """The distribution of -x, where x has the distribution `base`."""
 
     def __init__(self, base: Law) -> None:
-        self._base, self.size = base, base.size
+        self._base = base
+        self.size = base.size
 
     def moments(self) -> tuple[Array, Array]:
         mean, std = self._base.moments()

@@ -1,4 +1,4 @@
-"""The law of a monotone function of another."""
+"""The distribution of an increasing function of a random variable."""
 
 import math
 from typing import Any, Protocol
@@ -11,7 +11,11 @@ from skmvn._law.protocol import Law
 
 
 class Transform(Protocol):
-    """An increasing map from y to z. All z beyond the images of `low` and `high` give those."""
+    """An increasing map from y, between `low` and `high`, to z.
+
+    `inverse` maps every z beyond the image of an end to that end, so y may have an atom there.
+    `log_slope` is log(dz/dy).
+    """
 
     @property
     def low(self) -> float: ...
@@ -30,22 +34,29 @@ class Transform(Protocol):
 
 
 def moved_threshold(transform: Transform, threshold: Any, sign: Any) -> Array:
-    """The threshold on z for the same event: infinite where y's range settles it."""
-    low, high = transform.low, transform.high
+    """The threshold on z that gives the same event as `threshold` on y.
+
+    It is infinite where the range of y makes the event certain or impossible.
+    """
+    low = transform.low
+    high = transform.high
     z = transform.forward(np.clip(threshold, low, high))
-    is_under = np.where(np.greater(sign, 0), np.less_equal(threshold, low), np.less(threshold, low))
-    is_over = np.where(
-        np.greater(sign, 0), np.greater(threshold, high), threshold >= np.array(high)
-    )
-    return np.where(is_under, -math.inf, np.where(is_over, math.inf, z))
+    # A value on the threshold counts, so "y >= low" and "y <= high" are certain, while "y <= low"
+    # and "y >= high" keep the probability of the atom.
+    is_above = np.greater(sign, 0)
+    is_under_range = np.where(is_above, np.less_equal(threshold, low), np.less(threshold, low))
+    is_over_range = np.where(is_above, np.greater(threshold, high), threshold >= np.array(high))
+    return np.where(is_under_range, -math.inf, np.where(is_over_range, math.inf, z))
 
 
 class TransformedLaw(Law):
-    """The law of y, where z has the law `base`."""
+    """The distribution of ``y = transform.inverse(z)``, where z has the distribution `base`."""
 
     def __init__(self, base: Any, transform: Transform) -> None:
-        self._base, self._transform = base, transform
-        self.size, self.is_normal = base.size, base.is_normal and transform.is_linear
+        self._base = base
+        self._transform = transform
+        self.size = base.size
+        self.is_normal = base.is_normal and transform.is_linear
 
     def take(self, rows: Array) -> "TransformedLaw":
         return TransformedLaw(self._base.take(rows), self._transform)
@@ -66,16 +77,18 @@ class TransformedLaw(Law):
         return self._transform.inverse(self._base.at_scores(scores))
 
     def log_density(self, y: Array) -> Array:
-        low, high = self._transform.low, self._transform.high
+        low = self._transform.low
+        high = self._transform.high
         is_inside = (low < y) & (y < high)
-        inner = np.where(is_inside, y, self._transform.inverse(np.zeros(1)))
+        # Values at or beyond an end get a placeholder here, and the atom's log mass below.
+        inside_y = np.where(is_inside, y, self._transform.inverse(np.zeros(1)))
         with np.errstate(divide="ignore", invalid="ignore"):
-            out = self._base.log_density(self._transform.forward(inner))
-            out += self._transform.log_slope(inner)
+            log_density = self._base.log_density(self._transform.forward(inside_y))
+            log_density += self._transform.log_slope(inside_y)
             for side, end, is_beyond in ((-1, low, y <= low), (1, high, y >= high)):
                 if is_beyond.any():
-                    out = np.where(is_beyond, np.log(self.chance(end, side)), out)
-        return out
+                    log_density = np.where(is_beyond, np.log(self.chance(end, side)), log_density)
+        return log_density
 
     def chance(self, threshold: Any, sign: float) -> Array:
         return self._base.chance(moved_threshold(self._transform, threshold, sign), sign)

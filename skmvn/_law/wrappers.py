@@ -15,15 +15,16 @@ from skmvn._tables.schema import Schema, read_like_training, with_training_names
 
 
 class Layers(NamedTuple):
-    """An estimator, and what stands around it."""
+    """The innermost estimator, and the transformers that its wrappers apply."""
 
     final: Any
-    #: The transformers of X from the outermost in, and those of y from the innermost out.
+    #: The transformers of X, from the outermost in.
     steps: list[Any]
+    #: The fitted transformers of y, from the innermost out.
     target_steps: list[Any]
 
     def seen(self, X: Any) -> Any:
-        """X as the final estimator sees it."""
+        """Transform X by every step, into the final estimator's input."""
         X = own_copy(X) if self.steps else X
         for step in self.steps:
             X = step.transform(X)
@@ -40,7 +41,7 @@ class Layers(NamedTuple):
         return not (self.steps or isinstance(self.final, Process))
 
     def given(self, seen: Array) -> Array | None:
-        """The reverse, or None if some step has no true inverse."""
+        """Invert `seen`. None if some step has no inverse that survives a round trip."""
         for step in reversed(self.steps):
             if not hasattr(step, "inverse_transform"):
                 return None
@@ -48,14 +49,15 @@ class Layers(NamedTuple):
             if before.shape != seen.shape:
                 return None
             named = with_training_names(step, before).export()
-            again = np.asarray(step.transform(named), dtype=float)
-            if not np.allclose(again, seen):
+            round_trip = np.asarray(step.transform(named), dtype=float)
+            if not np.allclose(round_trip, seen):
                 return None
             seen = before
         return seen
 
 
 def layers_of(estimator: Any) -> Layers:
+    """Unwrap pipelines, target transforms, frozen estimators and searches, to any depth."""
     steps: list[Any] = []
     target_steps: list[Any] = []
     while True:
@@ -91,32 +93,34 @@ def is_geographic(estimator: Any) -> bool:
 
 
 def has_covariates(estimator: Any) -> bool:
-    """Whether a fitted estimator has columns that are no coordinates, which no grid can fill."""
+    """Whether a fitted estimator has columns other than coordinates, which a grid cannot fill."""
     return bool(covariate_columns(estimator))
 
 
 def covariate_columns(estimator: Any) -> tuple[int, ...]:
-    """Those columns of a fitted estimator, as its last step numbers them."""
+    """The positions of a fitted estimator's covariates, in the input of its last step."""
     final = unwrap(estimator)
     return final._covariate_columns() if isinstance(final, Process) else ()
 
 
 def coordinates_of(estimator: Any, X: Any) -> Any:
     """X without the covariates of a fitted estimator, and in its CRS and its units of time."""
-    layers, skipped = layers_of(estimator), covariate_columns(estimator)
+    layers = layers_of(estimator)
+    covariates = covariate_columns(estimator)
     # After a pipeline's steps, only their output tells which columns are which.
-    if skipped:
+    if covariates:
         X = layers.seen(X)
     elif layers.steps:
         return own_copy(X)
     table = Schema.of(layers.final).conform(read_like_training(layers.final, X))
-    return table.without(skipped).as_numbers().export()
+    return table.without(covariates).as_numbers().export()
 
 
 def stations_of(estimator: Any) -> Array | None:
-    """The training sites, in the terms of `coordinates_of`; None if they cannot be had."""
-    layers, skipped = layers_of(estimator), covariate_columns(estimator)
+    """The training sites, in the terms of `coordinates_of`; None if they cannot be recovered."""
+    layers = layers_of(estimator)
+    covariates = covariate_columns(estimator)
     if not hasattr(layers.final, "X_train_"):
         return None
-    sites = read_table(layers.final.X_train_).without(skipped).numbers().copy()
-    return sites if skipped else layers.given(sites)
+    sites = read_table(layers.final.X_train_).without(covariates).numbers().copy()
+    return sites if covariates else layers.given(sites)
