@@ -1,4 +1,4 @@
-"""The question that an engine is asked."""
+"""The standardised box probability that an engine is asked to compute."""
 
 from dataclasses import dataclass, replace
 
@@ -54,7 +54,7 @@ class Problem:
     seed: int = 0
     n_jobs: int | None = None
     verbose: bool = False
-    #: EP's Gaussian and its surrogates, where the caller has them already.
+    #: The covariance and the surrogates of a guide, if the caller has already run EP.
     _guide: tuple[Covariance, Surrogates] | None = None
 
     @property
@@ -74,5 +74,5 @@ class Problem:
 
 
 def restrict(problem: Problem, index: Array) -> Problem:
-    """The same question about some of the variables, in the order given."""
+    """Return the problem on the variables `index`, in that order, without its guide."""
     return replace(problem, cov=problem.cov.take(index), _box=problem._box.take(index), _guide=None)

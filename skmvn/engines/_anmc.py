@@ -18,13 +18,15 @@ from skmvn._core.runtime import Progress, child_seed
 from skmvn._core.typing import Array
 from skmvn._linalg.dense import BYTES_PER_ENTRY
 from skmvn._sampling.estimators.nested import NestedSampler, ranked_dimensions
-from skmvn._sampling.estimators.stopping import default_budget, log_yardstick, ratio
+from skmvn._sampling.estimators.stopping import default_budget, exp_difference, log_error_scale
 from skmvn._sampling.problem import Problem, restrict
 from skmvn.engines._base import Engine, integrate, require_normal, resolve_engine
 
+#: The most active dimensions, q, unless ``n_active`` is given.
 _MOST_ACTIVE = 300
 #: The tolerance of the estimates by which q is chosen.
-_ROUGH = 0.005
+_ROUGH_RTOL = 0.005
+#: Below this probability of the active part, rejection sampling is too slow.
 _LOWEST_ACCEPTANCE = 1e-4
 
 
@@ -103,6 +105,7 @@ class ANMC(Engine):
         check_memory(BYTES_PER_ENTRY * problem.size**2, self.max_memory, work, "Use engine='auto'")
 
     def _active_part(self, problem: Problem, active: Array, rtol: float, key: int) -> Probability:
+        """Return the probability of the `active` variables alone. `key` selects the seed."""
         seed = child_seed(problem.seed, 4, key)
         part = replace(
             restrict(problem, active), rtol=rtol, max_samples=None, seed=seed, verbose=False
@@ -110,16 +113,16 @@ class ANMC(Engine):
         return integrate(part, resolve_engine(self.active_engine))
 
     def _choose_active(self, problem: Problem) -> Array:
-        """Algorithm 3, which also stops before rejection would become too slow."""
-        ranked = ranked_dimensions(
-            problem, self.selection, min(self.n_active or _MOST_ACTIVE, problem.size)
-        )
+        """Return the active dimensions, by Algorithm 3, but stop before rejection gets too slow."""
+        most = min(self.n_active or _MOST_ACTIVE, problem.size)
+        ranked = ranked_dimensions(problem, self.selection, most)
         if self.n_active:
             return ranked
         step = math.ceil(problem.size ** (1 / 3))
-        count, last = step, self._active_part(problem, ranked[:step], _ROUGH, step)
+        count = step
+        last = self._active_part(problem, ranked[:step], _ROUGH_RTOL, step)
         while count < len(ranked):
-            current = self._active_part(problem, ranked[: count + step], _ROUGH, count + step)
+            current = self._active_part(problem, ranked[: count + step], _ROUGH_RTOL, count + step)
             if current.value < 100 * _LOWEST_ACCEPTANCE:
                 break
             count += step
@@ -133,7 +136,7 @@ class ANMC(Engine):
         """Compute the probability; see :meth:`Engine.integrate`."""
         active = self._choose_active(problem)
         # A fresh estimate, because the choice of q has looked at the others.
-        part = self._active_part(problem, active, 0.4 * (problem.rtol or 2 * _ROUGH), 0)
+        part = self._active_part(problem, active, 0.4 * (problem.rtol or 2 * _ROUGH_RTOL), 0)
         if len(active) == problem.size:
             return replace(part, engine=self.name)
         if part.value < _LOWEST_ACCEPTANCE:
@@ -144,56 +147,76 @@ class ANMC(Engine):
         log_outside = np.delete(problem._box.log_outside(), active)
         remainder = _Remainder(part, float(np.exp(log_outside).sum()), self.name)
         sampler = NestedSampler(problem, active, part.value)
-        inner = min(self.n_inner or sampler.best_inner_count(), (problem.max_samples or 2**30) // 2)
-        return remainder.estimate(sampler, inner, problem)
+        n_inner = self.n_inner or sampler.best_inner_count()
+        # An error estimate needs two outer draws within the budget.
+        n_inner = min(n_inner, (problem.max_samples or 2**30) // 2)
+        return remainder.estimate(sampler, n_inner, problem)
 
 
 class _Remainder:
-    """Accumulates 1 - R_q and joins it with the active part."""
+    """Estimates 1 - R_q, and multiplies it by `part`, the probability of the active variables.
+
+    `union_bound` is the sum of the other variables' chances of leaving their intervals.
+    """
 
     def __init__(self, part: Probability, union_bound: float, engine: str) -> None:
-        self._part, self._engine = part, engine
-        self._largest = union_bound / part.value
-        self._outer, self._sum, self._squares = 0, 0.0, 0.0
+        self._part = part
+        self._engine = engine
+        self._remainder_bound = union_bound / part.value  # R_q is at most this.
+        self._n_outer = 0
+        self._sum = 0.0
+        self._squares = 0.0
 
-    def _result(self, inner: int, rtol: float | None) -> tuple[Probability, float]:
-        """The estimate so far, and its error on the scale of ``rtol``."""
-        share, count = self._sum / self._outer, self._outer
-        spread = max(self._squares / count - share * share, 0.0) / max(count - 1, 1)
+    def _add(self, shares: Array) -> None:
+        """Add some outer draws' shares of inner draws that are within the limits."""
+        self._n_outer += len(shares)
+        self._sum += shares.sum()
+        self._squares += shares @ shares
+
+    def _rel_error(self, share: float) -> float:
+        """Return the relative error of the whole estimate, given a positive mean share."""
+        count = self._n_outer
+        variance = max(self._squares / count - share * share, 0.0) / max(count - 1, 1)
         # A rare outcome that no draw has shown can be worth a draw or two.
-        unseen = min(1.5 / count, self._largest)
-        error = math.sqrt(spread + unseen**2) / share if share else math.inf
+        unseen = min(1.5 / count, self._remainder_bound)
+        error = math.sqrt(variance + unseen**2) / share
         # Equation 3: the variance of a product of independent estimates.
-        own = self._part.rel_error
-        error = math.sqrt(error**2 + own**2 + (error * own) ** 2) if share else math.inf
+        part_error = self._part.rel_error
+        return math.sqrt(error**2 + part_error**2 + (error * part_error) ** 2)
+
+    def _result(self, n_inner: int, rtol: float | None) -> tuple[Probability, float]:
+        """Return the estimate so far, and its error on the scale of ``rtol``."""
+        share = self._sum / self._n_outer
+        error = self._rel_error(share) if share else math.inf
         log_value = self._part.log_value + (math.log(share) if share else -math.inf)
         result = Probability.from_log(
-            log_value, rel_error=error, engine=self._engine, n_samples=count * inner
+            log_value, rel_error=error, engine=self._engine, n_samples=self._n_outer * n_inner
         )
         if share and result.complement:
-            error *= ratio(log_value, log_yardstick(log_value, math.log(result.complement)))
-        is_met = self._sum * inner >= 30 and self._part.converged and error <= (rtol or math.inf)
+            log_scale = log_error_scale(log_value, math.log(result.complement))
+            error *= exp_difference(log_value, log_scale)
+        n_inside = self._sum * n_inner
+        is_met = n_inside >= 30 and self._part.converged and error <= (rtol or math.inf)
         return replace(result, converged=is_met), error
 
-    def estimate(self, sampler: NestedSampler, inner: int, problem: Problem) -> Probability:
-        """Sample until the tolerance is met or the budget is spent."""
-        cost = sampler.inner_cost + sampler.outer_cost / inner
-        most = max((problem.max_samples or default_budget(cost)) // inner, 2)
-        length = max(int(np.clip(2**21 // problem.size, 256, 2**14)) // inner, 1)
+    def estimate(self, sampler: NestedSampler, n_inner: int, problem: Problem) -> Probability:
+        """Sample in growing rounds until the tolerance is met or the budget is spent."""
+        cost = sampler.inner_cost + sampler.outer_cost / n_inner
+        # `most`, `task_size` and `wanted` count outer draws.
+        most = max((problem.max_samples or default_budget(cost)) // n_inner, 2)
+        task_size = max(int(np.clip(2**21 // problem.size, 256, 2**14)) // n_inner, 1)
+        wanted = most if problem.rtol is None else min(max(1024 // n_inner, 256), most)
         workers = Workers(sampler, problem.n_jobs)
-        wanted = most if problem.rtol is None else min(max(1024 // inner, 256), most)
         with Progress(problem.verbose, self._engine, "samples") as progress:
             while True:
-                parts = chunks(wanted - self._outer, length)
-                tasks = [(1 + self._outer + p.start, p.stop - p.start, inner) for p in parts]
-                progress.expect((wanted - self._outer) * inner)
+                spans = chunks(wanted - self._n_outer, task_size)
+                tasks = [(1 + self._n_outer + s.start, s.stop - s.start, n_inner) for s in spans]
+                progress.expect((wanted - self._n_outer) * n_inner)
                 for shares in workers.map(NestedSampler.shares, tasks):
-                    self._outer, self._sum = self._outer + len(shares), self._sum + shares.sum()
-                    self._squares += shares @ shares
-                    result, error = self._result(inner, problem.rtol)
-                    progress.advance(len(shares) * inner, repr(replace(result, converged=True)))
+                    self._add(shares)
+                    result, error = self._result(n_inner, problem.rtol)
+                    progress.advance(len(shares) * n_inner, repr(replace(result, converged=True)))
                 if result.converged or wanted == most or problem.rtol is None:
                     return result
-                wanted = min(
-                    int(wanted * np.clip(1.1 * min(error / problem.rtol, 9) ** 2, 1.3, 8)), most
-                )
+                growth = np.clip(1.1 * min(error / problem.rtol, 9) ** 2, 1.3, 8)
+                wanted = min(int(wanted * growth), most)

@@ -14,7 +14,7 @@ from skmvn._sampling.estimators.exact import LARGEST_EXACT, exact_probability
 from skmvn._sampling.estimators.screening import NOMINAL_RTOL, Screen
 from skmvn._sampling.estimators.stopping import LEAST_BUDGET
 from skmvn._sampling.problem import Problem
-from skmvn._sampling.proposals.choice import Licence
+from skmvn._sampling.proposals.choice import ProposalScope
 from skmvn._sampling.small.box import small_probability
 from skmvn.engines._base import Engine
 from skmvn.engines._dense import Dense
@@ -22,10 +22,14 @@ from skmvn.engines._sampling import Plan
 from skmvn.engines._tlr import TLR
 from skmvn.engines._vecchia import Vecchia
 
-#: Up to these numbers of variables a dense factor is the faster, with sites and without.
-_DENSE_WITH_SITES, _DENSE_WITHOUT = 1200, 3000
+# Up to these numbers of variables a dense factor is faster than Vecchia's.
+_DENSE_IF_LOCAL = 1200
+_DENSE_OTHERWISE = 3000
 #: Above this, a dense factor is slower than tiles even where it fits.
 _LARGEST_DENSE = 12_000
+#: Above this, Vecchia's factor is kept whatever its error.
+_LARGEST_TLR = 100_000
+#: Below this tolerance, quadrature is used even where it is slow.
 _TIGHT_RTOL = 0.001
 
 
@@ -78,13 +82,15 @@ class Auto(Engine):
         Dense(**self._options())._check_options()
 
     def _shortcut(self, problem: Problem) -> Probability | None:
-        is_free = type(self) is Auto and self.reorder and self.proposal == "auto"
-        if not is_free:
+        """Try quadrature and the compiled small box, unless a subclass or option rules them out."""
+        if type(self) is not Auto or not self.reorder or self.proposal != "auto":
             return None
         if not _may_be_exact(problem):
             return small_probability(problem)
-        if problem.df is not None and (result := small_probability(problem)):
-            return result
+        if problem.df is not None:
+            result = small_probability(problem)
+            if result:
+                return result
         return None if _is_quadrature_slow(problem) else exact_probability(problem)
 
     def integrate(self, problem: Problem) -> Probability:
@@ -98,31 +104,44 @@ class Auto(Engine):
     def _choose(
         self, problem: Problem, screen: Screen
     ) -> tuple[Dense | Vecchia | TLR, Plan | Probability | None]:
-        """An engine and its plan, which is None if the pilot took variables back."""
-        options, kept = self._options(), screen.kept()
-        fits = kept.size <= _LARGEST_DENSE and BYTES_PER_ENTRY * kept.size**2 <= self.max_memory
-        fallback = Dense(**options) if fits or kept.size <= 2 else TLR(**options)
-        small = _DENSE_WITH_SITES if kept.cov.is_local else _DENSE_WITHOUT
-        if not (fits and (kept.size <= small or _is_nearly_singular(kept))):
-            sparse = Vecchia(max_neighbors=192 if fits else 256, **options)
+        """Return an engine and its plan, which is None if the screen took variables back."""
+        options = self._options()
+        kept = screen.kept()
+        dense_fits = (
+            kept.size <= _LARGEST_DENSE and BYTES_PER_ENTRY * kept.size**2 <= self.max_memory
+        )
+        is_small = kept.size <= (_DENSE_IF_LOCAL if kept.cov.is_local else _DENSE_OTHERWISE)
+        prefers_dense = dense_fits and (is_small or _is_nearly_singular(kept))
+        if not prefers_dense:
+            sparse = Vecchia(max_neighbors=192 if dense_fits else 256, **options)
             # A guide is dense, so a problem that wants one has no use for a sparse factor.
-            plan = sparse._plan(problem, screen, Licence.TILT if fits else Licence.GUIDE)
-            allowed = 0.5 * (problem.rtol or 10 * NOMINAL_RTOL)
-            if not isinstance(plan, Plan) or plan.factor_cost <= max(allowed, plan.noise_cost):
+            scope = ProposalScope.TILT if dense_fits else ProposalScope.GUIDE
+            plan = sparse._plan(problem, screen, scope)
+            if not isinstance(plan, Plan) or _is_factor_accurate(plan, problem):
                 return sparse, plan
-            if not fits and kept.size > 100_000:
+            if not dense_fits and kept.size > _LARGEST_TLR:
                 return sparse, plan
-        return fallback, fallback._plan(problem, screen, fallback._licence)
+        fallback = Dense(**options) if dense_fits or kept.size <= 2 else TLR(**options)
+        return fallback, fallback._plan(problem, screen, fallback._proposal_scope)
+
+
+def _is_factor_accurate(plan: Plan, problem: Problem) -> bool:
+    """Whether the factor's error is within half the tolerance, or within the sampling error."""
+    allowed = 0.5 * (problem.rtol or 10 * NOMINAL_RTOL)
+    return plan.scaled_factor_error <= max(allowed, plan.scaled_noise)
 
 
 def _may_be_exact(problem: Problem) -> bool:
-    """Quadrature is about as much work as the least default budget, so it needs that much."""
+    """Whether quadrature applies. It takes about the work of the least default budget."""
     is_allowed = problem.rtol is not None and (problem.max_samples or LEAST_BUDGET) >= LEAST_BUDGET
     return problem.size <= LARGEST_EXACT and is_allowed
 
 
 def _is_quadrature_slow(problem: Problem) -> bool:
-    """Student's law needs a triple integral, of up to seconds, unless the matrix is singular."""
+    """Whether sampling is faster than quadrature, which for Student's t can take seconds.
+
+    That is so for three variables, unless the matrix is singular or the tolerance tight.
+    """
     if problem.df is None or problem.size < LARGEST_EXACT or (problem.rtol or 0) < _TIGHT_RTOL:
         return False
     return bool(np.linalg.det(problem.cov.toarray()) > RANK_TOLERANCE)

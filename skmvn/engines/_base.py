@@ -77,7 +77,7 @@ class Engine(BaseEstimator, ABC):
         """
 
     def _shortcut(self, problem: Problem) -> Probability | None:
-        """The answer, if there is a way to it with no set-up and no BLAS."""
+        """Return the answer if there is a way to it with no set-up and no BLAS, else None."""
         return None
 
     def _check_options(self) -> None:
@@ -145,7 +145,7 @@ def resolve_engine(engine: Any, argument: str = "engine") -> Engine:
 
 
 def require_normal(engine: Engine, problem: Problem) -> None:
-    """Refuse Student-t."""
+    """Raise ValueError if the problem is for a Student-t vector."""
     if problem.df is not None:
         raise ValueError(
             f"engine={engine.name!r} supports normal vectors only; got df={problem.df:g}. "
@@ -154,10 +154,11 @@ def require_normal(engine: Engine, problem: Problem) -> None:
 
 
 def integrate(problem: Problem, engine: Engine) -> Probability:
-    """The closed form if there is one, else the engine's answer. It does not warn."""
+    """Return the closed form if there is one, else the engine's answer. The caller warns."""
     if problem.size <= 2:
         return exact_probability(problem)
-    if (result := engine._shortcut(problem)) is not None:
+    result = engine._shortcut(problem)
+    if result is not None:
         with Progress(problem.verbose, result.engine, "samples") as progress:
             progress.advance(result.n_samples, repr(result) if problem.verbose else None)
         return result

@@ -26,7 +26,10 @@ from skmvn._sampling.points.lattice import Points
 from skmvn._sampling.problem import Problem
 from skmvn.engines._base import Engine, require_normal
 
+#: The narrowest interval that is accepted, in standard deviations.
 _NARROWEST = 1e-6
+#: The points for each block, with ``block_method="sampled"``.
+_BLOCK_SAMPLES = 2048
 
 
 class Conditioning(Engine):
@@ -118,27 +121,34 @@ class Conditioning(Engine):
                 f"engine='conditioning' cannot factor cov, which is singular at tol={self.tol:g}. "
                 "Lower tol, or use engine='dense'."
             )
-        means, slots = np.zeros((factor.size, 1)), np.empty((len(factor.strengths), 1))
-        ordered, total = problem._box.take(factor.order), 0.0
+        # This is a sweep with one sample, in which each block's draws are its truncated means.
+        means = np.zeros((factor.size, 1))
+        slots = np.empty((len(factor.strengths), 1))
+        ordered_box = problem._box.take(factor.order)
+        log_value = 0.0
         for tile in factor.tiles:
             shift = tile.effect(means, slots, np.empty((len(tile.diagonal), 1)))[:, 0]
-            box = ordered.take(tile.span).shifted(shift)
-            log_mass, means[tile.span, 0] = self._treat(tile.diagonal, box, problem.seed)
-            total += log_mass
-        if not math.isfinite(total):
+            box = ordered_box.take(tile.span).shifted(shift)
+            log_mass, means[tile.span, 0] = self._condition_block(tile.diagonal, box, problem.seed)
+            log_value += log_mass
+        if not math.isfinite(log_value):
             raise ValueError(
                 "engine='conditioning' broke down: the limits are too far out. Use engine='dense'."
             )
-        return Probability.from_log(total, rel_error=math.nan, engine=self.name)
+        return Probability.from_log(log_value, rel_error=math.nan, engine=self.name)
 
-    def _treat(self, diagonal: Array, box: Box, seed: int) -> tuple[float, Array]:
-        """A block's log probability, and the truncated means of its independent normals."""
+    def _condition_block(self, diagonal: Array, box: Box, seed: int) -> tuple[float, Array]:
+        """Return a block's log probability, and the truncated means of its independent normals.
+
+        `diagonal` is the block's lower triangular part of the factor.
+        """
         if self.block_method == "unordered":
             return condition(diagonal, box.stacked(), self.dimension)
-        cholesky, mean = reordered_cholesky(diagonal @ diagonal.T, box), np.empty(len(box))
+        cholesky = reordered_cholesky(diagonal @ diagonal.T, box)
+        mean = np.empty(len(box))
         if self.block_method == "sampled":
             sweep = Sweep(DenseFactor(cholesky), box)
-            batch = Points("lattice", sweep.n_dimensions, seed).batch(slice(0, 2048))
+            batch = Points("lattice", sweep.n_dimensions, seed).batch(slice(0, _BLOCK_SAMPLES))
             log_weights, values, _ = sweep.draws(batch)
             log_mass = logsumexp(log_weights) - math.log(batch.lanes)
             mean[cholesky.order] = values @ np.exp(log_weights - log_mass) / batch.lanes

@@ -7,7 +7,7 @@ from skmvn._linalg.dense import dense_factor
 from skmvn._linalg.factor import Factor
 from skmvn._linalg.sources import Covariance
 from skmvn._sampling.problem import Problem
-from skmvn._sampling.proposals.choice import Licence
+from skmvn._sampling.proposals.choice import ProposalScope
 from skmvn.engines._sampling import SamplingEngine, with_shared_options
 
 
@@ -56,8 +56,9 @@ class Dense(SamplingEngine):
         self.max_memory = max_memory
 
     @property
-    def _licence(self) -> Licence:
-        return Licence.RESAMPLE if self.reorder else Licence.GUIDE
+    def _proposal_scope(self) -> ProposalScope:
+        # A particle filter takes the variables in an order of its own.
+        return ProposalScope.RESAMPLE if self.reorder else ProposalScope.GUIDE
 
     def _factors(self, cov: Covariance, problem: Problem) -> Iterator[Factor]:
         yield dense_factor(cov, problem._box, bool(self.reorder), self.max_memory)

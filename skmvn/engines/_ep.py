@@ -5,7 +5,7 @@ import math
 from skmvn._core.checks import check_between, check_count, check_max_memory, check_memory
 from skmvn._core.result import Probability
 from skmvn._sampling.problem import Problem
-from skmvn._sampling.proposals.propagation import BYTES_PER_ENTRY, propagate
+from skmvn._sampling.proposals.propagation import EP_BYTES_PER_ENTRY, propagate
 from skmvn.engines._base import Engine, require_normal
 
 
@@ -52,7 +52,8 @@ class EP(Engine):
         """Refuse Student-t, and work above `max_memory`; see :meth:`Engine.check`."""
         require_normal(self, problem)
         work = f"Expectation propagation on {problem.size:,} variables"
-        check_memory(BYTES_PER_ENTRY * problem.size**2, self.max_memory, work, "Use engine='auto'")
+        n_bytes = EP_BYTES_PER_ENTRY * problem.size**2
+        check_memory(n_bytes, self.max_memory, work, "Use engine='auto'")
 
     def integrate(self, problem: Problem) -> Probability:
         """Compute the probability; see :meth:`Engine.integrate`."""

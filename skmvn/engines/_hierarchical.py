@@ -71,7 +71,12 @@ class Hierarchical(LowRankEngine):
         check_count("tile_size", self.tile_size)
 
     def _builder(self, cov: Covariance, problem: Problem) -> Builder:
-        reorder = "block" if self.reorder == "block" else "tree" if self.reorder else None
+        if self.reorder == "block":
+            reorder = "block"
+        elif self.reorder:
+            reorder = "tree"
+        else:
+            reorder = None
         return hodlr_builder(
             cov, problem._box, reorder, self.tile_size, self.max_memory, problem.verbose
         )

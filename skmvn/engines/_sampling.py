@@ -1,4 +1,8 @@
-"""What the engines that sweep over a factor share."""
+"""The base classes of the engines that sweep over a factor.
+
+`SamplingEngine._plan` screens the variables, chooses a proposal and refines its factor, and
+`SamplingEngine._run` samples. The docstring of `skmvn._sampling` outlines each step.
+"""
 
 import math
 from abc import abstractmethod
@@ -20,14 +24,14 @@ from skmvn._sampling.estimators.screening import Screen
 from skmvn._sampling.estimators.stopping import (
     Integrand,
     Sampler,
-    leverage,
-    ratio,
+    error_amplification,
+    exp_difference,
     sample_to_tolerance,
 )
 from skmvn._sampling.points.lattice import RULES
 from skmvn._sampling.problem import Problem
-from skmvn._sampling.proposals.candidates import Candidate, Candidates
-from skmvn._sampling.proposals.choice import PROPOSALS, Licence, choose
+from skmvn._sampling.proposals.candidates import Candidate, CandidateBuilder
+from skmvn._sampling.proposals.choice import PROPOSALS, ProposalScope, choose
 from skmvn._sampling.proposals.levels import levelled_if_better
 from skmvn._sampling.proposals.refinement import refine
 from skmvn.engines._base import Engine
@@ -51,10 +55,10 @@ class Plan:
     integrand: Integrand
     #: The error from the factor, relative to what the integrand estimates.
     factor_error: float
-    #: The same, on the scale of ``rtol``.
-    factor_cost: float
+    #: The factor's error on the scale of ``rtol``.
+    scaled_factor_error: float
     #: The sampling error that the budget will leave, on the scale of ``rtol``.
-    noise_cost: float
+    scaled_noise: float
     screen: Screen
 
 
@@ -70,8 +74,8 @@ class SamplingEngine(Engine):
     _advice = "With an explicit proposal, try proposal='auto'."
 
     @property
-    def _licence(self) -> Licence:
-        return Licence.GUIDE
+    def _proposal_scope(self) -> ProposalScope:
+        return ProposalScope.GUIDE
 
     @abstractmethod
     def _factors(self, cov: Covariance, problem: Problem) -> Iterator[Factor]:
@@ -87,68 +91,81 @@ class SamplingEngine(Engine):
     def integrate(self, problem: Problem) -> Probability:
         """Compute the probability; see :meth:`Engine.integrate`."""
         screen = Screen(problem, self.screen)
-        while (plan := self._plan(problem, screen, self._licence)) is None:
-            pass
-        return self._run(problem, plan)
+        while True:
+            plan = self._plan(problem, screen, self._proposal_scope)
+            if plan is not None:
+                return self._run(problem, plan)
 
-    def _candidate(self, problem: Problem, licence: Licence) -> Candidate:
+    def _candidate(self, problem: Problem, scope: ProposalScope) -> Candidate:
+        """Choose a proposal, on the coarsest of this engine's factors."""
+
         def factors(cov: Covariance, box: Box) -> Iterator[Factor]:
             return self._factors(cov, replace(problem, _box=box))
 
-        own = Candidates(problem, factors, self.points, self.max_memory)
-        return choose(own, self.proposal, licence)
+        builder = CandidateBuilder(problem, factors, self.points, self.max_memory)
+        return choose(builder, self.proposal, scope)
 
     def _plan(
-        self, problem: Problem, screen: Screen, licence: Licence
+        self, problem: Problem, screen: Screen, scope: ProposalScope
     ) -> Plan | Probability | None:
-        """What to sample, or an exact answer, or None if the pilot took variables back."""
+        """Return what to sample, or the answer itself if it needs no samples.
+
+        Returns None if a first estimate made `screen` take variables back: plan again.
+        """
         kept = screen.kept()
         if kept.size <= 2:
             log_value = exact_log_probability(kept)
             if screen.tighten(log_value, log_one_minus(log_value)):
                 return None
-            error = ratio(screen.log_bound(log_value), log_value)
+            error = exp_difference(screen.log_bound(log_value), log_value)
             return Probability.from_log(log_value, rel_error=error, engine="exact")
-        candidate = self._candidate(kept, licence)
+        candidate = self._candidate(kept, scope)
         if candidate.pilot.log_mean == -math.inf and _misses_support(candidate.factor, kept):
             return Probability.from_log(-math.inf, rel_error=0.0, engine="exact")
-        if screen.tighten(*candidate.log_pair()):
+        if screen.tighten(*candidate.log_value_and_complement()):
             return None
         if candidate.wants_guide:
+            # The infinite error makes `Auto` turn to the dense engine.
             return Plan(candidate.integrand, math.inf, math.inf, 0.0, screen)
         integrand, error = refine(candidate, kept, self.points)
         if self.proposal == "auto" and self.points == "lattice" and self.reorder:
             integrand = levelled_if_better(integrand, candidate, kept)
-        gain = leverage(integrand, candidate.pilot)
-        return Plan(
-            integrand, error, error and error * gain, candidate.noise_at_end(kept) * gain, screen
-        )
+        amplification = error_amplification(integrand, candidate.pilot)
+        scaled_error = error * amplification if error else 0.0  # The amplification may be infinite.
+        scaled_noise = candidate.noise_at_end(kept) * amplification
+        return Plan(integrand, error, scaled_error, scaled_noise, screen)
 
     def _run(self, problem: Problem, plan: Plan | Probability) -> Probability:
+        """Sample to the tolerance, counting the screen's bound and the factor's error as bias."""
         if isinstance(plan, Probability):
             return plan
         sampler = Sampler(plan.integrand, self.points, problem.seed, problem.n_jobs)
 
         def log_bias(log_value: float) -> float:
             log_error = math.log(plan.factor_error) if plan.factor_error else -math.inf
-            return float(
-                np.logaddexp(plan.screen.log_bound(log_value), log_error + sampler.tally.log_mean)
-            )
+            log_factor_bias = log_error + sampler.tally.log_mean
+            return float(np.logaddexp(plan.screen.log_bound(log_value), log_factor_bias))
 
         return sample_to_tolerance(sampler, problem, log_bias, self.name)
 
 
 def _misses_support(factor: Factor, problem: Problem) -> bool:
-    """Whether a singular law puts no volume in the box: no point has room on every side."""
+    """Whether the covariance is singular, and its support has no volume within the box.
+
+    A linear program finds the point of the support with the widest margin from all the limits.
+    """
     if factor.rank == factor.size:
         return False
-    box, loadings = problem._box.take(factor.order), factor.apply(np.eye(factor.rank))
-    faces, limits = np.r_[loadings, -loadings], np.r_[box.upper, -box.lower]
+    box = problem._box.take(factor.order)
+    loadings = factor.apply(np.eye(factor.rank))
+    faces = np.r_[loadings, -loadings]
+    limits = np.r_[box.upper, -box.lower]
     is_finite = np.isfinite(limits)
-    with_room = np.column_stack([faces[is_finite], np.ones(is_finite.sum())])
+    # The unknowns are the independent normals and, last, the margin.
+    constraints = np.column_stack([faces[is_finite], np.ones(is_finite.sum())])
     objective = np.r_[np.zeros(factor.rank), -1.0]
     bounds = [(None, None)] * factor.rank + [(None, 1.0)]
-    solution = linprog(objective, with_room, limits[is_finite], bounds=bounds)
+    solution = linprog(objective, constraints, limits[is_finite], bounds=bounds)
     return bool(solution.success and -solution.fun <= min(1e-13, 1e-3 * box.width.min()))
 
 
@@ -159,7 +176,7 @@ class LowRankEngine(SamplingEngine):
 
     @abstractmethod
     def _builder(self, cov: Covariance, problem: Problem) -> Builder:
-        """What makes a factor of `cov` at any tolerance."""
+        """Return the builder that factors `cov` at any tolerance."""
 
     def _check_options(self) -> None:
         super()._check_options()
@@ -168,5 +185,5 @@ class LowRankEngine(SamplingEngine):
 
     def _factors(self, cov: Covariance, problem: Problem) -> Iterator[Factor]:
         # The ladder corrects a start that is too coarse.
-        first = self.tol or min(problem.rtol or 1e-3, 3e-3)
-        return ladder(self._builder(cov, problem), first, self.tol is not None)
+        first_tol = self.tol or min(problem.rtol or 1e-3, 3e-3)
+        return ladder(self._builder(cov, problem), first_tol, self.tol is not None)

@@ -80,12 +80,13 @@ class TLR(LowRankEngine):
 
     def _builder(self, cov: Covariance, problem: Problem) -> Builder:
         side = min(self.tile_size or max(math.isqrt(cov.size), 64), cov.size)
-        # The diagonal tiles, and rank 2 for the others.
-        least = 8 * COPIES * cov.size * (side + 2 * cov.size / side)
+        # At the least: the diagonal tiles, and rank 2 for the others.
+        least_bytes = 8 * COPIES * cov.size * (side + 2 * cov.size / side)
         work = f"A tile-low-rank factor of {cov.size:,} variables"
-        check_memory(least, self.max_memory, work, "Use engine='vecchia'")
+        check_memory(least_bytes, self.max_memory, work, "Use engine='vecchia'")
         tiles = spatial_tiles(cov, side)
         if self.reorder == "block":
             tiles = block_reordered(cov, problem._box, tiles)
+        # Given a box, the builder reorders the tiles as it goes.
         box = problem._box if self.reorder in (True, "iterative") else None
         return TlrBuilder(cov, tiles, box, self.max_memory, problem.verbose)

@@ -14,12 +14,14 @@ from skmvn._linalg.vecchia import BYTES_PER_NEIGHBOUR, VecchiaFactor
 from skmvn._sampling.problem import Problem
 from skmvn.engines._sampling import SamplingEngine, with_shared_options
 
-#: The state of one batch of samples.
+#: The memory for each variable in the state of one batch of samples.
 _BYTES_PER_VARIABLE = 1200
-#: Three factors of groups, of about 250 weights a variable in both precisions.
+#: The memory for each variable in three grouped factors, each with about 250 weights a variable
+#: in both float32 and float64.
 _BYTES_IF_GROUPED = 10_000
-#: The neighbours on the first rung of each ladder.
-_FIRST_SINGLE, _FIRST_GROUPED = 16, 7
+# The neighbours in the coarsest factor, without groups and with them.
+_FIRST_SINGLE = 16
+_FIRST_GROUPED = 7
 
 
 @with_shared_options
@@ -85,37 +87,41 @@ class Vecchia(SamplingEngine):
         check_count("n_neighbors", self.n_neighbors, 2, optional=True)
         check_count("max_neighbors", self.max_neighbors, 2)
 
-    def _counts(self, size: int, first: int, growth: int) -> Iterator[int]:
-        """At least two numbers of neighbours, and more while the limits allow."""
+    def _neighbour_counts(self, size: int, first: int, growth: int) -> Iterator[int]:
+        """Yield at least two counts, and more up to the limits on neighbours and memory."""
 
-        def needed(count: int) -> float:
+        def n_bytes(count: int) -> float:
             return size * (_BYTES_PER_VARIABLE + BYTES_PER_NEIGHBOUR * min(count, size))
 
         most = self.n_neighbors or self.max_neighbors
         count = most // 2 if self.n_neighbors else min(most // growth, first)
         work = f"A Vecchia factor of {size:,} variables"
-        check_memory(needed(growth * count), self.max_memory, work, "Lower n_neighbors")
-        while count <= most and needed(count) <= self.max_memory:
+        check_memory(n_bytes(growth * count), self.max_memory, work, "Lower n_neighbors")
+        while count <= most and n_bytes(count) <= self.max_memory:
             yield count
+            # A count that falls one short of the limit is rounded up to it.
             count = most if growth * count + 1 == most else growth * count
 
     def _may_group(self, cov: Covariance) -> bool:
-        is_free = (
-            self.reorder and self.n_neighbors is None and self.max_neighbors >= 3 * _FIRST_GROUPED
-        )
-        return bool(is_free and cov.is_local and cov.size * _BYTES_IF_GROUPED < self.max_memory)
+        """Whether the options, the kernel and the memory allow groups that share neighbours."""
+        if not self.reorder or self.n_neighbors is not None:
+            return False
+        if self.max_neighbors < 3 * _FIRST_GROUPED:
+            return False
+        return bool(cov.is_local and cov.size * _BYTES_IF_GROUPED < self.max_memory)
 
     def _factors(self, cov: Covariance, problem: Problem) -> Iterator[Factor]:
         order = constraint_order(problem._box) if self.reorder else np.arange(cov.size)
         if self._may_group(cov):
             grouping = Grouping(np.asarray(cov.sites), order)
             order = grouping.order
-            # Whole groups can be singular where single variables, which drop neighbours, are not.
+            # If a group's matrix is singular, go on with single variables, which can drop the
+            # neighbours that make it so.
             with suppress(np.linalg.LinAlgError):
-                counts = self._counts(cov.size, _FIRST_GROUPED, 3)
+                counts = self._neighbour_counts(cov.size, _FIRST_GROUPED, growth=3)
                 yield from _until_exact(GroupedFactor(cov, grouping, count) for count in counts)
                 return
-        counts = self._counts(cov.size, _FIRST_SINGLE, 2)
+        counts = self._neighbour_counts(cov.size, _FIRST_SINGLE, growth=2)
         yield from _until_exact(VecchiaFactor(cov, order, count) for count in counts)
 
 

@@ -1,1 +1,1 @@
-"""What turns weights into an estimate, and its error."""
+"""From weights to an estimate and its error; and the estimators that need no sweep."""

@@ -19,30 +19,40 @@ LARGEST_EXACT = 3
 
 @compiled
 def _log_inside(cov: Array, limits: Array, size: int) -> float:
-    """Of the leading variables. `limits` has the rows lower, upper and width."""
+    """Return log P(the first `size` variables are within their limits).
+
+    `limits` has the rows lower, upper and width, and a column for each variable.
+    """
     if size == 3:
         return log_cuboid(cov, limits)
     first = limits[0, 0], limits[1, 0], limits[2, 0]
     if size == 1:
         return moments(*first)[0]
-    return log_rectangle(first, (limits[0, 1], limits[1, 1], limits[2, 1]), cov[1, 0])
+    second = limits[0, 1], limits[1, 1], limits[2, 1]
+    return log_rectangle(first, second, cov[1, 0])
 
 
 @compiled
 def _log_outside(cov: Array, limits: Array) -> float:
-    """A sum over disjoint boxes: variable k is the first to leave its interval."""
-    total, piece = -math.inf, limits.copy()
+    """Return log(1 - p), as a sum over the disjoint events "variable k is the first to leave"."""
+    total = -math.inf
+    piece = limits.copy()
     for k in range(len(cov) - 1, -1, -1):
         for low, high in ((-math.inf, limits[0, k]), (limits[1, k], math.inf)):
             if low < high:
-                piece[0, k], piece[1, k], piece[2, k] = low, high, math.inf
+                piece[0, k] = low
+                piece[1, k] = high
+                piece[2, k] = math.inf
                 total = np.logaddexp(total, _log_inside(cov, piece, k + 1))
     return total
 
 
 @compiled
 def log_exact(cov: Array, limits: Array) -> float:
-    """For a normal vector with no copies. Near 1 the complement keeps its own digits."""
+    """Return log p for one to three normal variables, no two of them equal or opposite.
+
+    Near 1, p is computed from its complement, which keeps the digits of 1 - p.
+    """
     log_value = _log_inside(cov, limits, len(cov))
     if log_value < LOG_NEAR_ONE:
         return log_value
@@ -51,23 +61,30 @@ def log_exact(cov: Array, limits: Array) -> float:
 
 @compiled
 def _at_scales(cov: Array, limits: Array, scales: Array, is_outside: bool) -> Array:
-    out, scaled = np.empty(len(scales)), np.empty(limits.shape)
+    """Return the normal log p, or log(1 - p), with the limits times each of the `scales`."""
+    log_values = np.empty(len(scales))
+    scaled = np.empty(limits.shape)
     for k in range(len(scales)):
         for row in range(3):
             for i in range(len(cov)):
                 scaled[row, i] = limits[row, i] * scales[k]
-        out[k] = _log_outside(cov, scaled) if is_outside else _log_inside(cov, scaled, len(cov))
-    return out
+        if is_outside:
+            log_values[k] = _log_outside(cov, scaled)
+        else:
+            log_values[k] = _log_inside(cov, scaled, len(cov))
+    return log_values
 
 
 def _without_copies(problem: Problem) -> tuple[Array, Array]:
-    """The correlations and the limits, once variables that are equal or opposite are one."""
-    box, index = problem._box, np.arange(problem.size)
+    """Return the correlations and the stacked limits, with equal or opposite variables merged."""
+    box = problem._box
+    index = np.arange(problem.size)
     cov = np.tril(problem.cov.block(index, index), -1)
     cov += cov.T + np.eye(len(cov))
-    first = np.argmax(np.abs(cov) >= 1, axis=1)
-    if np.any(first < index):
-        index, box = box.merged(first[first], cov[index, first[first]])
+    first_copy = np.argmax(np.abs(cov) >= 1, axis=1)
+    if np.any(first_copy < index):
+        original = first_copy[first_copy]
+        index, box = box.merged(original, cov[index, original])
     return np.ascontiguousarray(cov[index][:, index]), box.stacked()
 
 
@@ -85,5 +102,5 @@ def exact_log_probability(problem: Problem) -> float:
 
 
 def exact_probability(problem: Problem) -> Probability:
-    """The same as a result."""
+    """Return `exact_log_probability` as a `Probability` with no error."""
     return Probability.from_log(exact_log_probability(problem), rel_error=0.0, engine="exact")

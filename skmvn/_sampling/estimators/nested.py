@@ -17,17 +17,25 @@ from skmvn._linalg.sources import UpdatedCovariance
 from skmvn._sampling.problem import Problem
 
 # Rough nanoseconds for one normal number with its comparison, and for one term of a GEMM.
-_NORMAL, _TERM = 15.0, 0.05
-_PILOT_OUTER, _PILOT_INNER = 64, 8
+_NORMAL_COST = 15.0
+_TERM_COST = 0.05
+# The outer draws of the pilot, and the inner draws for each.
+_PILOT_OUTER = 64
+_PILOT_INNER = 8
 
 
 class NestedSampler:
-    """Estimates the chance that the other variables fit, given that the active ones do."""
+    """Estimates P(the other variables are within their limits | the active ones are).
+
+    `acceptance` is the probability that the active variables are within their limits.
+    """
 
     def __init__(self, problem: Problem, active: Array, acceptance: float) -> None:
         self._seed = problem.seed
         self._acceptance = acceptance
         self._box = problem._box.take(active)
+        # Factor the active variables only. What that leaves of the others is their covariance
+        # given the active ones.
         tolerance = np.full(problem.size, math.inf)
         tolerance[active] = 1e-9
         pivoted = PivotedCholesky(problem.cov)
@@ -36,39 +44,49 @@ class NestedSampler:
         loadings = np.ascontiguousarray(pivoted.rows.T)
         remainder = UpdatedCovariance(problem.cov.take(rest), loadings[rest]).toarray()
         # Rounding can leave every variance at or just below 0.
-        np.fill_diagonal(
-            remainder, np.where(abs(remainder.diagonal()) < 1e-9, 1e-9, remainder.diagonal())
-        )
+        variances = remainder.diagonal()
+        np.fill_diagonal(remainder, np.where(abs(variances) < 1e-9, 1e-9, variances))
         self._factor = DenseFactor(reordered_cholesky(remainder, problem._box.take(rest), False))
         rest = rest[self._factor.order]
-        self._active = loadings[active]
-        self._rest = loadings[rest]
+        self._active_loadings = loadings[active]
+        self._rest_loadings = loadings[rest]
         self._rest_box = problem._box.take(rest)
-        one_try = _NORMAL * len(active) + _TERM * self._active.size
-        self.outer_cost = one_try / acceptance + _TERM * self._rest.size
-        self.inner_cost = _NORMAL * len(rest) + 0.5 * _TERM * self._factor.flops
+        try_cost = _NORMAL_COST * len(active) + _TERM_COST * self._active_loadings.size
+        self.outer_cost = try_cost / acceptance + _TERM_COST * self._rest_loadings.size
+        self.inner_cost = _NORMAL_COST * len(rest) + 0.5 * _TERM_COST * self._factor.flops
 
-    def _accepted(self, count: int, rng: np.random.Generator) -> Array:
-        kept: list[Array] = []
-        while (missing := count - sum(map(len, kept))) > 0:
+    def _outer_draws(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw `count` rows of independent normals that put the active variables in their box."""
+        accepted: list[Array] = []
+        missing = count
+        while missing > 0:
             tries = int(min(1.1 * missing / self._acceptance + 8, 2**14))
-            normals = rng.standard_normal((tries, self._active.shape[1]))
-            values = normals @ self._active.T
-            kept.append(normals[((values >= self._box.lower) & (values <= self._box.upper)).all(1)])
-        return np.concatenate(kept)[:count]
+            normals = rng.standard_normal((tries, self._active_loadings.shape[1]))
+            values = normals @ self._active_loadings.T
+            is_inside = ((values >= self._box.lower) & (values <= self._box.upper)).all(axis=1)
+            accepted.append(normals[is_inside])
+            missing -= len(accepted[-1])
+        return np.concatenate(accepted)[:count]
 
     def shares(self, task: tuple[int, int, int]) -> Array:
-        """For (key, outer draws, inner draws), each outer draw's share of inner ones that fit."""
-        key, outer, inner = task
+        """Return, for each outer draw, the share of its inner draws that are within the limits.
+
+        `task` is a key for the seed, the number of outer draws, and the inner draws for each.
+        """
+        key, n_outer, n_inner = task
         rng = np.random.default_rng(child_seed(self._seed, 3, key))
-        means = self._rest @ self._accepted(outer, rng).T
-        values = self._factor.apply(rng.standard_normal((self._factor.rank, outer * inner)))
-        values = values.reshape(len(means), outer, inner) + means[:, :, None]
-        lower, upper = self._rest_box.lower[:, None, None], self._rest_box.upper[:, None, None]
+        means = self._rest_loadings @ self._outer_draws(n_outer, rng).T
+        values = self._factor.apply(rng.standard_normal((self._factor.rank, n_outer * n_inner)))
+        values = values.reshape(len(means), n_outer, n_inner) + means[:, :, None]
+        lower = self._rest_box.lower[:, None, None]
+        upper = self._rest_box.upper[:, None, None]
         return ((values >= lower) & (values <= upper)).all(axis=0).mean(axis=1)
 
     def best_inner_count(self) -> int:
-        """Corollary 1, with the variances within and between outer draws from a pilot."""
+        """Return the optimal number of inner draws for each outer one (Corollary 1).
+
+        A pilot gives the variances within and between outer draws.
+        """
         shares = self.shares((0, _PILOT_OUTER, _PILOT_INNER))
         within = np.mean(shares * (1 - shares)) * _PILOT_INNER / (_PILOT_INNER - 1)
         if within == 0:
@@ -76,8 +94,9 @@ class NestedSampler:
         # The pilot cannot resolve a smaller variance between draws than this floor.
         between = max(shares.var(ddof=1) - within / _PILOT_INNER, 0.02 * within)
         ideal = math.sqrt(self.outer_cost * within / (self.inner_cost * between))
-        is_floor = ideal % 1 < (2 * ideal + 1 - math.sqrt(4 * ideal**2 + 1)) / 2
-        return min(max(math.floor(ideal) if is_floor else math.ceil(ideal), 1), 256)
+        rounds_down = ideal % 1 < (2 * ideal + 1 - math.sqrt(4 * ideal**2 + 1)) / 2
+        count = math.floor(ideal) if rounds_down else math.ceil(ideal)
+        return min(max(count, 1), 256)
 
 
 def ranked_dimensions(problem: Problem, method: str, count: int) -> Array:
@@ -87,13 +106,15 @@ def ranked_dimensions(problem: Problem, method: str, count: int) -> Array:
     if method == "B":
         log_weights = log_weights + problem._box.moments()[0]
     log_weights = np.maximum(log_weights, -1e300)
+    # The largest of the log weights plus Gumbel noise is a draw in proportion to the weights.
     if method != "spatial":
         return np.argsort(-(log_weights + rng.gumbel(size=problem.size)), kind="stable")[:count]
-    sites, chosen = np.asarray(problem.cov.sites), []
+    sites = np.asarray(problem.cov.sites)
+    chosen = []
     for _ in range(count):
-        chosen.append(int(np.argmax(log_weights + rng.gumbel(size=problem.size))))
-        log_weights = log_weights + np.log(
-            np.linalg.norm(sites - sites[chosen[-1]], axis=1) + 1e-300
-        )
-        log_weights[chosen[-1]] = -math.inf
+        latest = int(np.argmax(log_weights + rng.gumbel(size=problem.size)))
+        chosen.append(latest)
+        distances = np.linalg.norm(sites - sites[latest], axis=1)
+        log_weights = log_weights + np.log(distances + 1e-300)
+        log_weights[latest] = -math.inf
     return np.array(chosen)

@@ -14,33 +14,45 @@ from skmvn._sampling.estimators.tally import Tally
 from skmvn._sampling.points.lattice import Batch, Points
 from skmvn._sampling.problem import Problem
 
+#: Above this log p, ``rtol`` applies to the complement 1 - p.
 LOG_NEAR_ONE = math.log(0.9)
+#: The samples that are taken before the error is first looked at.
 FIRST_ROUND = 512
+#: The default budget is at least this many samples, whatever they cost.
 LEAST_BUDGET = 2**15
-# In units of an integrand's cost, which are roughly nanoseconds.
-_DEFAULT_WORK, _TASK_WORK = 3e10, 1e8
-# A round that costs this much dwarfs its overhead; a sample that costs this has 300 variables.
-_DEAR_ROUND, _MANY_DIMENSIONS_COST = 1e7, 5e3
+#: The work of the default budget: about half a minute of one core.
+_DEFAULT_WORK = 3e10
+#: The work that one task of a worker should stay under.
+_TASK_WORK = 1e8
+#: A round with this much work takes far longer than its overhead.
+_SLOW_ROUND_WORK = 1e7
+#: The cost of a sample of about 300 variables.
+_MANY_DIMENSIONS_COST = 5e3
 
 
 class Integrand(Protocol):
-    """Turns points into weights."""
+    """Maps points to weights whose mean is the probability, or its complement."""
 
+    #: Whether the mean weight is 1 - p.
     estimates_complement: bool
+    #: The coordinates that a point needs.
     n_dimensions: int
+    #: Rough nanoseconds a sample.
     cost: float
+    #: The samples in a full batch.
     lanes: int
 
     def log_weights(self, batches: list[Batch]) -> list[Array]:
-        """One log weight for each lane of each batch."""
+        """Return one log weight for each lane of each batch."""
 
 
 def default_budget(cost: float) -> int:
-    """The default ``max_samples``: about half a minute of one core."""
+    """Return the default ``max_samples``, a power of 2, for samples of this cost."""
     return max(2 ** int(min(math.log2(_DEFAULT_WORK / cost), 24)), LEAST_BUDGET)
 
 
 def _run_task(shared: tuple[Integrand, Points], task: slice) -> Array:
+    """Return the log weights of the samples in `task`, without the last batch's padding."""
     integrand, points = shared
     starts = range(task.start, task.stop, integrand.lanes)
     batches = [points.batch(slice(s, min(s + integrand.lanes, task.stop))) for s in starts]
@@ -48,15 +60,20 @@ def _run_task(shared: tuple[Integrand, Points], task: slice) -> Array:
 
 
 class Sampler:
-    """One stream of samples. How it is cut into tasks does not depend on the workers."""
+    """Evaluates an integrand along one sequence of points, and tallies the weights.
+
+    The split into tasks does not depend on `n_jobs`, so neither does the result.
+    """
 
     def __init__(self, integrand: Integrand, rule: str, seed: int, n_jobs: int | None = 1) -> None:
-        self.integrand, self.tally = integrand, Tally()
+        self.integrand = integrand
+        self.tally = Tally()
         self._workers = Workers((integrand, Points(rule, integrand.n_dimensions, seed)), n_jobs)
 
     def extend(self, n_samples: int, after_task: Callable[[int], None] | None = None) -> Tally:
-        """Go on until `n_samples` are spent in all."""
-        start, lanes = self.tally.n_samples, self.integrand.lanes
+        """Sample until the tally holds `n_samples`. `after_task` gets each task's sample count."""
+        start = self.tally.n_samples
+        lanes = self.integrand.lanes
         longest = min(_TASK_WORK / self.integrand.cost, (n_samples - start) / 8, 2**17)
         length = lanes * max(int(longest / lanes), 1)
         tasks = [slice(s, min(s + length, n_samples)) for s in range(start, n_samples, length)]
@@ -67,64 +84,88 @@ class Sampler:
         return self.tally
 
 
-def log_pair(integrand: Integrand, log_mean: float) -> tuple[float, float]:
-    """The log probability and its log complement."""
+def log_value_and_complement(integrand: Integrand, log_mean: float) -> tuple[float, float]:
+    """Return log p and log(1 - p), from the log of the integrand's mean weight."""
     log_mean = min(log_mean, 0.0)
-    other = log_one_minus(log_mean)
-    return (other, log_mean) if integrand.estimates_complement else (log_mean, other)
+    if integrand.estimates_complement:
+        return log_one_minus(log_mean), log_mean
+    return log_mean, log_one_minus(log_mean)
 
 
-def log_yardstick(log_value: float, log_complement: float) -> float:
-    """What the error must be small against: the probability, or near 1 its complement."""
+def log_error_scale(log_value: float, log_complement: float) -> float:
+    """Return the log of what ``rtol`` is relative to: p, or near 1 its complement."""
     return log_complement if log_value > LOG_NEAR_ONE else log_value
 
 
-def ratio(log_top: float, log_bottom: float) -> float:
-    """exp(log_top - log_bottom), where nothing over nothing is 0 and an overflow is infinite."""
+def exp_difference(log_top: float, log_bottom: float) -> float:
+    """Return exp(log_top - log_bottom), where 0 / 0 is 0 and an overflow is infinite."""
     if log_top == -math.inf:
         return 0.0
     return math.exp(log_top - log_bottom) if log_top - log_bottom < 700 else math.inf
 
 
-def leverage(integrand: Integrand, tally: Tally) -> float:
-    """The factor from a relative error of the tally to the error that `rtol` limits."""
+def error_amplification(integrand: Integrand, tally: Tally) -> float:
+    """Return the factor from a relative error of the mean weight to the error that `rtol` limits.
+
+    For a sweep it is 1, or p / (1 - p) near p = 1.
+    """
     if tally.log_mean == -math.inf:
         return 1.0
-    return ratio(tally.log_mean, log_yardstick(*log_pair(integrand, tally.log_mean)))
+    log_scale = log_error_scale(*log_value_and_complement(integrand, tally.log_mean))
+    return exp_difference(tally.log_mean, log_scale)
 
 
 def _next_size(n_samples: int, shortfall: float, cost: float) -> int:
-    """A size that should be enough. The shortfall is noisy, so dear samples come in small steps."""
-    is_dear = cost * n_samples > _DEAR_ROUND
-    growth = min(shortfall, 10) ** (1.2 if is_dear else 1.7)
-    wanted = n_samples * min(max(growth, 1.1), 4 if n_samples < 4096 and not is_dear else 2)
+    """Return the total number of samples after the next round.
+
+    `shortfall` is the present error over the goal. It is noisy, so slow rounds grow in smaller
+    steps, for fear of overshooting.
+    """
+    is_slow = cost * n_samples > _SLOW_ROUND_WORK
+    growth = min(shortfall, 10) ** (1.2 if is_slow else 1.7)
+    most_growth = 4 if n_samples < 4096 and not is_slow else 2
+    wanted = n_samples * min(max(growth, 1.1), most_growth)
     power = 2 ** math.floor(math.log2(wanted))
     # Sizes of the form 2^k and 3 * 2^k are whole lattices, which matters in few dimensions.
     quarters = (4, 5, 6, 7, 8) if cost > _MANY_DIMENSIONS_COST else (4, 6, 8)
     return next(power * k // 4 for k in quarters if power * k >= 4 * wanted)
 
 
+def _noise_and_bias(
+    sampler: Sampler, log_bias: Callable[[float], float], log_scale: float | None = None
+) -> tuple[float, float]:
+    """Return the standard error and the bound on the bias, both divided by ``exp(log_scale)``.
+
+    By default they are on the scale of ``rtol``.
+    """
+    tally = sampler.tally
+    log_value, log_complement = log_value_and_complement(sampler.integrand, tally.log_mean)
+    if tally.log_mean == -math.inf:
+        return math.inf, 0.0
+    if log_scale is None:
+        log_scale = log_error_scale(log_value, log_complement)
+    noise = exp_difference(math.log(tally.rel_error) + tally.log_mean, log_scale)
+    return noise, exp_difference(log_bias(log_value), log_scale)
+
+
 def sample_to_tolerance(
     sampler: Sampler, problem: Problem, log_bias: Callable[[float], float], engine: str
 ) -> Probability:
-    """Sample until ``problem.rtol`` is met. `log_bias` maps log p to a bound on the bias."""
-    integrand, tally, rtol = sampler.integrand, sampler.tally, problem.rtol
+    """Sample in growing rounds until noise plus bias meets ``problem.rtol``, or the budget ends.
+
+    `log_bias` maps log p to the log of a bound on the absolute bias. A result whose weights have
+    collapsed is never marked as converged.
+    """
+    integrand = sampler.integrand
+    tally = sampler.tally
+    rtol = problem.rtol
     budget = problem.max_samples or default_budget(integrand.cost)
 
-    def errors(log_against: float | None = None) -> tuple[float, float]:
-        log_value, log_complement = log_pair(integrand, tally.log_mean)
-        if tally.log_mean == -math.inf:
-            return math.inf, 0.0
-        if log_against is None:
-            log_against = log_yardstick(log_value, log_complement)
-        noise = ratio(math.log(tally.rel_error) + tally.log_mean, log_against)
-        return noise, ratio(log_bias(log_value), log_against)
-
     def result(converged: bool) -> Probability:
-        log_value = log_pair(integrand, tally.log_mean)[0]
+        log_value, _ = log_value_and_complement(integrand, tally.log_mean)
         return Probability.from_log(
             log_value,
-            rel_error=sum(errors(log_value)),
+            rel_error=sum(_noise_and_bias(sampler, log_bias, log_scale=log_value)),
             engine=engine,
             n_samples=tally.n_samples,
             converged=converged,
@@ -141,8 +182,8 @@ def sample_to_tolerance(
             sampler.extend(min(size, budget), report if problem.verbose else None)
             if rtol is None:
                 return result(not tally.is_collapsed)
-            noise, bias = errors()
-            # More samples cannot mend a bias above the tolerance.
+            noise, bias = _noise_and_bias(sampler, log_bias)
+            # More samples cannot remove a bias. If it takes up the tolerance, stop at half of it.
             goal = rtol - bias if bias < 0.9 * rtol else 0.5 * min(bias, 1.0)
             if (noise <= goal and not tally.is_collapsed) or size >= budget:
                 return result(noise + bias <= rtol and not tally.is_collapsed)

@@ -1,1 +1,1 @@
-"""What turns points into weights."""
+"""Integrands, which map points to log weights. `estimators.stopping` has their protocol."""

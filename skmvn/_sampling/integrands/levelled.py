@@ -21,27 +21,36 @@ class Levelled(Batchwise):
     """Draws the first `n_blocks` blocks `repeats` times, which is a power of 2, on a lattice."""
 
     def __init__(self, sweep: Sweep, n_blocks: int, repeats: int) -> None:
-        self._sweep, self._n_blocks, self._repeats = sweep, n_blocks, repeats
-        self.n_dimensions, self.lanes = sweep.n_dimensions, sweep.lanes
+        self._sweep = sweep
+        self._n_blocks = n_blocks
+        self._repeats = repeats
+        self.n_dimensions = sweep.n_dimensions
+        self.lanes = sweep.lanes
         self.cost = sweep.cost * (1 + (repeats - 1) * sweep.cost_shares()[n_blocks])
 
     def _one_batch(self, batch: Batch) -> Array:
-        sweep, lanes, rng = self._sweep, batch.lanes, batch.rng()
-        state, rows = sweep.allocate(lanes), sweep.factor.edges[self._n_blocks]
-        kept, radial = np.zeros((rows, lanes), state.dtype), np.ones((2, lanes))
-        total = np.full(lanes, -math.inf)
+        sweep = self._sweep
+        lanes = batch.lanes
+        rng = batch.rng()
+        state = sweep.allocate(lanes)
+        n_rows = sweep.factor.edges[self._n_blocks]
+        kept_prefix = np.zeros((n_rows, lanes), state.dtype)
+        kept_scale = np.ones(lanes)
+        kept_blend = np.ones(lanes)
+        log_total = np.full(lanes, -math.inf)
         for k in range(self._repeats):
             # Together these are the batch's share of a lattice with that many times the points.
-            own = replace(batch, phases=(k + batch.phases) / self._repeats)
-            work = sweep.start(own)
-            log_weights = sweep.advance(own, state, work, slice(self._n_blocks))
-            total = np.logaddexp(total, log_weights)
-            is_kept = log_weights >= total - rng.exponential(size=lanes)
-            np.copyto(kept, state[:rows], where=is_kept)
-            np.copyto(
-                radial, [work[kernel.SCALE :][:lanes], work[kernel.BLEND :][:lanes]], where=is_kept
-            )
-        state[:rows] = kept
-        work[kernel.SCALE :][:lanes], work[kernel.BLEND :][:lanes] = radial
-        kernel.set_log_weights(work, lanes, total - math.log(self._repeats))
+            repeat = replace(batch, phases=(k + batch.phases) / self._repeats)
+            work = sweep.start(repeat)
+            log_weights = sweep.advance(repeat, state, work, slice(self._n_blocks))
+            log_total = np.logaddexp(log_total, log_weights)
+            # Reservoir sampling: a prefix replaces the kept one with probability weight / total.
+            is_kept = log_weights >= log_total - rng.exponential(size=lanes)
+            np.copyto(kept_prefix, state[:n_rows], where=is_kept)
+            np.copyto(kept_scale, work[kernel.SCALE :][:lanes], where=is_kept)
+            np.copyto(kept_blend, work[kernel.BLEND :][:lanes], where=is_kept)
+        state[:n_rows] = kept_prefix
+        work[kernel.SCALE :][:lanes] = kept_scale
+        work[kernel.BLEND :][:lanes] = kept_blend
+        kernel.set_log_weights(work, lanes, log_total - math.log(self._repeats))
         return sweep.advance(batch, state, work, slice(self._n_blocks, None))

@@ -15,17 +15,20 @@ from skmvn._sampling.integrands.batchwise import Batchwise
 from skmvn._sampling.integrands.sweep import Sweep
 from skmvn._sampling.points.lattice import REPLICATES, Batch
 
-#: The effective share of a population below which it is resampled.
-_LEAST_EVENNESS = 0.7
+#: A population is resampled when its effective sample size falls below this share of it.
+_LEAST_EFFECTIVE_SHARE = 0.7
+#: The particles of each randomisation in a full batch.
 _POPULATION = 256
 
 
 def _resample(log_weights: Array, state: Array, work: Array, rng: np.random.Generator) -> None:
+    """Apply systematic resampling to `state` and `work` in place, if the weights are uneven."""
     lanes = len(log_weights)
-    if not math.isfinite(top := log_weights.max()):
+    log_largest = log_weights.max()
+    if not math.isfinite(log_largest):
         return
-    weights = np.exp(log_weights - top)
-    if weights.sum() ** 2 >= _LEAST_EVENNESS * lanes * (weights @ weights):
+    weights = np.exp(log_weights - log_largest)
+    if weights.sum() ** 2 >= _LEAST_EFFECTIVE_SHARE * lanes * (weights @ weights):
         return
     levels = (1 - rng.random() + np.arange(lanes)) / lanes
     cumulative = np.cumsum(weights)
@@ -33,25 +36,32 @@ def _resample(log_weights: Array, state: Array, work: Array, rng: np.random.Gene
     state[:] = state.take(parents, axis=1)
     for start in (kernel.SCALE, kernel.BLEND):
         work[start : start + lanes] = work[start + parents]
-    kernel.set_log_weights(work, lanes, top + math.log(weights.mean()))
+    kernel.set_log_weights(work, lanes, log_largest + math.log(weights.mean()))
 
 
 class Resampled(Batchwise):
-    """For a sweep over a regular dense factor."""
+    """Runs a sweep as a particle filter. Its factor must be dense and of full rank."""
 
     lanes = REPLICATES * _POPULATION
 
     def __init__(self, sweep: Sweep) -> None:
-        self._sweep, self.n_dimensions, self.cost = sweep, sweep.n_dimensions, 1.1 * sweep.cost
+        self._sweep = sweep
+        self.n_dimensions = sweep.n_dimensions
+        self.cost = 1.1 * sweep.cost
 
     def _one_batch(self, batch: Batch) -> Array:
-        size, rng = batch.lanes // REPLICATES, batch.rng()
-        state, out = self._sweep.allocate(size), np.empty((size, REPLICATES))
+        sweep = self._sweep
+        edges = sweep.factor.edges
+        n_particles = batch.lanes // REPLICATES
+        rng = batch.rng()
+        state = sweep.allocate(n_particles)
+        log_weights = np.empty((n_particles, REPLICATES))
         for k in range(REPLICATES):
-            own = Batch(batch.generators, np.zeros(1), size, int(rng.integers(2**62)))
-            work, edges = self._sweep.start(own), self._sweep.factor.edges
+            # One phase, and a shift for each particle: these are pseudo-random points.
+            population = Batch(batch.generators, np.zeros(1), n_particles, int(rng.integers(2**62)))
+            work = sweep.start(population)
             for block in range(len(edges) - 1):
-                if block:
-                    _resample(out[:, k], state[: edges[block]], work, rng)
-                out[:, k] = self._sweep.advance(own, state, work, slice(block, block + 1))
-        return out.ravel()
+                if block > 0:
+                    _resample(log_weights[:, k], state[: edges[block]], work, rng)
+                log_weights[:, k] = sweep.advance(population, state, work, slice(block, block + 1))
+        return log_weights.ravel()

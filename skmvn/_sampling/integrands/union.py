@@ -21,53 +21,70 @@ from skmvn._sampling.points.radial import RadialProposal
 def union_log_weights(
     cov: Covariance, values: Array, limits: tuple[Any, Any], log_tails: Array, levels: Any
 ) -> Array:
-    """Weigh unconditional `values`, one column a sample, given two uniform `levels` for each.
+    """Return a log weight for each sample; the mean weight is the chance of breaking a limit.
 
-    `log_tails` are the chances of breaking the lower limits, and then any upper ones. They and the
-    limits have one column, or one a sample.
+    `values`, of shape (size, lanes), are unconditional draws, and are overwritten. `limits` are the
+    lower and the upper ones. `log_tails` are the log chances of breaking the lower limits, and then
+    any upper ones. They and the limits have one column, or one a sample. `levels` are two uniform
+    numbers for each sample: one picks the limit, and the other how far beyond it the variable is.
     """
     size, lanes = values.shape
     lane = np.arange(lanes)
-    top = np.maximum(log_tails.max(axis=0), -1e300)
-    cumulative = np.cumsum(np.exp(log_tails - top), axis=0)
+    log_largest = np.maximum(log_tails.max(axis=0), -1e300)
+    cumulative = np.cumsum(np.exp(log_tails - log_largest), axis=0)
     threshold = levels[0] * cumulative[-1]
     if cumulative.shape[1] == 1:
         limit = np.searchsorted(cumulative[:, 0], threshold)
     else:
         limit = (cumulative < threshold).sum(axis=0)
     log_tail = np.broadcast_to(log_tails, (len(log_tails), lanes))[limit, lane]
-    depth = ndtri_exp(np.maximum(log_tail, -1e100) + np.log(levels[1]))
+    tail_draw = ndtri_exp(np.maximum(log_tail, -1e100) + np.log(levels[1]))
+    target = np.where(limit < size, tail_draw, -tail_draw)
+    # Condition each sample on its variable's new value, by kriging.
     variable = limit % size
     chosen, position = np.unique(variable, return_inverse=True)
     columns = cov.block(np.arange(size), chosen).take(position, axis=1)
-    values += columns * (np.where(limit < size, depth, -depth) - values[variable, lane])
+    values += columns * (target - values[variable, lane])
     is_broken = (values < limits[0]) | (values > limits[1])
     is_broken[variable, lane] = True
     with np.errstate(divide="ignore"):
-        return top + np.log(cumulative[-1] / is_broken.sum(axis=0))
+        return log_largest + np.log(cumulative[-1] / is_broken.sum(axis=0))
 
 
 class Union(Batchwise):
     """Maps a batch of points to log weights whose mean is one minus the box's probability."""
 
     estimates_complement = True
+    #: The radial scale and the two levels. The normal vector is pseudo-random.
     n_dimensions = 3
 
     def __init__(self, factor: Factor, cov: Covariance, box: Box, df: float | None) -> None:
-        self.factor, self._cov, self._box = factor, cov.take(factor.order), box.take(factor.order)
+        self.factor = factor
+        self._cov = cov.take(factor.order)
+        self._box = box.take(factor.order)
         self._radial = None if df is None else RadialProposal(df, self._log_union_bound)
         self.cost = 100 + (20 if df is None else 80) * factor.size + factor.flops / 25
-        self.lanes = 2048 if factor.size <= 24 else 256 if factor.size <= 10_000 else 32
+        if factor.size <= 24:
+            self.lanes = 2048
+        elif factor.size <= 10_000:
+            self.lanes = 256
+        else:
+            self.lanes = 32
 
     def _log_union_bound(self, scales: Array) -> Array:
+        """Return, at each radial scale, the log union bound over the 512 nearest limits."""
         nearest = np.sort(np.r_[-self._box.lower, self._box.upper])[:512]
         return np.minimum(logsumexp(log_ndtr(-np.outer(scales, nearest)), axis=1), 0.0)
 
     def _one_batch(self, batch: Batch) -> Array:
-        scale, log_weight = np.ones(1), np.zeros(1)
-        if self._radial is not None:
+        if self._radial is None:
+            scale = np.ones(1)
+            log_weight = np.zeros(1)
+        else:
             scale, log_weight = self._radial.draw(batch.uniforms(0))
         values = self.factor.apply(batch.rng().standard_normal((self.factor.rank, batch.lanes)))
-        lower, upper = np.outer(self._box.lower, scale), np.outer(self._box.upper, scale)
-        tails, levels = log_ndtr(np.r_[lower, -upper]), (batch.uniforms(1), batch.uniforms(2))
-        return log_weight + union_log_weights(self._cov, values, (lower, upper), tails, levels)
+        lower = np.outer(self._box.lower, scale)
+        upper = np.outer(self._box.upper, scale)
+        log_tails = log_ndtr(np.r_[lower, -upper])
+        levels = batch.uniforms(1), batch.uniforms(2)
+        return log_weight + union_log_weights(self._cov, values, (lower, upper), log_tails, levels)

@@ -14,10 +14,12 @@ from skmvn._core.jit import compiled
 from skmvn._core.runtime import child_seed
 from skmvn._core.typing import Array
 
+#: The independent randomisations of a rule. Their spread gives the standard error.
 REPLICATES = 16
 #: Random points come in multiples of this.
 _RANDOM_PADDING = 32
 RULES = ("lattice", "richtmyer")
+#: The bits of a lattice's generators.
 _BITS = 26
 # From benchmarks/constants/search_lattice.py. They fix the low 15 bits; the rest are random.
 # fmt: off
@@ -33,7 +35,10 @@ LEADING_GENERATORS = np.array([
 
 @dataclass(frozen=True)
 class Batch:
-    """Consecutive samples: lane ``k * period + r`` has ``phases[k]`` and the r-th shift."""
+    """Consecutive samples: lane ``k * period + r`` has ``phases[k]`` and the r-th shift.
+
+    There is a generator for each coordinate. The shifts are computed from `seed` when needed.
+    """
 
     generators: Array
     phases: Array
@@ -46,60 +51,62 @@ class Batch:
         return len(self.phases) * self.period
 
     def rng(self) -> np.random.Generator:
-        """A generator that depends on the batch alone."""
+        """Return a random generator that depends on the batch alone."""
         return np.random.default_rng(child_seed(self.seed, int(self.phases[0] * 2**_BITS)))
 
     def uniforms(self, dimension: int) -> Array:
-        """One coordinate of every sample."""
-        out, shifts = np.empty(self.lanes), np.empty(self.period)
-        fill_uniforms(out, self.phases, shifts, self.generators[dimension], dimension, self.seed)
-        return out
+        """Return one coordinate of every sample, of shape (lanes,)."""
+        levels = np.empty(self.lanes)
+        shifts = np.empty(self.period)
+        fill_uniforms(levels, self.phases, shifts, self.generators[dimension], dimension, self.seed)
+        return levels
 
 
 class Points:
     """An endless sequence: a base-2 lattice sequence, Richtmyer's rule, or ``"random"``."""
 
     def __init__(self, rule: str, n_dimensions: int, seed: int) -> None:
-        self.rule, self.seed = rule, seed
+        self.rule = rule
+        self.seed = seed
         if rule == "richtmyer":
             self.generators = np.sqrt(_primes(n_dimensions)) % 1
             return
         generators = np.random.default_rng(seed).integers(2**_BITS, size=n_dimensions) | 1
         leading = LEADING_GENERATORS[:n_dimensions].astype(int)
-        generators[: len(leading)] = generators[: len(leading)] >> 15 << 15 | leading
+        high_bits = generators[: len(leading)] >> 15 << 15
+        generators[: len(leading)] = high_bits | leading
         self.generators = generators.astype(np.float64)
 
     def batch(self, samples: slice) -> Batch:
-        """The given samples, which start at a multiple of REPLICATES."""
-        index = np.arange(samples.start // REPLICATES, -(-samples.stop // REPLICATES))
+        """Return the batch of the given samples, which start at a multiple of REPLICATES."""
         if self.rule == "random":
-            seed = child_seed(self.seed, samples.start)
-            return Batch(
-                self.generators,
-                np.zeros(1),
-                -(-(samples.stop - samples.start) // _RANDOM_PADDING) * _RANDOM_PADDING,
-                seed,
-            )
+            # With one phase and a shift for each sample, the points are the hashed shifts.
+            count = samples.stop - samples.start
+            padded = math.ceil(count / _RANDOM_PADDING) * _RANDOM_PADDING
+            return Batch(self.generators, np.zeros(1), padded, child_seed(self.seed, samples.start))
+        index = np.arange(samples.start // REPLICATES, math.ceil(samples.stop / REPLICATES))
         if self.rule == "richtmyer":
             return Batch(self.generators, index + 1.0, REPLICATES, self.seed)
-        return Batch(
-            self.generators, radical_inverses(index[0], index[-1] + 1), REPLICATES, self.seed
-        )
+        phases = radical_inverses(index[0], index[-1] + 1)
+        return Batch(self.generators, phases, REPLICATES, self.seed)
 
 
 @compiled
 def radical_inverses(start: int, stop: int) -> Array:
-    """Each number's binary digits, mirrored about the point."""
-    out = np.zeros(stop - start)
+    """Return the van der Corput points: each number's binary digits, mirrored about the point."""
+    inverses = np.zeros(stop - start)
     for k in range(start, stop):
-        digit, rest = 0.5, k
+        place = 0.5
+        rest = k
         while rest:
-            out[k - start] += digit * (rest & 1)
-            digit, rest = digit / 2, rest >> 1
-    return out
+            inverses[k - start] += place * (rest & 1)
+            place /= 2
+            rest >>= 1
+    return inverses
 
 
 def _primes(count: int) -> Array:
+    """Return the first `count` primes, by a sieve."""
     limit = 15 + int(count * 1.3 * math.log(count + 2))
     is_prime = np.ones(limit, dtype=bool)
     for k in range(2, math.isqrt(limit) + 1):
@@ -111,7 +118,10 @@ def _primes(count: int) -> Array:
 def fill_uniforms(
     out: Array, phases: Array, shifts: Array, generator: float, dimension: int, seed: int
 ) -> None:
-    """Write one coordinate of a batch, strictly inside (0, 1)."""
+    """Write one coordinate of a batch to `out`, strictly inside (0, 1).
+
+    `shifts` is scratch space, whose length is the batch's period.
+    """
     period = len(shifts)
     for r in range(period):
         # SplitMix64 (Steele, Lea and Flood 2014).
@@ -122,7 +132,8 @@ def fill_uniforms(
     for k in range(len(phases)):
         point = phases[k] * generator
         point -= np.floor(point)
-        lanes = out[k * period :]
+        levels = out[k * period :]
         for r in range(period):
             y = point + shifts[r]
-            lanes[r] = abs(2.0 * (y - np.floor(y)) - 1.0) * (1 - 2.0**-52) + 2.0**-53
+            # The baker's transform, shrunk so that it is never 0 or 1.
+            levels[r] = abs(2.0 * (y - np.floor(y)) - 1.0) * (1 - 2.0**-52) + 2.0**-53

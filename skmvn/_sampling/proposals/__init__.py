@@ -1,1 +1,1 @@
-"""What steers an integrand, and which of them to use."""
+"""Importance-sampling proposals for the sweep, and the choice among them."""

@@ -1,4 +1,4 @@
-"""Each proposal on its factor, with a short pilot that predicts what it would cost."""
+"""Build each proposal's integrand, and run a short pilot that predicts what it would cost."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -18,8 +18,8 @@ from skmvn._sampling.estimators.stopping import (
     Integrand,
     Sampler,
     default_budget,
-    leverage,
-    log_pair,
+    error_amplification,
+    log_value_and_complement,
 )
 from skmvn._sampling.estimators.tally import Tally
 from skmvn._sampling.integrands.resampled import Resampled
@@ -27,36 +27,44 @@ from skmvn._sampling.integrands.sweep import Surrogates, Sweep
 from skmvn._sampling.integrands.union import Union
 from skmvn._sampling.points.radial import RadialProposal
 from skmvn._sampling.problem import Problem
-from skmvn._sampling.proposals.guides import Guide
+from skmvn._sampling.proposals.guides import Guide, GuideGaussian
 from skmvn._sampling.proposals.tilting import Tilt
 
-#: Ever more accurate factors of a covariance, in one order that suits a box; or one exact factor.
+#: Yields ever more accurate factors of a covariance, in one order that suits a box; or one exact
+#: factor.
 Ladder = Callable[[Covariance, Box], Iterator[Factor]]
-Proposal = tuple[Covariance, Surrogates]
-#: A guide's set-up is cubic in this many.
+#: The most variables to which a guide gives surrogates. Its set-up is cubic in their number.
 MOST_SURROGATES = 3000
-#: A pilot has this many samples; up to eight times as many while that takes under 2.5 ms.
-PILOT, _PILOT_WORK = 256, 1e4
-#: A particle filter forgets what lies behind it, so it goes through compact tiles of this size.
-_TILE = 48
+#: The least number of samples in a pilot.
+PILOT_SIZE = 256
+#: A pilot is longer, up to eight times, if a sample costs a fraction of this: about 2.5 ms in all.
+_PILOT_SAMPLE_COST = 1e4
+#: Resampling leaves few distinct values of the early variables, so a particle filter goes through
+#: the sites in compact tiles of this size.
+_FILTER_TILE_SIZE = 48
 
 
 def pilot_seed(problem: Problem) -> int:
-    """Pilots have their own samples, so that choosing on them cannot bias the estimate."""
+    """Return the pilots' seed. With their own samples, choosing cannot bias the estimate."""
     return child_seed(problem.seed, 1)
 
 
 @dataclass
 class Candidate:
-    """A proposal on a factor, with what is needed to move it to a finer one."""
+    """A proposal on its coarsest factor, with its pilot run."""
 
+    #: Builds the proposal's integrand on any factor of the ladder.
     build: Callable[[Factor], Integrand]
     factor: Factor
+    #: The rest of the ladder.
     finer: Iterator[Factor]
+    #: Holds the integrand on `factor`, and the pilot's tally.
     sampler: Sampler
-    #: The error falls as this power of the samples: from a half, to 1 for a lattice at its best.
+    #: The error falls as n_samples ** -rate: 0.5 for Monte Carlo, and 1 for a lattice at its best.
     rate: float = 0.5
+    #: Whether a guide was worth trying, but not allowed.
     wants_guide: bool = False
+    #: Whether the ladder factors a guide's covariance.
     is_guided: bool = False
 
     @property
@@ -68,124 +76,140 @@ class Candidate:
         return self.sampler.tally
 
     @property
-    def evenness(self) -> float:
-        """The effective share of the pilot's samples."""
+    def effective_share(self) -> float:
+        """The pilot's effective sample size over its size: 1 if the weights are equal."""
         return self.pilot.effective_size / self.pilot.n_samples
 
-    def log_pair(self) -> tuple[float, float]:
-        """The pilot's log probability and log complement."""
-        return log_pair(self.integrand, self.pilot.log_mean)
+    def log_value_and_complement(self) -> tuple[float, float]:
+        """Return the pilot's estimates of log p and log(1 - p)."""
+        return log_value_and_complement(self.integrand, self.pilot.log_mean)
 
     def measure_rate(self, growth: int) -> None:
-        """Lengthen the pilot that many times."""
+        """Lengthen the pilot `growth` times, and set `rate` from the fall in its error."""
         before = self.pilot.spread
         after = self.sampler.extend(growth * self.pilot.n_samples).spread
         if 0 < after < before < math.inf:
             self.rate = min(max(math.log(before / after, growth), 0.5), 1.0)
 
     def samples_needed(self, problem: Problem) -> float:
-        """What the pilot predicts, were the budget endless."""
-        gain, rtol = min(leverage(self.integrand, self.pilot), 1e100), problem.rtol or NOMINAL_RTOL
-        shortfall = min(self.pilot.spread * gain / rtol, 1e100)
-        # A tally's error is never below one sample's share.
-        return gain / rtol + self.pilot.n_samples * shortfall ** (1 / self.rate)
+        """Predict the samples that would meet the tolerance, whatever the budget."""
+        amplification = min(error_amplification(self.integrand, self.pilot), 1e100)
+        rtol = problem.rtol or NOMINAL_RTOL
+        shortfall = min(self.pilot.spread * amplification / rtol, 1e100)
+        # The first term is there because a tally's error is never far below one sample's share.
+        return amplification / rtol + self.pilot.n_samples * shortfall ** (1 / self.rate)
 
     def samples_expected(self, problem: Problem) -> float:
-        """What will probably be spent."""
+        """Predict the samples that will be spent, within the budget."""
         budget = problem.max_samples or default_budget(self.integrand.cost)
         return budget if problem.rtol is None else min(self.samples_needed(problem), budget)
 
     def noise_at_end(self, problem: Problem) -> float:
-        """The relative sampling error that will probably be left."""
+        """Predict the relative standard error of the mean weight when sampling stops."""
         share = self.pilot.n_samples / max(self.samples_expected(problem), self.pilot.n_samples)
         return min(self.pilot.spread * share**self.rate, 1.0)
 
 
-class Candidates:
-    """Builds them for one problem, and keeps what they share."""
+class CandidateBuilder:
+    """Builds the candidates for one problem, and caches their shared factor, tilt and guides."""
 
     def __init__(self, problem: Problem, ladder: Ladder, rule: str, max_memory: float) -> None:
-        self.problem, self._box, self._ladder = problem, problem._box, ladder
-        self._rule, self._rtol, self.max_memory = rule, problem.rtol or NOMINAL_RTOL, max_memory
-        self._finer = ladder(problem.cov, self._box)
+        self.problem = problem
+        self.max_memory = max_memory
+        self._box = problem._box
+        self._ladder = ladder
+        self._rule = rule
+        self._rtol = problem.rtol or NOMINAL_RTOL
+        self._factors = ladder(problem.cov, self._box)
 
     @cached_property
     def factor(self) -> Factor:
-        """The coarsest of the problem's own covariance."""
-        return next(self._finer)
+        """The coarsest factor of the problem's own covariance."""
+        return next(self._factors)
 
     @cached_property
     def _tilt(self) -> Tilt:
         return Tilt(self.factor, self._box, self.problem.df)
 
+    @cached_property
+    def tilt_guide(self) -> Guide:
+        """The guide whose surrogates are read off the minimax tilt."""
+        return Guide.of_tilt(self.problem.cov, self._box, self._tilt, MOST_SURROGATES)
+
+    @cached_property
+    def ep_guide(self) -> Guide:
+        """`tilt_guide` after a few rounds of EP."""
+        scales = (1.0,) if self.problem.df is None else self._tilt.anchors
+        return self.tilt_guide.propagated(scales)
+
     def _piloted(
         self,
         build: Callable[[Factor], Integrand],
-        finer: Iterator[Factor] | None = None,
-        size: int = 0,
+        factors: Iterator[Factor] | None = None,
+        pilot_size: int | None = None,
     ) -> Candidate:
-        factor = self.factor if finer is None else next(finer)
+        """Run a pilot on the first of `factors`, which by default are the problem's own."""
+        if factors is None:
+            factors = self._factors
+            factor = self.factor
+        else:
+            factor = next(factors)
         sampler = Sampler(build(factor), self._rule, pilot_seed(self.problem))
-        sampler.extend(size or PILOT * int(np.clip(_PILOT_WORK // sampler.integrand.cost, 1, 8)))
-        return Candidate(build, factor, finer or self._finer, sampler)
+        if pilot_size is None:
+            multiple = int(np.clip(_PILOT_SAMPLE_COST // sampler.integrand.cost, 1, 8))
+            pilot_size = PILOT_SIZE * multiple
+        sampler.extend(pilot_size)
+        return Candidate(build, factor, factors, sampler)
 
     def plain(self) -> Candidate:
-        """The papers' sweep."""
+        """Return Genz's sweep, with no surrogates."""
         radial = None if self.problem.df is None else RadialProposal(self.problem.df)
         return self._piloted(lambda factor: Sweep(factor, self._box, None, radial, self._rtol))
 
     def tilted(self) -> Candidate:
-        """Minimax tilting, whose weights are bounded."""
-        tilts = [self._tilt]
+        """Return the sweep with minimax tilting, whose weights are bounded."""
+        tilt = self._tilt
 
         def build(factor: Factor) -> Sweep:
-            if not tilts[-1].suits(factor):
-                tilts.append(Tilt(factor, self._box, self.problem.df))
-            tilt = tilts[-1]
+            nonlocal tilt
+            if not tilt.suits(factor):
+                tilt = Tilt(factor, self._box, self.problem.df)
             return Sweep(factor, self._box, tilt.surrogates(factor), tilt.radial, self._rtol)
 
         return self._piloted(build)
 
     def union(self) -> Candidate:
-        """The sampler of the complement."""
+        """Return the sampler of the complement."""
         problem = self.problem
         return self._piloted(lambda factor: Union(factor, problem.cov, self._box, problem.df))
 
-    @cached_property
-    def tilts_guide(self) -> Guide:
-        return Guide.of_tilt(self.problem.cov, self._box, self._tilt, MOST_SURROGATES)
-
-    @cached_property
-    def eps_guide(self) -> Guide:
-        return self.tilts_guide.propagated(
-            (1.0,) if self.problem.df is None else self._tilt.anchors
+    def guided(self, gaussian: GuideGaussian) -> Candidate:
+        """Return the sweep over a guide's Gaussian, on a ladder of its own."""
+        cov, surrogates = gaussian
+        box = self._box if self.problem._guide else self._centred_box(surrogates)
+        candidate = self._piloted(
+            lambda factor: self._guided_sweep(factor, surrogates), self._ladder(cov, box)
         )
+        return replace(candidate, is_guided=True)
 
-    def _centred(self, surrogates: Surrogates) -> Box:
-        """The limits as the guide's Gaussian sees them, which is what its order should follow."""
+    def resampled(self, gaussian: GuideGaussian, pilot_size: int) -> Candidate:
+        """Return the guided sweep as a particle filter, on a dense factor in spatial order."""
+        cov, surrogates = gaussian
+        tiles = spatial_tiles(self.problem.cov, _FILTER_TILE_SIZE)
+        box = self._centred_box(surrogates)
+        order = np.concatenate([block_reordered(cov, box, [tile])[0] for tile in tiles])
+        dense = dense_factor(cov.take(order), box.take(order), False, self.max_memory)
+        dense.order = order[dense.order]
+
+        def build(factor: Factor) -> Resampled:
+            return Resampled(self._guided_sweep(factor, surrogates))
+
+        return self._piloted(build, iter([dense]), pilot_size)
+
+    def _centred_box(self, surrogates: Surrogates) -> Box:
+        """Return the limits relative to the guide's mean, by which its factor is ordered."""
         return self._box.scaled(surrogates.anchors[0]).shifted(surrogates.centre[:, 0])
 
-    def _sweep(self, factor: Factor, surrogates: Surrogates) -> Sweep:
+    def _guided_sweep(self, factor: Factor, surrogates: Surrogates) -> Sweep:
         radial = None if self.problem.df is None else self._tilt.radial
         return Sweep(factor, self._box, surrogates, radial, self._rtol)
-
-    def guided(self, proposal: Proposal) -> Candidate:
-        """The sweep over a guide's Gaussian."""
-        cov, surrogates = proposal
-        box = self._box if self.problem._guide else self._centred(surrogates)
-        found = self._piloted(
-            lambda factor: self._sweep(factor, surrogates), self._ladder(cov, box)
-        )
-        return replace(found, is_guided=True)
-
-    def resampled(self, proposal: Proposal, size: int) -> Candidate:
-        """The same as a particle filter on a dense factor, with a pilot of that size."""
-        cov, surrogates = proposal
-        tiles = spatial_tiles(self.problem.cov, _TILE)
-        box = self._centred(surrogates)
-        order = np.concatenate([block_reordered(cov, box, [tile])[0] for tile in tiles])
-        factor = dense_factor(cov.take(order), box.take(order), False, self.max_memory)
-        factor.order = order[factor.order]
-        return self._piloted(
-            lambda own: Resampled(self._sweep(own, surrogates)), iter([factor]), size
-        )

@@ -1,7 +1,11 @@
-"""Choose the proposal that will reach the tolerance soonest, of those that the pilots trust.
+"""Choose the proposal that will reach the tolerance soonest, of those whose pilots look reliable.
 
-Work is in rough nanoseconds. It is counted and never timed, so that a seed repeats. A dearer
-proposal is set up only if the work that is left is several times its price.
+1. If p is near 1, the choice is between the union sampler of the complement and the plain sweep.
+2. Otherwise it is between the plain sweep and the tilted one.
+3. The winner of step 2 is then compared with a guided sweep, and that with a particle filter.
+
+Work is in rough nanoseconds. It is counted and never timed, so that a seed repeats. An optional
+proposal is set up only if the sampling that is left would take more work than that set-up.
 """
 
 import math
@@ -11,164 +15,212 @@ import numpy as np
 from scipy.special import logsumexp
 
 from skmvn._sampling.estimators.stopping import LOG_NEAR_ONE
-from skmvn._sampling.proposals.candidates import MOST_SURROGATES, Candidate, Candidates, Proposal
-from skmvn._sampling.proposals.propagation import BYTES_PER_ENTRY
+from skmvn._sampling.proposals.candidates import MOST_SURROGATES, Candidate, CandidateBuilder
+from skmvn._sampling.proposals.guides import GuideGaussian
+from skmvn._sampling.proposals.propagation import EP_BYTES_PER_ENTRY
 
 PROPOSALS = ("auto", "plain", "tilted", "ep")
-#: A set-up is tried when the work left is this many times its price.
-_WORTH = 2.0
+#: A set-up is tried when the sampling that is left takes this many times its work.
+_SETUP_PAYOFF = 2.0
 #: Below this chance of leaving the box, a plain pilot sees too little of the complement.
-_RARE = 0.01
-#: A plain pilot is trusted if it is this even, and within this much, in the log, of its bound.
-_SAFE_EVENNESS, _SAFE_DEPTH = 0.25, 4.0
-#: Weights this even leave a tilt nothing to gain, and a guide no heavy tail to fear.
-_EVEN = 0.9
-#: With fewer effective samples, a pilot's spread understates its error many times.
-_LOST = 25
-#: Below this evenness a particle filter may gain; its pilot takes so many samples to tell.
-_UNEVEN, _FILTER_PILOT = 0.35, 2048
+_RARE_COMPLEMENT = 0.01
+#: A plain pilot is trusted only if its effective share is above this,
+_TRUSTED_SHARE = 0.25
+#: and its estimate is within this much, in the log, of the bound on its weights.
+_TRUSTED_LOG_GAP = 4.0
+#: Above this effective share a tilt has nothing to gain, and a guide's weights have no heavy tail.
+_EVEN_SHARE = 0.9
+#: Below this effective share a particle filter may gain.
+_UNEVEN_SHARE = 0.35
+#: The samples in the pilots that compare a particle filter with its sweep.
+_FILTER_PILOT_SIZE = 2048
+#: With fewer effective samples a pilot is degenerate: its spread understates its error many times.
+_FEWEST_EFFECTIVE = 25
 #: A pilot grows this many times to show how fast a lattice converges.
-_GROWTH = 8
-#: Were its variables independent, a box this unlikely, in the log, would leave a plain pilot no
-#: hope. It gets none, unless some conditional deviation is so small that a tilt might fail.
-_DEEP, _SMOOTH_DEVIATION = -15.0, 0.03
-#: A guide divides by conditional deviations, and so needs them to be at least this.
-_LEAST_DEVIATION = 1e-3
+_PILOT_GROWTH = 8
+#: If log p would be below this for independent variables, a plain pilot is skipped as useless,
+_DEEP_TAIL = -15.0
+#: unless some conditional standard deviation is below this, where a tilt might fail.
+_LEAST_TILT_DEVIATION = 0.03
+#: A guide divides by conditional standard deviations, and so needs them to be above this.
+_LEAST_GUIDE_DEVIATION = 1e-3
 
 
-class Licence(IntEnum):
-    """How far a choice may go. A particle filter takes a dense factor in an order of its own."""
+class ProposalScope(IntEnum):
+    """The most elaborate proposal that ``proposal="auto"`` may set up."""
 
-    #: Stop where a guide would be worth its price, and set `wants_guide`.
-    TILT, GUIDE, RESAMPLE = range(3)
-
-
-def choose(candidates: Candidates, proposal: str, licence: Licence) -> Candidate:
-    """The named proposal, or the best."""
-    guide = candidates.problem._guide
-    if guide is not None and proposal in ("auto", "ep"):
-        return candidates.guided(guide)
-    choice = _Choice(candidates, licence)
-    named = {"plain": candidates.plain, "tilted": candidates.tilted, "ep": choice.by_ep}
-    return named.get(proposal, choice.best)()
+    #: No guide. Where one would be worth its set-up, the candidate's `wants_guide` is set.
+    TILT = 0
+    GUIDE = 1
+    #: A particle filter too, which takes a dense factor in an order of its own.
+    RESAMPLE = 2
 
 
-def choose_for_draws(candidates: Candidates) -> Candidate:
-    """The best whose weighted draws follow the law within the box."""
-    return _Choice(candidates, Licence.GUIDE).guided_if_better(candidates.tilted())
+def choose(builder: CandidateBuilder, proposal: str, scope: ProposalScope) -> Candidate:
+    """Return the named proposal, or for ``"auto"`` the best one."""
+    given_guide = builder.problem._guide
+    if given_guide is not None and proposal in ("auto", "ep"):
+        return builder.guided(given_guide)
+    if proposal == "plain":
+        return builder.plain()
+    if proposal == "tilted":
+        return builder.tilted()
+    chooser = _Chooser(builder, scope)
+    return chooser.guided_by_ep() if proposal == "ep" else chooser.best()
 
 
-class _Choice:
-    def __init__(self, candidates: Candidates, licence: Licence) -> None:
-        self._candidates, self._problem = candidates, candidates.problem
-        self._licence = licence
-        cube = self._problem.size * min(self._problem.size, MOST_SURROGATES) ** 2
-        self._guide_price = 3e6 + 2e4 * self._problem.size + 0.1 * cube
-        self._ep_price = self._guide_price + (0.17 if self._problem.df is None else 0.34) * cube
+def choose_for_draws(builder: CandidateBuilder) -> Candidate:
+    """Return the tilted or a guided sweep, whose weighted draws follow the truncated vector."""
+    return _Chooser(builder, ProposalScope.GUIDE).guided_if_better(builder.tilted())
+
+
+class _Chooser:
+    """Compares the candidates for one problem by the work that their pilots predict."""
+
+    def __init__(self, builder: CandidateBuilder, scope: ProposalScope) -> None:
+        self._builder = builder
+        self._problem = builder.problem
+        self._scope = scope
+        size = self._problem.size
+        cube = size * min(size, MOST_SURROGATES) ** 2
+        self._guide_setup = 3e6 + 2e4 * size + 0.1 * cube
+        self._ep_setup = self._guide_setup + (0.17 if self._problem.df is None else 0.34) * cube
+
+    def best(self) -> Candidate:
+        """Take the steps in the module's docstring."""
+        problem = self._problem
+        builder = self._builder
+        log_outside = problem._box.log_outside(problem.df)
+        if logsumexp(log_outside) < math.log(_RARE_COMPLEMENT):
+            return self._union_or_plain(builder.union(), None)
+        can_tilt = np.abs(builder.factor.rows.slope).min() > _LEAST_TILT_DEVIATION
+        if can_tilt and problem.df is None and problem._box.moments()[0].sum() < _DEEP_TAIL:
+            return self.guided_if_better(builder.tilted())
+        plain = builder.plain()
+        if plain.pilot.log_mean > LOG_NEAR_ONE - 0.02:
+            return self._union_or_plain(builder.union(), plain)
+        return self.guided_if_better(self._plain_or_tilted(plain, log_outside.max()))
+
+    def _union_or_plain(self, union: Candidate, plain: Candidate | None) -> Candidate:
+        """Choose near p = 1, where `plain` may not have been piloted yet.
+
+        The union sampler's error falls only as the root of its samples. The plain sweep on a
+        lattice may do far better, but only if its samples reach the complement.
+        """
+        problem = self._problem
+        complement = math.exp(union.pilot.log_mean)
+        fewest_plain_samples = 1 / max(complement, 1e-300) / (problem.rtol or math.inf)
+        if plain is None:
+            if fewest_plain_samples > union.samples_expected(problem):
+                return union
+            plain = self._builder.plain()
+        if self._is_worth(_PILOT_GROWTH * plain.pilot.n_samples * plain.integrand.cost, union):
+            plain.measure_rate(_PILOT_GROWTH)
+        sees_complement = plain.pilot.n_samples * complement > 10
+        return min(plain, union, key=self._work) if sees_complement else union
+
+    def _plain_or_tilted(self, plain: Candidate, log_most_outside: float) -> Candidate:
+        """Choose, given the largest log chance that one variable leaves its interval."""
+        # No plain weight exceeds this, or for Student-t a bound of this mean. So if the estimate is
+        # near it and the weights are even, the pilot cannot have missed much mass.
+        ceiling = max(-math.expm1(log_most_outside), 1e-300)
+        is_near_ceiling = plain.pilot.log_mean > math.log(ceiling) - _TRUSTED_LOG_GAP
+        if not (is_near_ceiling and plain.effective_share > _TRUSTED_SHARE):
+            # Tilted weights are bounded, so they are preferred in doubt.
+            return self._better(self._builder.tilted(), plain, margin=3.0)
+        if plain.effective_share < _EVEN_SHARE and self._is_worth(self._tilt_setup(), plain):
+            return self._better(plain, self._builder.tilted())
+        return plain
+
+    def guided_if_better(self, best: Candidate) -> Candidate:
+        """Return a guided sweep or a particle filter if one beats `best`, and else `best`."""
+        if not (self._can_guide() and self._is_worth(self._guide_setup, best)):
+            return best
+        if self._scope == ProposalScope.TILT:
+            best.wants_guide = True
+            return best
+        is_tempered = best.effective_share < _EVEN_SHARE
+        gaussian, guided = self._guided(is_tempered, may_skip_ep=True)
+        # Its weights have no bound, so unless they are nearly equal it must win by a margin.
+        margin = 0.5 if guided.effective_share > _EVEN_SHARE or _is_degenerate(best) else 1.5
+        if self._better(best, guided, margin) is best:
+            return best
+        return self._resampled_if_better(guided, gaussian)
+
+    def guided_by_ep(self) -> Candidate:
+        """Return the sweep for ``proposal="ep"``."""
+        _, guided = self._guided(is_tempered=True, may_skip_ep=False)
+        return guided
+
+    def _can_guide(self) -> bool:
+        """Whether the covariance is far from singular, and a guide's dense matrices fit."""
+        size = self._problem.size
+        factor = self._builder.factor
+        if factor.rank != size or size > MOST_SURROGATES:
+            return False
+        fits = EP_BYTES_PER_ENTRY * size**2 <= self._builder.max_memory
+        return bool(fits and np.abs(factor.rows.slope).min() > _LEAST_GUIDE_DEVIATION)
+
+    def _guided(self, is_tempered: bool, may_skip_ep: bool) -> tuple[GuideGaussian, Candidate]:
+        """Return a guide's Gaussian, and a sweep that is guided by the same surrogates.
+
+        They come from EP, unless `may_skip_ep` and the tilt's leave too little work to repay it.
+        """
+        builder = self._builder
+        if may_skip_ep and is_tempered and self._ep_setup > 1.5 * self._guide_setup:
+            gaussian = builder.tilt_guide.gaussian(is_tempered)
+            guided = builder.guided(gaussian)
+            if not self._is_worth(self._ep_setup, guided):
+                return gaussian, guided
+        gaussian = builder.ep_guide.gaussian(is_tempered)
+        guided = builder.guided(gaussian)
+        is_even = guided.effective_share > _EVEN_SHARE
+        if is_tempered and is_even and self._is_worth(self._guide_setup, guided):
+            untempered = builder.guided(builder.ep_guide.gaussian(is_tempered=False))
+            guided = self._better(guided, untempered)
+        return gaussian, guided
+
+    def _resampled_if_better(self, guided: Candidate, gaussian: GuideGaussian) -> Candidate:
+        setup = self._guide_setup / 2 + 2 * _FILTER_PILOT_SIZE * guided.integrand.cost
+        may_gain = self._scope == ProposalScope.RESAMPLE and guided.effective_share < _UNEVEN_SHARE
+        if not (may_gain and self._is_worth(setup, guided)):
+            return guided
+        guided.sampler.extend(max(_FILTER_PILOT_SIZE, guided.pilot.n_samples))
+        resampled = self._builder.resampled(gaussian, _FILTER_PILOT_SIZE)
+        # A short pilot understates the error of heavy-tailed weights, and the filter's tails are
+        # the lighter, so the margin favours it.
+        return self._better(guided, resampled, margin=0.7)
+
+    def _tilt_setup(self) -> float:
+        """Return the work of solving for the tilt, which Student-t needs at several scales."""
+        factor = self._builder.factor
+        one_solve = 2e6 + 3e3 * factor.size + 30 * factor.flops
+        return one_solve if self._problem.df is None else 10 * one_solve
 
     def _work(self, candidate: Candidate) -> float:
+        """Return the predicted work of sampling to the tolerance."""
         return candidate.samples_needed(self._problem) * candidate.integrand.cost
 
-    def _is_worth(self, price: float, best: Candidate) -> bool:
-        problem = self._problem
-        # A lost pilot understates what is left, so that counts four times.
-        left = best.samples_expected(problem) * (4 if _is_lost(best) else 1)
-        return min(left, problem.max_samples or math.inf) * best.integrand.cost > _WORTH * price
+    def _is_worth(self, setup: float, best: Candidate) -> bool:
+        """Whether sampling with `best` would take long enough to justify this set-up work."""
+        n_samples = best.samples_expected(self._problem)
+        if _is_degenerate(best):
+            n_samples *= 4  # Such a pilot understates what is left.
+        n_samples = min(n_samples, self._problem.max_samples or math.inf)
+        return n_samples * best.integrand.cost > _SETUP_PAYOFF * setup
 
     def _better(self, best: Candidate, rival: Candidate, margin: float = 1.0) -> Candidate:
-        """A lost pilot is too low, and is judged by that and by its effective size."""
-        if _is_lost(best) or _is_lost(rival):
-            lead = math.log((rival.evenness + 1e-9) / (best.evenness + 1e-9))
+        """Return `rival` if it beats `best` by the factor `margin`, and else `best`.
+
+        A degenerate pilot cannot predict work, and its estimate tends to be too low. If there is
+        one, the larger product of estimate and effective share wins.
+        """
+        if _is_degenerate(best) or _is_degenerate(rival):
+            lead = math.log((rival.effective_share + 1e-9) / (best.effective_share + 1e-9))
             lead += float(np.nan_to_num(rival.pilot.log_mean - best.pilot.log_mean))
             return rival if lead > math.log(margin) else best
         return rival if margin * self._work(rival) < self._work(best) else best
 
-    def best(self) -> Candidate:
-        problem, candidates = self._problem, self._candidates
-        log_outside = problem._box.log_outside(problem.df)
-        if logsumexp(log_outside) < math.log(_RARE):
-            return self._near_one(candidates.union(), None)
-        is_smooth = np.abs(candidates.factor.rows.slope).min() > _SMOOTH_DEVIATION
-        if is_smooth and problem.df is None and problem._box.moments()[0].sum() < _DEEP:
-            return self.guided_if_better(candidates.tilted())
-        plain = candidates.plain()
-        if plain.pilot.log_mean > LOG_NEAR_ONE - 0.02:
-            return self._near_one(candidates.union(), plain)
-        # No plain weight exceeds this, or for Student-t a bound of this mean. So near it, no mass
-        # can hide from an even pilot.
-        ceiling = max(-math.expm1(log_outside.max()), 1e-300)
-        is_safe = plain.pilot.log_mean > math.log(ceiling) - _SAFE_DEPTH
-        if not (is_safe and plain.evenness > _SAFE_EVENNESS):
-            # Tilted weights are bounded, so in doubt they win.
-            best = self._better(candidates.tilted(), plain, margin=3.0)
-        elif plain.evenness < _EVEN and self._is_worth(self._tilt_price(), plain):
-            best = self._better(plain, candidates.tilted())
-        else:
-            best = plain
-        return self.guided_if_better(best)
 
-    def _tilt_price(self) -> float:
-        factor = self._candidates.factor
-        return (2e6 + 3e3 * factor.size + 30 * factor.flops) * (
-            1 if self._problem.df is None else 10
-        )
-
-    def _near_one(self, union: Candidate, plain: Candidate | None) -> Candidate:
-        """The union converges as the root of its samples, and a lattice may do far better."""
-        problem = self._problem
-        fewest = 1 / max(math.exp(union.pilot.log_mean), 1e-300) / (problem.rtol or math.inf)
-        if plain is None and fewest > union.samples_expected(problem):
-            return union
-        plain = plain or self._candidates.plain()
-        if self._is_worth(_GROWTH * plain.pilot.n_samples * plain.integrand.cost, union):
-            plain.measure_rate(_GROWTH)
-        is_seen = plain.pilot.n_samples * math.exp(union.pilot.log_mean) > 10
-        return min(plain, union, key=self._work) if is_seen else union
-
-    def guided_if_better(self, best: Candidate) -> Candidate:
-        """From the tilt's surrogates, then from EP's, and then as a particle filter."""
-        candidates, size = self._candidates, self._problem.size
-        factor = candidates.factor
-        is_regular = factor.rank == size and np.abs(factor.rows.slope).min() > _LEAST_DEVIATION
-        fits = size <= MOST_SURROGATES and BYTES_PER_ENTRY * size**2 <= candidates.max_memory
-        if not (is_regular and fits and self._is_worth(self._guide_price, best)):
-            return best
-        if self._licence == Licence.TILT:
-            best.wants_guide = True
-            return best
-        proposal, guided = self._guided(is_tempered=best.evenness < _EVEN, may_skip_ep=True)
-        # Its weights have no bound, so unless they are nearly equal it must win by a margin.
-        margin = 0.5 if guided.evenness > _EVEN or _is_lost(best) else 1.5
-        if self._better(best, guided, margin) is best:
-            return best
-        price = self._guide_price / 2 + 2 * _FILTER_PILOT * guided.integrand.cost
-        if (
-            self._licence == Licence.RESAMPLE
-            and guided.evenness < _UNEVEN
-            and self._is_worth(price, guided)
-        ):
-            guided.sampler.extend(max(_FILTER_PILOT, guided.pilot.n_samples))
-            # A short pilot flatters heavy tails, and the filter's are the lighter.
-            return self._better(guided, candidates.resampled(proposal, _FILTER_PILOT), margin=0.7)
-        return guided
-
-    def _guided(self, is_tempered: bool, may_skip_ep: bool) -> tuple[Proposal, Candidate]:
-        """By EP's surrogates, unless the tilt's own may be tried first, and will do."""
-        candidates = self._candidates
-        if may_skip_ep and is_tempered and self._ep_price > 1.5 * self._guide_price:
-            proposal = candidates.tilts_guide.proposal(is_tempered)
-            guided = candidates.guided(proposal)
-            if not self._is_worth(self._ep_price, guided):
-                return proposal, guided
-        proposal = candidates.eps_guide.proposal(is_tempered)
-        guided = candidates.guided(proposal)
-        if is_tempered and guided.evenness > _EVEN and self._is_worth(self._guide_price, guided):
-            guided = self._better(guided, candidates.guided(candidates.eps_guide.proposal(False)))
-        return proposal, guided
-
-    def by_ep(self) -> Candidate:
-        return self._guided(is_tempered=True, may_skip_ep=False)[1]
-
-
-def _is_lost(candidate: Candidate) -> bool:
-    return candidate.pilot.effective_size < _LOST
+def _is_degenerate(candidate: Candidate) -> bool:
+    return candidate.pilot.effective_size < _FEWEST_EFFECTIVE

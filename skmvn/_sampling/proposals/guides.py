@@ -1,7 +1,8 @@
-"""A Gaussian that is close to the law within the box, for the sweep to follow.
+"""Guides: Gaussians that are close to the truncated distribution, for the sweep to follow.
 
-Each limit is replaced by a Gaussian surrogate, which the sweep divides out again. So it is unbiased
-for any surrogates, and rough ones do.
+Each variable's limits are replaced by a Gaussian surrogate, and the guide's Gaussian is the prior
+times the surrogates. The sweep divides them out again, so the estimate is unbiased for any
+surrogates, and rough ones are enough.
 """
 
 from dataclasses import dataclass, replace
@@ -15,23 +16,34 @@ from skmvn._linalg.dense import DenseFactor
 from skmvn._linalg.sources import Covariance, UpdatedCovariance
 from skmvn._normal.box import Box
 from skmvn._sampling.integrands.sweep import Surrogates, Sweep
-from skmvn._sampling.proposals.propagation import propagate, system_factor
+from skmvn._sampling.proposals.propagation import EPResult, propagate, system_factor
 from skmvn._sampling.proposals.tilting import Tilt
 
-#: Dividing out a surrogate that is much sharper than its cavity would cancel to rounding.
-_SHARPEST, _SHARPEST_OF_ALL = 100, 1e6
-#: A surrogate pulls back on the open side of its limit too, where dividing it out gives weights
-#: with no bound. At half its precision they vary 10 to 50 times less on smooth orthants.
+#: The largest ratio of a surrogate's precision to its cavity's. Dividing out a much sharper
+#: surrogate would cancel to rounding.
+_MOST_PRECISION_RATIO = 100
+#: The largest precision of any surrogate, for the same reason.
+_MOST_PRECISION = 1e6
+#: Tempering multiplies a precision by this. A surrogate falls on the open side of its limit too,
+#: where dividing it out gives weights with no bound. At half its precision they vary 10 to 50
+#: times less on smooth orthants.
 _TEMPER = 0.5
-#: A surrogate that falls by less than this, in the log, across its whole interval needs no temper.
+#: A surrogate that falls by less than this, in the log, across its whole interval is not tempered.
 _HARMLESS_FALL = 4.0
-#: From a tilt, a few rounds of EP bring the surrogates as near as matters.
-_TOLERANCE, _MOST_ROUNDS = 0.01, 6
+# Starting from a tilt, a few rounds of EP bring the surrogates as near as matters.
+_EP_TOLERANCE = 0.01
+_EP_ROUNDS = 6
+
+#: The covariance of the prior times some surrogates, and those surrogates.
+GuideGaussian = tuple[Covariance, Surrogates]
 
 
 @dataclass(frozen=True)
 class Guide:
-    """Surrogates on the `active` variables, with a force for each of two radial scales."""
+    """Surrogates on the `active` variables of a problem with this `cov` and `box`.
+
+    `precision` has shape (n_active,), and `force` (n_active, 2), for the radial scales `anchors`.
+    """
 
     cov: Covariance
     box: Box
@@ -41,33 +53,44 @@ class Guide:
     anchors: tuple[float, float] = (1.0, 2.0)
 
     @classmethod
-    def of_tilt(cls, cov: Covariance, box: Box, tilt: Tilt, most: int) -> "Guide":
-        """At a saddle point each variable is a normal one cut to its limits, like a cavity."""
-        own = [np.minimum(1 / s.variance - 1, _SHARPEST) / s.deviation**2 for s in tilt.saddles]
-        back, forces = np.argsort(tilt.order), np.column_stack([s.force for s in tilt.saddles])
-        active = np.sort(np.argsort(-box.log_outside(), kind="stable")[:most])
-        precision = np.mean(own, axis=0)[back][active]
-        return cls(cov, box, active, precision, forces[back][active], tilt.anchors)
+    def of_tilt(cls, cov: Covariance, box: Box, tilt: Tilt, most_active: int) -> "Guide":
+        """Take surrogates from a tilt, for the variables most likely to leave the box.
+
+        At a saddle point each variable is a truncated normal, as a cavity times its limits is in
+        EP. Its surrogate gets the precision that matches the truncated variance.
+        """
+        precisions = [
+            np.minimum(1 / saddle.variance - 1, _MOST_PRECISION_RATIO) / saddle.deviation**2
+            for saddle in tilt.saddles
+        ]
+        forces = np.column_stack([saddle.force for saddle in tilt.saddles])
+        inverse_order = np.argsort(tilt.order)
+        active = np.sort(np.argsort(-box.log_outside(), kind="stable")[:most_active])
+        precision = np.mean(precisions, axis=0)[inverse_order][active]
+        return cls(cov, box, active, precision, forces[inverse_order][active], tilt.anchors)
 
     def propagated(self, scales: tuple[float, ...]) -> "Guide":
-        """After expectation propagation at each scale."""
-        matrix, box = self.cov.block(self.active, self.active), self.box.take(self.active)
-        fits = [
-            propagate(
-                matrix, box.scaled(scale), _TOLERANCE, _MOST_ROUNDS, start=(self.precision, force)
-            )
-            for scale, force in zip(scales, self.force.T, strict=False)
-        ]
-        precision = np.mean(
-            [np.minimum(f.precision, _SHARPEST / f.cavity_variance) for f in fits], 0
-        )
+        """Return the guide after EP at one or two radial scales, with their mean precision."""
+        matrix = self.cov.block(self.active, self.active)
+        box = self.box.take(self.active)
+        fits = []
+        for scale, force in zip(scales, self.force.T, strict=False):
+            start = self.precision, force
+            fit = propagate(matrix, box.scaled(scale), _EP_TOLERANCE, _EP_ROUNDS, start=start)
+            fits.append(fit)
+        precision = np.mean([_capped_precision(fit) for fit in fits], axis=0)
         return replace(self, precision=precision, force=np.c_[fits[0].force, fits[-1].force])
 
-    def proposal(self, is_tempered: bool) -> tuple[Covariance, Surrogates]:
-        """Its Gaussian, as a covariance to factor, and the surrogates."""
-        cov, active = self.cov, self.active
+    def gaussian(self, is_tempered: bool) -> GuideGaussian:
+        """Return the covariance for the sweep to factor, and the surrogates of all variables.
+
+        With K the prior covariance and R^2 the precisions, it is K - K R (I + R K R)^-1 R K.
+        """
+        cov = self.cov
+        active = self.active
         cross = cov.block(np.arange(cov.size), active)
-        centre, precision = cross @ self.force, np.minimum(self.precision, _SHARPEST_OF_ALL)
+        centre = cross @ self.force
+        precision = np.minimum(self.precision, _MOST_PRECISION)
         if is_tempered:
             box = self.box.take(active).scaled(self.anchors[0]).shifted(centre[active, 0])
             reach = np.minimum(np.maximum(box.upper, -box.lower), 1e100)
@@ -78,17 +101,23 @@ class Guide:
         removed = solve_triangular(
             factor, cross.T, lower=True, overwrite_b=True, check_finite=False
         )
-        spread, force = np.zeros(cov.size), np.zeros((cov.size, 2))
-        spread[active], force[active] = root * root, self.force
+        full_precision = np.zeros(cov.size)
+        full_precision[active] = root * root
+        full_force = np.zeros((cov.size, 2))
+        full_force[active] = self.force
         log_determinant = 2 * float(np.log(factor.diagonal()).sum())
-        surrogates = Surrogates(spread, force, centre, log_determinant, self.anchors)
+        surrogates = Surrogates(full_precision, full_force, centre, log_determinant, self.anchors)
         return UpdatedCovariance(cov, np.ascontiguousarray(removed.T)), surrogates
 
 
+def _capped_precision(fit: EPResult) -> Array:
+    return np.minimum(fit.precision, _MOST_PRECISION_RATIO / fit.cavity_variance)
+
+
 def guided_sweep(cov: Covariance, box: Box) -> Sweep:
-    """For a normal vector, from a cold start and untempered."""
-    fit = propagate(cov.toarray(), box, 0.05, 25)
-    precision = np.minimum(fit.precision, _SHARPEST / fit.cavity_variance)
-    guide = Guide(cov, box, np.arange(cov.size), precision, np.c_[fit.force, fit.force])
-    gaussian, surrogates = guide.proposal(is_tempered=False)
-    return Sweep(DenseFactor(reordered_cholesky(gaussian.toarray(), box)), box, surrogates)
+    """Return a dense, untempered guided sweep for a normal vector, by EP from a cold start."""
+    fit = propagate(cov.toarray(), box, tolerance=0.05, max_iter=25)
+    forces = np.c_[fit.force, fit.force]
+    guide = Guide(cov, box, np.arange(cov.size), _capped_precision(fit), forces)
+    guide_cov, surrogates = guide.gaussian(is_tempered=False)
+    return Sweep(DenseFactor(reordered_cholesky(guide_cov.toarray(), box)), box, surrogates)

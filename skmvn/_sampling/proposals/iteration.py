@@ -2,7 +2,7 @@
 
 EP (Minka 2001) replaces each variable's own factor, such as a limit or a row's likelihood, by a
 Gaussian surrogate. All are updated at once, with damping (Cunningham, Hennig and Lacoste-Julien
-2011). What a factor is, and how the surrogates give the cavities, are the caller's.
+2011). The caller supplies the moment matching, and the cavities that a set of surrogates gives.
 """
 
 import math
@@ -11,26 +11,29 @@ from typing import Any, NamedTuple
 
 from skmvn._core.typing import Array
 
-#: Damping grows by the first while the changes shrink, and else is halved, down to the second.
-_GROWTH, _LEAST_DAMPING = 1.1, 0.05
+#: The share of an update that is taken grows by this factor while the changes shrink.
+_DAMPING_GROWTH = 1.1
+#: Otherwise that share is halved, down to this.
+_LEAST_DAMPING = 0.05
 
 
 class Surrogate(NamedTuple):
-    """exp(-precision x^2 / 2 + shift x), for each variable."""
+    """EP's site approximations: exp(-precision x^2 / 2 + shift x), for each variable."""
 
     precision: Array
     shift: Array
 
 
 class Cavities(NamedTuple):
-    """Each variable's normal law without its own surrogate, and whatever else came of that."""
+    """Each variable's normal marginal, with its own surrogate left out."""
 
     mean: Array
     variance: Array
+    #: Anything else that the caller computed on the way, and wants back at the end.
     by_product: Any
 
     def times(self, surrogate: Surrogate) -> tuple[Array, Array]:
-        """The mean and the variance of each cavity times its surrogate."""
+        """Return the mean and the variance of each cavity times its surrogate."""
         inflation = 1 + self.variance * surrogate.precision
         return (self.mean + self.variance * surrogate.shift) / inflation, self.variance / inflation
 
@@ -41,9 +44,9 @@ Match = Callable[[Array, Array], tuple[Array, Array, Array]]
 
 
 class Schedule(NamedTuple):
-    """How boldly to update, and when to stop."""
+    """The damping of the updates, and the stopping rule."""
 
-    #: The share of an update that is taken at first, and the most.
+    #: The share of an update that is taken in the first round, and the largest share later.
     first_damping: float
     most_damping: float
     most_rounds: int
@@ -85,7 +88,7 @@ def iterate(
         if change < schedule.tolerance or rounds == schedule.most_rounds:
             return state
         if change < last_change:
-            damping = min(_GROWTH * damping, schedule.most_damping)
+            damping = min(_DAMPING_GROWTH * damping, schedule.most_damping)
         else:
             damping = max(damping / 2, _LEAST_DAMPING)
         surrogate = Surrogate(

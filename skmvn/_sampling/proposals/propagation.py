@@ -13,15 +13,17 @@ from skmvn._linalg.sources import row_squares
 from skmvn._normal.box import Box
 from skmvn._sampling.proposals.iteration import Cavities, Iterate, Schedule, Surrogate, iterate
 
-#: The matrix, the system, its factor and its inverse, with working copies.
-BYTES_PER_ENTRY = 48
+#: The memory for each entry of the covariance: it, the system, the system's factor and that
+#: factor's inverse, with working copies.
+EP_BYTES_PER_ENTRY = 48
 
 
 @dataclass(frozen=True)
-class Approximation:
-    """The surrogates that EP ended on, with its estimate."""
+class EPResult:
+    """The surrogates that EP ended on, with its estimate. The arrays have shape (size,)."""
 
     precision: Array
+    #: The covariance times this is the mean of EP's Gaussian.
     force: Array
     cavity_variance: Array
     log_probability: float
@@ -29,15 +31,19 @@ class Approximation:
 
 
 def match_moments(box: Box, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
-    """Each cavity's log mass, and the surrogate's precision and shift that match its moments."""
+    """Return each cavity's log mass within its limits, and its surrogate's precision and shift.
+
+    The cavity times that surrogate has the mean and the variance of the truncated cavity.
+    """
     deviation = np.sqrt(variance)
-    log_mass, pull, spread = box.shifted(mean).scaled(1 / deviation).moments()
-    precision = np.maximum(1 / np.maximum(spread, 1e-100) - 1, 0.0) / variance
-    shift = precision * (mean + deviation * pull) + pull / deviation
+    log_mass, unit_mean, unit_variance = box.shifted(mean).scaled(1 / deviation).moments()
+    precision = np.maximum(1 / np.maximum(unit_variance, 1e-100) - 1, 0.0) / variance
+    shift = precision * (mean + deviation * unit_mean) + unit_mean / deviation
     return log_mass, precision, np.where(precision > 0, shift, 0.0)
 
 
 def system_factor(matrix: Array, root: Array) -> Array:
+    """Return the lower Cholesky factor of B = I + R matrix R, where R = diag(root)."""
     system = matrix * root[:, None] * root
     system[np.diag_indices_from(system)] += 1.0
     try:
@@ -51,21 +57,26 @@ def system_factor(matrix: Array, root: Array) -> Array:
 
 
 def _cavities(matrix: Array, precision: Array, shift: Array) -> tuple[Array, Array, Array, float]:
-    """Each variable's moments without its surrogate, the forces, and the Gaussian terms."""
+    """Return the cavities' means and variances, the forces, and the Gaussian terms of log p.
+
+    EP's log p is those terms plus the cavities' log masses.
+    """
     root = np.sqrt(precision)
     target = np.divide(shift, root, out=np.zeros_like(root), where=root > 0)
     factor = system_factor(matrix, root)
     log_terms = -np.log(factor.diagonal()).sum()
     inverse = dtrtri(factor, lower=True, overwrite_c=True)[0]
-    whitened, share = inverse @ target, row_squares(inverse.T)
+    whitened = inverse @ target
     force = root * (inverse.T @ whitened)
-    # 1 - share cancels for a weak surrogate, whose variance is then found the long way.
+    # The diagonal of B^-1 is each marginal variance as a share of its cavity's.
+    share = row_squares(inverse.T)
+    # 1 - share cancels for a weak surrogate, whose marginal variance is computed directly.
     is_weak = share > 1 - 1e-6
-    variance = (1 - share) / np.where(is_weak, 1.0, precision)
+    marginal_variance = (1 - share) / np.where(is_weak, 1.0, precision)
     strong = np.flatnonzero(precision > 1e-12)
     explained = (matrix[np.ix_(is_weak, strong)] * root[strong]) @ inverse[np.ix_(strong, strong)].T
-    variance[is_weak] = matrix.diagonal()[is_weak] - row_squares(explained)
-    variance = np.maximum(variance / share, 1e-16)
+    marginal_variance[is_weak] = matrix.diagonal()[is_weak] - row_squares(explained)
+    variance = np.maximum(marginal_variance / share, 1e-16)
     mean = matrix @ force - variance * force
     inflation = 1 + precision * variance
     log_terms += 0.5 * np.sum(np.log(inflation) + (root * mean - target) ** 2 / inflation)
@@ -79,47 +90,57 @@ def propagate(
     max_iter: int,
     verbose: bool = False,
     start: tuple[Array, Array] | None = None,
-) -> Approximation:
-    """Iterate until no marginal would move by more than `tolerance` of its deviation.
+) -> EPResult:
+    """Run EP until no marginal would move by more than `tolerance` of its standard deviation.
 
-    `start` is precisions and forces.
+    `matrix` is the covariance. `start` is the first precisions and forces, which by default are 0.
     """
-    first = Surrogate(np.zeros(len(box)), np.zeros(len(box)))
-    if start is not None:
+    if start is None:
+        first = Surrogate(np.zeros(len(box)), np.zeros(len(box)))
+    else:
         precision, force = start
         first = Surrogate(precision, precision * (matrix @ force) + force)
 
     def cavities_under(surrogate: Surrogate) -> Cavities:
         if start is None and surrogate is first:
-            # With no surrogates, the cavities are the variables' own laws.
-            return Cavities(first.shift, matrix.diagonal(), (first.shift, 0.0))
+            # With no surrogates, the cavities are the prior marginals.
+            zeros = first.shift
+            return Cavities(zeros, matrix.diagonal(), (zeros, 0.0))
         mean, variance, force, log_terms = _cavities(matrix, *surrogate)
         return Cavities(mean, variance, (force, log_terms))
 
-    schedule = Schedule(0.7, 0.8, max_iter + 1, tolerance, _largest_change)
+    schedule = Schedule(
+        first_damping=0.7,
+        most_damping=0.8,
+        most_rounds=max_iter + 1,
+        tolerance=tolerance,
+        change=_largest_change,
+    )
     with Progress(verbose, "ep", "rounds") as progress:
 
         def show(state: Iterate) -> None:
             progress.advance(status=f"log p = {_log_probability(state):.5g}")
 
         end = iterate(partial(match_moments, box), first, cavities_under, schedule, show)
-    force = end.cavities.by_product[0]
+    force, _ = end.cavities.by_product
     converged = bool(end.change < tolerance)
-    return Approximation(
+    return EPResult(
         end.surrogate.precision, force, end.cavities.variance, _log_probability(end), converged
     )
 
 
 def _log_probability(state: Iterate) -> float:
-    return float(state.cavities.by_product[1] + state.log_mass.sum())
+    _, log_terms = state.cavities.by_product
+    return float(log_terms + state.log_mass.sum())
 
 
 def _largest_change(cavities: Cavities, old: Surrogate, new: Surrogate) -> float:
-    """The most that a marginal's mean moves, in deviations, or its log variance."""
+    """Return the largest move of a marginal's mean, in standard deviations, or log variance."""
     mean, variance, _ = cavities
-    total = 1 / variance + old.precision
-    new_total = 1 / variance + new.precision
-    moved = (mean / variance + new.shift) / new_total - (mean / variance + old.shift) / total
-    # Within a very narrow interval, a move of a few ulps is many deviations.
-    moved = np.abs(moved) * np.sqrt(np.minimum(new_total, 1e12))
-    return max(moved.max(), np.abs(np.log(new_total / total)).max())
+    old_precision = 1 / variance + old.precision
+    new_precision = 1 / variance + new.precision
+    old_mean = (mean / variance + old.shift) / old_precision
+    new_mean = (mean / variance + new.shift) / new_precision
+    # Within a very narrow interval, a move of a few ulps is many standard deviations.
+    moved = np.abs(new_mean - old_mean) * np.sqrt(np.minimum(new_precision, 1e12))
+    return max(moved.max(), np.abs(np.log(new_precision / old_precision)).max())

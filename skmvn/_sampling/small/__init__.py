@@ -1,4 +1,5 @@
 """The dense sweep of a few variables, compiled from start to finish.
 
-Python would take all of its time. Loops stand for array expressions, which are slow to compile.
+At this size Python's overhead would dominate the run time. Explicit loops replace array
+expressions, which Numba is slow to compile.
 """

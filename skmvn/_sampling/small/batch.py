@@ -17,55 +17,72 @@ _FEWEST_SAMPLES = 128
 
 
 @compiled
-def _limited(cov: Array, limits: Array) -> tuple[Array, Array, bool]:
-    """Without the free variables; and whether no interval is empty and no variable a copy."""
-    kept, count, is_regular = np.empty(len(cov), np.int64), 0, True
+def _without_free_variables(cov: Array, limits: Array) -> tuple[Array, Array, bool]:
+    """Return the correlations and the limits of the variables that have a finite limit.
+
+    The flag is False if an interval is empty, or two of those variables are equal or opposite.
+    """
+    kept = np.empty(len(cov), np.int64)
+    count = 0
+    is_regular = True
     for i in range(len(cov)):
         is_regular &= limits[2, i] > 0
-        kept[count] = i
-        count += limits[0, i] > -math.inf or limits[1, i] < math.inf
-    own_cov, own_limits = np.empty((count, count)), np.empty((3, count))
+        if limits[0, i] > -math.inf or limits[1, i] < math.inf:
+            kept[count] = i
+            count += 1
+    kept_cov = np.empty((count, count))
+    kept_limits = np.empty((3, count))
     for i in range(count):
         for row in range(3):
-            own_limits[row, i] = limits[row, kept[i]]
+            kept_limits[row, i] = limits[row, kept[i]]
         for j in range(i):
-            own_cov[i, j] = own_cov[j, i] = cov[kept[i], kept[j]]
-            is_regular &= abs(own_cov[i, j]) < 1 - 1e-15
-        own_cov[i, i] = 1.0
-    return own_cov, own_limits, is_regular
+            kept_cov[i, j] = kept_cov[j, i] = cov[kept[i], kept[j]]
+            is_regular &= abs(kept_cov[i, j]) < 1 - 1e-15
+        kept_cov[i, i] = 1.0
+    return kept_cov, kept_limits, is_regular
 
 
 @compiled
 def small_boxes(
     covs: Array, limits: Array, spline: Array, rtol: float, most: Array, seeds: Array
 ) -> Array:
-    """For each box: log p, its error and the samples, or NaN if it needs the engine proper.
+    """Return a row for each box: log p, its error and the samples, or NaN if it needs an engine.
 
-    `covs` holds one correlation matrix, or one a box. A box of k variables may spend ``most[k]``.
+    `covs` holds one correlation matrix, or one a box. `limits` has shape (boxes, 3, size), and
+    `spline` is from `student.scale_spline`. A box of k variables may spend ``most[k]`` samples.
     """
-    out = np.full((len(limits), 3), np.nan)
+    results = np.full((len(limits), 3), np.nan)
     work = np.empty(kernel.WORK_SIZE)
     fewest = _FEWEST_SAMPLES
-    # An error is never below most of one sample's share.
+    # An error is never far below one sample's share, so fewer than 1 / rtol are seldom enough.
     while fewest * rtol < 1 and fewest < 2**30:
         fewest = next_size(fewest)
     for b in range(len(limits)):
-        cov, box, is_regular = _limited(covs[min(b, len(covs) - 1)], limits[b])
+        cov, box, is_regular = _without_free_variables(covs[min(b, len(covs) - 1)], limits[b])
         if not (is_regular and len(cov)):
             continue
         if len(cov) <= LARGEST_EXACT and not len(spline):
-            out[b, 0], out[b, 1], out[b, 2] = log_exact(cov, box), 0.0, 0.0
+            results[b, 0] = log_exact(cov, box)
+            results[b, 1] = 0.0
+            results[b, 2] = 0.0
         elif most[len(cov)]:
-            found = small_box(cov, box, spline, (rtol, fewest, most[len(cov)]), seeds[b], work)
-            if found[2]:
-                out[b, 0], out[b, 1], out[b, 2] = found
-    return out
+            budget = rtol, fewest, most[len(cov)]
+            log_value, error, n_samples = small_box(cov, box, spline, budget, seeds[b], work)
+            if n_samples:
+                results[b, 0] = log_value
+                results[b, 1] = error
+                results[b, 2] = n_samples
+    return results
 
 
 @compiled
 def regular_factors(covs: Array, asymmetry: float) -> tuple[Array, Array]:
-    """Each matrix's Cholesky factor, and whether it is symmetric and clearly definite."""
-    factors, is_regular = covs.copy(), np.empty(len(covs), np.bool_)
+    """Return each matrix's Cholesky factor, and whether it is symmetric and clearly definite.
+
+    Only a factor's lower triangle is valid. `asymmetry` is the tolerance on the correlations.
+    """
+    factors = covs.copy()
+    is_regular = np.empty(len(covs), np.bool_)
     for b, cov in enumerate(covs):
         is_regular[b] = cholesky(factors[b])
         for i in range(len(cov)):

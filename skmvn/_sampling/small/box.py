@@ -1,6 +1,6 @@
 """One box by the dense engine's steps: a reordered factor, the tilt, the sweep and the tally.
 
-Whatever is not plain sailing is left to that engine.
+A box is left to that engine if it is nearly singular, its tilt fails, or it needs many samples.
 """
 
 import math
@@ -12,54 +12,68 @@ from skmvn._core.result import Probability
 from skmvn._core.typing import Array
 from skmvn._linalg.cholesky import factor_panel
 from skmvn._sampling.estimators.stopping import FIRST_ROUND, LOG_NEAR_ONE
-from skmvn._sampling.estimators.tally import judge
+from skmvn._sampling.estimators.tally import error_statistics
 from skmvn._sampling.integrands import kernel
 from skmvn._sampling.points.lattice import LEADING_GENERATORS, REPLICATES, radical_inverses
 from skmvn._sampling.problem import Problem
 from skmvn._sampling.small import student, sweep
 from skmvn._sampling.small.tilt import SEARCH_ROWS, tilt
 
-LARGEST = 40
-#: Samples times variables: about what the engine's own set-up costs, which is more for Student's t.
-_MOST_WORK, _MOST_STUDENT_WORK = 4e5, 1.6e6
-#: Smaller conditional deviations make barriers that Newton's method must approach by stages.
+_MOST_VARIABLES = 40
+# The budget, in samples times variables. It is about what the dense engine's own set-up costs,
+# which is more for Student's t.
+_MOST_WORK = 4e5
+_MOST_STUDENT_WORK = 1.6e6
+#: Smaller conditional standard deviations make barriers that the tilt must approach by stages.
 _LEAST_DEVIATION = 0.03
 #: The tilt is near enough when its bound on the log weights can fall by no more than this.
 _GAP = 0.01
 #: The sweep is in float32, whose tails are off by at most this share of their logarithm.
-_ROUNDING, _DEEPEST_SINGLE = 2e-6, 30.0
+_ROUNDING = 2e-6
+#: About the most that one variable adds to -log p in float32. Deeper limits are in float64.
+_DEEPEST_SINGLE = 30.0
 
 
 @compiled
 def _reorder(cov: Array, limits: Array, ordered: Array, table: Array, values: Array) -> bool:
-    """Fill in the covariance, the sweep's table and the factor's rows; whether it is regular."""
+    """Factor `cov` with univariate reordering, and return whether it is far from singular.
+
+    In the new order, it fills in the covariance `ordered`, the kernel's `table` with no tilt, and
+    `values`, the factor's entries below the diagonal, row by row.
+    """
     size = len(cov)
-    columns, panel, walk = np.empty((5, size)), np.empty((size, size)), np.empty((2, size))
-    alive, ranks = np.empty(size, np.bool_), np.empty(size, np.int64)
+    pivot_table = np.empty((5, size))  # Rows: lower, upper, width, variance and scratch space.
+    panel = np.empty((size, size))
+    step_moments = np.empty((2, size))
+    is_left = np.empty(size, np.bool_)
+    ranks = np.empty(size, np.int64)  # Twice each variable's new position.
     for i in range(size):
-        alive[i], columns[3, i] = True, 1.0
+        is_left[i] = True
+        pivot_table[3, i] = 1.0
         for k in range(3):
-            columns[k, i] = limits[k, i]
-    if factor_panel(cov, columns, alive, panel, ranks, walk, size > 0) < size:
+            pivot_table[k, i] = limits[k, i]
+    reorder = size > 0  # Always true. Numba would compile `factor_panel` again for a literal.
+    if factor_panel(cov, pivot_table, is_left, panel, ranks, step_moments, reorder) < size:
         return False
     is_regular = True
-    for own in range(size):
-        i = ranks[own] // 2
+    for variable in range(size):
+        i = ranks[variable] // 2
         for k in range(kernel.SLOPE):
-            table[i, k] = limits[k, own] if k < 3 else 0.0
-        table[i, kernel.SLOPE] = panel[i, own]
-        is_regular &= panel[i, own] > _LEAST_DEVIATION
+            table[i, k] = limits[k, variable] if k < 3 else 0.0
+        table[i, kernel.SLOPE] = panel[i, variable]
+        is_regular &= panel[i, variable] > _LEAST_DEVIATION
         for other in range(size):
-            ordered[i, ranks[other] // 2] = cov[max(own, other), min(own, other)]
+            ordered[i, ranks[other] // 2] = cov[max(variable, other), min(variable, other)]
         for j in range(i):
-            values[i * (i - 1) // 2 + j] = panel[j, own]
+            values[i * (i - 1) // 2 + j] = panel[j, variable]
     return is_regular
 
 
 @compiled
 def next_size(size: int) -> int:
-    """Sizes of the form 2^k and 3 * 2^k are whole lattices."""
-    return size * 3 // 2 if size & (size - 1) == 0 else size * 4 // 3
+    """Return the next size of the form 2^k or 3 * 2^k. Those are whole lattices."""
+    is_power_of_two = size & (size - 1) == 0
+    return size * 3 // 2 if is_power_of_two else size * 4 // 3
 
 
 @compiled
@@ -71,12 +85,18 @@ def _sample(
     seed: int,
     work: Array,
 ) -> tuple[float, float, int]:
-    n, (spline, shift), (rtol, size, most) = len(table), radial, budget
-    rows, generators = sweep.dense_rows(n), LEADING_GENERATORS[: n + 1].copy()
-    tally, top, done = np.zeros((sweep.TALLY_ROWS, REPLICATES)), -math.inf, 0
-    while size <= most:
-        for first in range(done, size, sweep.LANES):
-            lanes = min(size - first, sweep.LANES)
+    """Sample in growing rounds, as `sample_to_tolerance` does, and return `small_box`'s result."""
+    n = len(table)
+    spline, shift = radial
+    rtol, n_samples, most = budget
+    rows = sweep.dense_rows(n)
+    generators = LEADING_GENERATORS[: n + 1].copy()
+    tally = np.zeros((sweep.TALLY_ROWS, REPLICATES))
+    log_unit = -math.inf
+    n_done = 0
+    while n_samples <= most:
+        for first in range(n_done, n_samples, sweep.BATCH_SIZE):
+            lanes = min(n_samples - first, sweep.BATCH_SIZE)
             phases = radical_inverses(first // REPLICATES, (first + lanes) // REPLICATES)
             points = generators, phases, seed
             if len(spline):
@@ -84,18 +104,21 @@ def _sample(
             else:
                 sweep.start_normal(work, lanes)
             sweep.walk(table, values, rows, points, np.empty((n, lanes), np.float32), work)
-            top = sweep.add_weights(work, lanes, tally, top)
-        sums, squares = tally[sweep.SUMS], tally[sweep.SQUARES].sum()
-        _, error, is_collapsed = judge(sums, tally[sweep.COUNTS], squares)
-        log_value = top + math.log(sums.sum() / size)
+            log_unit = sweep.add_weights(work, lanes, tally, log_unit)
+        sums = tally[sweep.SUMS]
+        squares = tally[sweep.SQUARES].sum()
+        _, error, is_collapsed = error_statistics(sums, tally[sweep.COUNTS], squares)
+        log_value = log_unit + math.log(sums.sum() / n_samples)
         error += _ROUNDING * min(abs(log_value), n * _DEEPEST_SINGLE)
-        gain = 1 / math.expm1(-log_value) if log_value > LOG_NEAR_ONE else 1.0
-        shortfall = error * gain / rtol
-        if not 0 < shortfall * size <= most:
+        amplification = 1 / math.expm1(-log_value) if log_value > LOG_NEAR_ONE else 1.0
+        shortfall = error * amplification / rtol
+        # Give up if the budget is too small even for an error that falls as 1 / n_samples.
+        if not 0 < shortfall * n_samples <= most:
             break
         if shortfall <= 1 and not is_collapsed:
-            return log_value, error, size
-        done, size = size, next_size(size)
+            return log_value, error, n_samples
+        n_done = n_samples
+        n_samples = next_size(n_samples)
     return 0.0, 0.0, 0
 
 
@@ -108,48 +131,52 @@ def small_box(
     seed: int,
     work: Array,
 ) -> tuple[float, float, int]:
-    """log p, its error and the samples; no samples if it cannot keep to the budget.
+    """Return log p, its relative error and the samples spent; or zeros if it needs an engine.
 
-    `cov` has unit variances, and `limits` has the rows lower, upper and width. The budget is `rtol`
-    with the fewest and the most samples.
+    `cov` has unit variances, and `limits` has the rows lower, upper and width. `spline` is from
+    `student.scale_spline`. `budget` is ``rtol``, the fewest samples and the most.
     """
     n = len(cov)
-    ordered, table = np.empty((n, n)), np.empty((n, kernel.SLOPE + 1))
-    values, search = np.empty(n * (n - 1) // 2, np.float32), np.zeros((SEARCH_ROWS, n))
+    ordered = np.empty((n, n))
+    table = np.empty((n, kernel.SLOPE + 1))
+    values = np.empty(n * (n - 1) // 2, np.float32)
+    search = np.zeros((SEARCH_ROWS, n))
     if not _reorder(cov, limits, ordered, table, values):
         return 0.0, 0.0, 0
     if len(spline):
         shift = student.tilt_student(ordered, table, spline, _GAP, search, np.empty((n, n)))
+        is_tilted = not math.isnan(shift)
     else:
-        shift = 0 * tilt(ordered, table, 1.0, _GAP, search, np.empty((n, n)))
-    if math.isnan(shift):
+        shift = 0.0
+        is_tilted = math.isfinite(tilt(ordered, table, 1.0, _GAP, search, np.empty((n, n))))
+    if not is_tilted:
         return 0.0, 0.0, 0
     return _sample(table, values, (spline, shift), budget, seed, work)
 
 
 def most_samples(size: int, df: float | None, rtol: float | None, max_samples: int | None) -> int:
-    """What a small box may spend; 0 if it is not one."""
-    is_tabled = df is None or student.FEWEST_DF <= df <= student.MOST_DF
-    if size > LARGEST or rtol is None or not is_tabled:
+    """Return the samples that `small_box` may spend, or 0 if it does not suit the problem."""
+    is_df_supported = df is None or student.FEWEST_DF <= df <= student.MOST_DF
+    if size > _MOST_VARIABLES or rtol is None or not is_df_supported:
         return 0
-    return min(int((_MOST_WORK if df is None else _MOST_STUDENT_WORK) / size), max_samples or 2**30)
+    most_work = _MOST_WORK if df is None else _MOST_STUDENT_WORK
+    return min(int(most_work / size), max_samples or 2**30)
 
 
 def small_probability(problem: Problem) -> Probability | None:
-    """The answer, or None if the problem needs the engine proper."""
-    box = problem._box
+    """Return the result of `small_box`, or None if the problem needs an engine."""
     most = most_samples(problem.size, problem.df, problem.rtol, problem.max_samples)
     if not most or problem._guide:
         return None
     index = np.arange(problem.size)
-    log_value, error, count = small_box(
+    log_value, error, n_samples = small_box(
         np.ascontiguousarray(problem.cov.block(index, index)),
-        box.stacked(),
+        problem._box.stacked(),
         student.scale_spline(problem.df),
         (float(problem.rtol or 0), FIRST_ROUND, int(most)),
         problem.seed,
         np.empty(kernel.WORK_SIZE),
     )
-    if not count:
+    if not n_samples:
         return None
-    return Probability.from_log(log_value, rel_error=error, engine="dense", n_samples=count)
+    return Probability.from_log(log_value, rel_error=error, engine="dense", n_samples=n_samples)

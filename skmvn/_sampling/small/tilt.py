@@ -1,6 +1,8 @@
 """Newton's method for the minimax tilt, in the notation of `proposals.tilting`.
 
 It needs a regular covariance, and has neither that module's stages nor its conjugate gradients.
+Throughout, `table` is the kernel's, whose slopes are the standard deviations d; `search` has shape
+(SEARCH_ROWS, size); and `system` is scratch space of shape (size, size).
 """
 
 import math
@@ -10,14 +12,14 @@ from skmvn._core.typing import Array
 from skmvn._normal.interval import moments
 from skmvn._sampling.integrands.kernel import CENTRE, FORCE, LOWER, SLOPE, UPPER, WIDTH
 
-#: The rows of a search: the point, its truncated variances, and room to work.
+#: The rows of `search`: the point, its truncated variances, and scratch space.
 ETA, VARIANCE, _TRIAL, _STEP, _RESIDUAL, _CHANGE, _ROOT, SEARCH_ROWS = range(8)
 _MOST_STEPS = 100
 
 
 @reducing
 def dot(first: Array, second: Array, size: int) -> float:
-    """Of the leading `size` entries."""
+    """Return the dot product of the leading `size` entries."""
     total = 0.0
     for k in range(size):
         total += first[k] * second[k]
@@ -26,22 +28,28 @@ def dot(first: Array, second: Array, size: int) -> float:
 
 @compiled
 def cholesky(matrix: Array) -> bool:
-    """Factor the lower triangle in place; whether it is definite. LAPACK's call costs more."""
+    """Factor the lower triangle in place, and return whether the matrix is positive definite.
+
+    At these sizes, a call to LAPACK is slower.
+    """
     for i in range(len(matrix)):
         for j in range(i + 1):
-            left = matrix[i, j] - dot(matrix[i], matrix[j], j)
-            if i == j and not left > 0:
+            remainder = matrix[i, j] - dot(matrix[i], matrix[j], j)
+            if i == j and not remainder > 0:
                 return False
-            matrix[i, j] = math.sqrt(left) if i == j else left / matrix[j, j]
+            matrix[i, j] = math.sqrt(remainder) if i == j else remainder / matrix[j, j]
     return True
 
 
 @compiled
 def solve_newton(cov: Array, table: Array, search: Array, system: Array, vector: Array) -> None:
     """Multiply `vector` by R (V + R cov R)^-1 R, with V the variances and R^2 = (1 - V) / d^2."""
-    size, root, variance = len(cov), search[_ROOT], search[VARIANCE]
+    size = len(cov)
+    root = search[_ROOT]
+    variance = search[VARIANCE]
     for i in range(size):
         root[i] = math.sqrt(max(1 - variance[i], 0.0)) / table[i, SLOPE]
+        # The comparison adds V on the diagonal, with no branch in the loop.
         for j in range(i + 1):
             system[i, j] = root[i] * cov[i, j] * root[j] + (i == j) * variance[i]
     cholesky(system)
@@ -56,11 +64,15 @@ def solve_newton(cov: Array, table: Array, search: Array, system: Array, vector:
 
 @compiled
 def _bound(cov: Array, table: Array, scale: float, search: Array) -> float:
-    """The dual value at the trial point. It fills in the forces, the centres and the variances."""
-    size, total, eta, force = len(cov), 0.0, search[_TRIAL], search[_CHANGE]
+    """Return the dual value at the trial point, and fill in its forces, centres and variances."""
+    size = len(cov)
+    eta = search[_TRIAL]
+    force = search[_CHANGE]
+    total = 0.0
     for i in range(size):
         gain = scale / table[i, SLOPE]
-        low, high = table[i, LOWER] * gain - eta[i], table[i, UPPER] * gain - eta[i]
+        low = table[i, LOWER] * gain - eta[i]
+        high = table[i, UPPER] * gain - eta[i]
         log_mass, mean, search[VARIANCE, i] = moments(low, high, table[i, WIDTH] * gain)
         table[i, FORCE] = force[i] = mean / table[i, SLOPE]
         total += log_mass - mean * (eta[i] + 0.5 * mean)
@@ -72,15 +84,18 @@ def _bound(cov: Array, table: Array, scale: float, search: Array) -> float:
 
 @compiled
 def _newton_step(cov: Array, table: Array, search: Array, system: Array) -> float:
-    """Fill in the step, and give what it would gain."""
-    size, residual, change = len(cov), search[_RESIDUAL], search[_CHANGE]
+    """Fill in the step in eta, and return the Newton decrement: how far the bound may yet fall."""
+    size = len(cov)
+    residual = search[_RESIDUAL]
+    change = search[_CHANGE]
     for i in range(size):
         slope = table[i, SLOPE]
         residual[i] = slope * (search[ETA, i] + slope * table[i, FORCE]) - table[i, CENTRE]
         change[i] = -residual[i]
     solve_newton(cov, table, search, system, change)
     for i in range(size):
-        slope, variance = table[i, SLOPE], search[VARIANCE, i]
+        slope = table[i, SLOPE]
+        variance = search[VARIANCE, i]
         if variance > 0.99:
             search[_STEP, i] = -(residual[i] + dot(cov[i], change, size)) / (slope * variance)
         else:
@@ -94,17 +109,19 @@ def tilt(cov: Array, table: Array, scale: float, gap: float, search: Array, syst
 
     Returns the bound on the log weights once it can fall by less than `gap`; NaN if it never does.
     """
-    bound, length = math.inf, 0.0
+    bound = math.inf
+    length = 0.0  # The share of the step that is tried. There is no step yet.
     for _ in range(_MOST_STEPS):
         for i in range(len(cov)):
             search[_TRIAL, i] = search[ETA, i] + (length * search[_STEP, i] if length else 0.0)
-        found = _bound(cov, table, scale, search)
-        if not found <= bound + 1e-11 * (1 + abs(bound)):
+        trial_bound = _bound(cov, table, scale, search)
+        if not trial_bound <= bound + 1e-11 * (1 + abs(bound)):
             length *= 0.4
             continue
         for i in range(len(cov)):
             search[ETA, i] = search[_TRIAL, i]
-        bound, length = found, 1.0
+        bound = trial_bound
+        length = 1.0
         if _newton_step(cov, table, search, system) < gap:
             return bound
     return math.nan

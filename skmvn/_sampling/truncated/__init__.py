@@ -1,1 +1,1 @@
-"""Draws from a law cut to a box."""
+"""Draws from, and moments of, a normal or Student-t distribution truncated to a box."""

@@ -1,4 +1,4 @@
-"""The mean and the covariance of a law cut to a box, from the sweep's weighted draws."""
+"""The mean and the covariance of a truncated distribution, from the sweep's weighted draws."""
 
 import math
 from collections.abc import Iterator
@@ -18,101 +18,126 @@ from skmvn._sampling.estimators.tally import Tally
 from skmvn._sampling.integrands.sweep import Sweep
 from skmvn._sampling.points.lattice import REPLICATES, Points
 from skmvn._sampling.problem import Problem
-from skmvn._sampling.proposals.candidates import Candidates
+from skmvn._sampling.proposals.candidates import CandidateBuilder
 from skmvn._sampling.proposals.choice import choose_for_draws
 from skmvn._sampling.truncated.sampler import NO_POINT_FOUND
 
 _FIRST_ROUND = 2048
-#: For the noise in a deviation from 16 values, and for what no sample has seen.
-#: benchmarks/calibration.py checks the coverage that results.
-_INFLATION, _UNSEEN = 1.1, 0.75
+# benchmarks/calibration.py checks the coverage that results from these two.
+#: Widens the standard errors, which come from only 16 values.
+_INFLATION = 1.1
+#: The allowance for regions that no sample has hit, as a share of the largest weight.
+_UNSEEN = 0.75
 
 
 class Moments(NamedTuple):
+    """The estimated mean and covariance, with what is needed for the mean's error."""
+
     mean: Array
     cov: Array
-    #: A column for each randomisation. They spread ``a @ mean`` by ``|a @ noise|``.
+    #: A column for each randomisation. They give ``a @ mean`` the standard error ``|a @ noise|``.
     noise: Array
-    #: What no sample has seen may move a mean by this share of its deviation.
+    #: Regions that no sample has hit may move a mean by this share of its standard deviation.
     unseen: float
     converged: bool
 
     def mean_error(self, gain: Array) -> Array:
-        """One standard error of each entry of ``gain @ mean``."""
+        """Return one standard error of each entry of ``gain @ mean``."""
         variances = np.abs((gain @ (gain @ self.cov).T).diagonal())
         return np.hypot(np.linalg.norm(gain @ self.noise, axis=1), self.unseen * np.sqrt(variances))
 
 
-class _Sums:
-    """Weighted sums about the heaviest of the first draws, which keeps a narrow law's digits."""
+class _WeightedSums:
+    """Weighted sums of the draws and their products, relative to the largest weight.
+
+    They are taken about the heaviest of the first draws, so that a small variance does not cancel.
+    """
 
     def __init__(self, size: int) -> None:
-        self.tally, self._top, self._origin = Tally(), -math.inf, np.zeros((size, 1))
-        #: Of the powers 0, 1 and 2 of each variable, in each randomisation.
-        self._powers, self._products = np.zeros((3, size, REPLICATES)), np.zeros((size, size))
+        self.tally = Tally()
+        self._log_largest = -math.inf
+        self._origin = np.zeros((size, 1))
+        #: The sums of the powers 0, 1 and 2 of each variable, in each randomisation.
+        self._powers = np.zeros((3, size, REPLICATES))
+        self._products = np.zeros((size, size))
 
     def add(self, log_weights: Array, values: Array, scales: Array) -> None:
+        """Add the draws ``values / scales``, of shape (size, lanes)."""
         self.tally.add(log_weights)
-        if (top := max(self._top, log_weights.max())) == -math.inf:
+        log_largest = max(self._log_largest, log_weights.max())
+        if log_largest == -math.inf:
             return
-        if self._top == -math.inf:
+        if self._log_largest == -math.inf:
             heaviest = np.argmax(log_weights)
             self._origin = values[:, [heaviest]] / scales[heaviest]
-        shrink, roots = math.exp(self._top - top), np.exp(0.5 * (log_weights - top))
+        shrink = math.exp(self._log_largest - log_largest)
+        self._log_largest = log_largest
+        root_weights = np.exp(0.5 * (log_weights - log_largest))
         # The weight goes in first, since a scale may be so small that its draw would overflow.
-        weighed = values * (roots / scales) - self._origin * roots
-        self._top, self._products = top, shrink * self._products + weighed @ weighed.T
+        weighted = values * (root_weights / scales) - self._origin * root_weights
+        self._products = shrink * self._products + weighted @ weighted.T
         self._powers *= shrink
-        terms = roots[None] ** 2, weighed * roots, weighed**2
+        terms = root_weights[None] ** 2, weighted * root_weights, weighted**2
         for sums, term in zip(self._powers, terms, strict=True):
             sums += term.reshape(len(term), -1, REPLICATES).sum(axis=1)
 
     def moments(self, rtol: float) -> Moments:
+        """Return the estimates so far, and whether they meet `rtol`."""
         total = self._powers[0, 0].sum()
         weights, first, second = self._powers / total
-        step = first.sum(axis=1, keepdims=True)
-        cov = self._products / total - step * step.T
-        noise = _INFLATION * (first - step * weights)
+        offset = first.sum(axis=1, keepdims=True)  # Of the mean from the origin.
+        cov = self._products / total - offset * offset.T
+        noise = _INFLATION * (first - offset * weights)
         variance = cov.diagonal()[:, None]
-        variance_noise = second - 2 * step * first + (step**2 - variance) * weights
-        # A deviation has half the relative error of its variance.
+        variance_noise = second - 2 * offset * first + (offset**2 - variance) * weights
+        # A standard deviation has half the relative error of its variance.
         errors = np.linalg.norm([noise / np.sqrt(variance), variance_noise / variance / 2], axis=2)
         # Where limits seldom bind, the randomisations agree on a mean that lacks their effect. As
         # in a tally, the heaviest sample stands for that: its weight is 1.
         unseen = _UNSEEN / float(total)
         is_met = math.hypot(errors.max(), unseen) <= rtol and not self.tally.is_collapsed
-        return Moments(self._origin[:, 0] + step[:, 0], cov, noise, unseen, bool(is_met))
+        return Moments(self._origin[:, 0] + offset[:, 0], cov, noise, unseen, bool(is_met))
 
 
-def _sweep(problem: Problem, is_bounded: bool) -> Sweep:
+def _choose_sweep(problem: Problem) -> Sweep:
+    """Return a tilted or guided sweep on a dense factor."""
+
     def ladder(cov: Covariance, box: Box) -> Iterator[Factor]:
         yield dense_factor(cov, box, True, DEFAULT_MAX_MEMORY)
 
-    sweep = choose_for_draws(Candidates(problem, ladder, "lattice", DEFAULT_MAX_MEMORY)).integrand
+    builder = CandidateBuilder(problem, ladder, "lattice", DEFAULT_MAX_MEMORY)
+    sweep = choose_for_draws(builder).integrand
     assert isinstance(sweep, Sweep)
-    # Squares grow as 1 / r^2, so small scales are drawn that much more often.
-    return sweep if is_bounded or problem.df is None else sweep.favouring_small_scales()
+    if problem.df is None or np.isfinite(problem._box.width).all():
+        return sweep
+    # In an unbounded box squares grow as 1 / r^2, so small scales are drawn that much more often.
+    return sweep.favouring_small_scales()
 
 
 def cut_moments(problem: Problem) -> Moments:
-    """Until the errors of each mean and deviation are ``problem.rtol`` of that deviation."""
+    """Estimate the moments within the box, doubling the samples until they meet the tolerance.
+
+    The error of each mean and standard deviation must be within ``problem.rtol`` times that
+    standard deviation.
+    """
     if problem.size == 1 and problem.df is None:
         _, mean, variance = problem._box.moments()
         return Moments(mean, variance[None], np.zeros((1, 1)), 0.0, True)
-    sweep = _sweep(problem, bool(np.isfinite(problem._box.width).all()))
-    points, sums = Points("lattice", sweep.n_dimensions, problem.seed), _Sums(problem.size)
-    back, size = np.argsort(sweep.factor.order), _FIRST_ROUND
+    sweep = _choose_sweep(problem)
+    points = Points("lattice", sweep.n_dimensions, problem.seed)
+    sums = _WeightedSums(problem.size)
+    inverse_order = np.argsort(sweep.factor.order)
+    n_samples = _FIRST_ROUND
     while True:
-        for start in range(sums.tally.n_samples, size, sweep.lanes):
-            log_weights, values, scales = sweep.draws(
-                points.batch(slice(start, start + sweep.lanes))
-            )
-            sums.add(log_weights, values[back], scales)
-        is_last = size >= default_budget(3 * sweep.cost)
+        for start in range(sums.tally.n_samples, n_samples, sweep.lanes):
+            batch = points.batch(slice(start, start + sweep.lanes))
+            log_weights, values, scales = sweep.draws(batch)
+            sums.add(log_weights, values[inverse_order], scales)
+        is_last = n_samples >= default_budget(3 * sweep.cost)
         if sums.tally.effective_size > 2:
-            found = sums.moments(problem.rtol or NOMINAL_RTOL)
-            if found.converged or is_last:
-                return found
-        elif is_last or size >= LEAST_BUDGET:
+            moments = sums.moments(problem.rtol or NOMINAL_RTOL)
+            if moments.converged or is_last:
+                return moments
+        elif is_last or n_samples >= LEAST_BUDGET:
             raise ValueError(NO_POINT_FOUND)
-        size *= 2
+        n_samples *= 2
