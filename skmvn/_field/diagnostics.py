@@ -18,7 +18,8 @@ from skmvn._tables.suspicions import missing_code
 _FEWEST_ROWS = 20
 _NEIGHBOURS = 12
 #: In robust deviations, of y and of the warped y. Real wind and soil metals reach about half.
-_WILD, _WILD_WHEN_WARPED = 20.0, 7.0
+_WILD = 20.0
+_WILD_WHEN_WARPED = 7.0
 #: Sites this much closer along one axis than across it lie on lines, like drill holes.
 _UNLIKE_SPACING = 10
 #: A half-normal law has a skewness of 1, and the skew part cannot give more.
@@ -37,7 +38,10 @@ def warn_of_misfit(posterior: Posterior, labels: Any) -> None:
 
 
 def _departures(values: Array, nearest: Array) -> Array:
-    """From the neighbours' median, in the larger of two robust scales: theirs and the usual."""
+    """Each value's distance from its neighbours' median, in robust standard deviations.
+
+    Those are the larger of the neighbours' own and that of all such distances.
+    """
     around = values[nearest]
     middle = np.median(around, axis=1)
     gaps = np.abs(values - middle)
@@ -48,8 +52,9 @@ def _departures(values: Array, nearest: Array) -> Array:
 
 
 def _wild_row(posterior: Posterior, labels: Any) -> str | None:
-    """The fit bends to such a row, so this asks little of the fit."""
-    model, data = posterior.model, posterior.data
+    """The fit bends towards a wild row, so this uses the raw y, and not the fit's errors."""
+    model = posterior.model
+    data = posterior.data
     rows = np.flatnonzero(data.is_measured)
     if len(rows) < _FEWEST_ROWS:
         return None
@@ -64,7 +69,7 @@ def _wild_row(posterior: Posterior, labels: Any) -> str | None:
     if not is_wild.any():
         return None
     worst = int(np.argmax(raw * is_wild))
-    more = f" So do {is_wild.sum() - 1} more rows." * bool(is_wild.sum() > 1)
+    more = f" So do {is_wild.sum() - 1} more rows." if is_wild.sum() > 1 else ""
     return (
         f"Row {labels[rows[worst]]} contradicts its neighbours: y is {data.y[rows[worst]]:g} where "
         f"theirs is about {np.median(data.y[rows[nearest[worst]]]):g}, {raw[worst]:.0f} robust "
@@ -86,16 +91,19 @@ def _pile(posterior: Posterior) -> str | None:
 
 
 def _unlike_axes(posterior: Posterior) -> str | None:
-    model, data = posterior.model, posterior.data
+    model = posterior.model
+    data = posterior.data
     sites = data.sites[:, np.ptp(data.sites, axis=0) > 0]
     is_isotropic = not model.features and STRETCH not in posterior.values
     if not is_isotropic or model.geometry.metric == "geographic" or sites.shape[1] < 2:
         return None
     spreads = np.ptp(sites, axis=0)
-    cause, ratio = "spread", spreads.max() / spreads.min()
+    cause = "spread"
+    ratio = spreads.max() / spreads.min()
     if ratio <= UNLIKE_SPREAD:
         across = max(typical_spacing(np.delete(sites, k, axis=1)) for k in range(sites.shape[1]))
-        cause, ratio = "spacing", across / data.spacing
+        cause = "spacing"
+        ratio = across / data.spacing
         if ratio <= _UNLIKE_SPACING:
             return None
     return (
@@ -105,7 +113,8 @@ def _unlike_axes(posterior: Posterior) -> str | None:
 
 
 def _skewed_errors(posterior: Posterior) -> str | None:
-    model, data = posterior.model, posterior.data
+    model = posterior.model
+    data = posterior.data
     if model.knots is None or model.warp.curve or not data.is_measured.all():
         return None
     errors = posterior.held_out_errors(data.typical_rows(1000))

@@ -5,7 +5,7 @@ from typing import Any
 from skmvn._core.checks import DEFAULT_MAX_MEMORY
 from skmvn._core.naming import fill_docstring
 from skmvn._core.typing import RandomState
-from skmvn._field.base import Field
+from skmvn._field.regressor import Field
 from skmvn.engines._base import Engine
 
 _SHARED = {
@@ -43,6 +43,9 @@ _SHARED = {
     local_scale : bool
         Whether a prediction's spread follows the roughness of the data near it, with Student-t
         tails.
+    fill_gaps : bool or "auto", default="auto"
+        Whether, from 6,400 rows on, fits to thinned samples predict across wide gaps. ``"auto"``
+        is True if `n_members` is above 1.
     params : dict, optional
         Start values, or with ``optimizer=None`` the values to use, in the units of X and y.
     bounds : dict, optional
@@ -165,6 +168,7 @@ class SkewNormalField(Field):
         ceiling: float | None = None,
         n_members: int = 1,
         local_scale: bool = False,
+        fill_gaps: bool | str = "auto",
         params: dict[str, Any] | None = None,
         bounds: dict[str, Any] | None = None,
         engine: str | Engine = "auto",
@@ -191,6 +195,7 @@ class SkewNormalField(Field):
         self.ceiling = ceiling
         self.n_members = n_members
         self.local_scale = local_scale
+        self.fill_gaps = fill_gaps
         self.params = params
         self.bounds = bounds
         self.engine = engine
@@ -245,6 +250,7 @@ class GaussianField(Field):
         ceiling: float | None = None,
         n_members: int = 1,
         local_scale: bool = False,
+        fill_gaps: bool | str = "auto",
         params: dict[str, Any] | None = None,
         bounds: dict[str, Any] | None = None,
         optimizer: str | None = "crs",
@@ -268,6 +274,7 @@ class GaussianField(Field):
         self.ceiling = ceiling
         self.n_members = n_members
         self.local_scale = local_scale
+        self.fill_gaps = fill_gaps
         self.params = params
         self.bounds = bounds
         self.optimizer = optimizer
@@ -323,6 +330,7 @@ class AutoField(GaussianField):
         ceiling: float | None = None,
         n_members: int = 16,
         local_scale: bool = True,
+        fill_gaps: bool | str = "auto",
         params: dict[str, Any] | None = None,
         bounds: dict[str, Any] | None = None,
         optimizer: str | None = "crs",
@@ -347,6 +355,7 @@ class AutoField(GaussianField):
             ceiling=ceiling,
             n_members=n_members,
             local_scale=local_scale,
+            fill_gaps=fill_gaps,
             params=params,
             bounds=bounds,
             optimizer=optimizer,

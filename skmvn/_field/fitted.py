@@ -26,7 +26,7 @@ class Members:
     #: The distinct ones as a prediction uses them, with their weights; none if the mode serves.
     values: tuple[Values, ...] = ()
     weights: tuple[float, ...] = ()
-    #: Of the Student-t law that integrating the variance out leaves.
+    #: Of the Student-t distribution that integrating the variance out leaves.
     df: float = math.inf
     effective_size: float = math.nan
 
@@ -138,7 +138,8 @@ def from_format_1(state: State) -> State:
         return state
     old: Any = state.pop("_model")
     frame, data, params = (old[key] for key in ("frame", "data", "params"))
-    level, unit = frame["level"], frame["unit"]
+    level = frame["level"]
+    unit = frame["unit"]
     mirrored = {name: math.copysign(1, unit) * params[name] for name in ("location", "skew")}
     knots = {"sites": data["knots"], "kind": old["knot_kind"], "centered": data["centered"]}
     model = {
@@ -149,7 +150,8 @@ def from_format_1(state: State) -> State:
         "knots": knots if len(data["knots"]) else None,
         "noise": {},
     }
-    y, noise = level + unit * data["y"], unit**2 * data["noise"]
+    y = level + unit * data["y"]
+    noise = unit**2 * data["noise"]
     fitted: State = {
         "model": model,
         "data": {"sites": data["sites"], "y": y, "noise": noise},

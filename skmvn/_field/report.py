@@ -14,15 +14,15 @@ def user_values(table: ParameterTable, values: Values) -> Values:
 
 
 def reported_params(fitted: Fitted, choices: Choices) -> Values:
-    """A given value or bound comes back as it was."""
+    """``params_``. A value that was given, or that ended on a given bound, comes back exactly."""
     table = fitted.model.table(fitted.data)
-    out = {k: v for k, v in user_values(table, fitted.values).items() if table[k].is_public}
-    for name, value in out.items():
+    params = {k: v for k, v in user_values(table, fitted.values).items() if table[k].is_public}
+    for name, value in params.items():
         for own in (*choices.bounds.get(name, ()), choices.given.get(name, np.nan)):
             is_same = np.isclose(table[name].to_working(own), fitted.values[name], 1e-12, 0)
             value = np.where(is_same, own, value)
-        out[name] = value if table[name].shape else float(value)
-    return out
+        params[name] = value if table[name].shape else float(value)
+    return params
 
 
 def coefficients(fitted: Fitted, values: Values) -> dict[str, float]:
@@ -43,22 +43,23 @@ def _flat(params: Values) -> dict[str, float]:
 
 def member_rows(fitted: Fitted) -> list[dict[str, float]]:
     """The draws in the user's units; with one member, the fit itself."""
-    table, rows = fitted.model.table(fitted.data), []
+    table = fitted.model.table(fitted.data)
+    rows = []
     for values in fitted.members.draws if fitted.members else [fitted.values]:
         values = fitted.values | values
         row = {"nu": values["nu"], **_flat(user_values(table, values))}
         if "angle" in row:
             # Half a turn is no turn, so draws are shown about the fitted angle.
-            row["angle"] = (
-                (row["angle"] - fitted.values["angle"] + 90) % 180 - 90 + fitted.values["angle"]
-            )
+            middle = fitted.values["angle"]
+            row["angle"] = (row["angle"] - middle + 90) % 180 - 90 + middle
         rows.append(row | {f"coef[{name}]": v for name, v in coefficients(fitted, values).items()})
     return rows
 
 
 def reported_knots(fitted: Fitted, X: Array) -> Array:
     """The knots in the user's coordinates. Those on the sites are the rows of X themselves."""
-    knots, geometry = fitted.model.knots, fitted.model.geometry
+    knots = fitted.model.knots
+    geometry = fitted.model.geometry
     if knots is None:
         return np.empty((0, X.shape[1]))
     if knots.kind == "sites":
@@ -76,7 +77,9 @@ def _interval(drawn: list[float]) -> str:
 
 def _notes(fitted: Fitted) -> list[str]:
     """What the options did, beyond the parameters."""
-    curve, local, notes = fitted.model.warp.curve, fitted.local, []
+    curve = fitted.model.warp.curve
+    local = fitted.local
+    notes = []
     if curve:
         notes.append(
             f"The field is the Box-Cox transform of (y + {curve.shift:.5g}) / {curve.middle:.5g}."
@@ -100,13 +103,15 @@ def _notes(fitted: Fitted) -> list[str]:
 
 def summarise(title: str, fitted: Fitted, params: Values, figures: dict[str, str]) -> str:
     """A table of the parameters, and then of `figures`."""
-    model, table = fitted.model, fitted.model.table(fitted.data)
+    model = fitted.model
+    table = model.table(fitted.data)
     counts = {"sites": len(fitted.data), "censored": np.count_nonzero(fitted.data.censored)}
     counts["knots"] = len(model.knots.sites) if model.knots else 0
     sizes = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
     shown = {"nu": fitted.values["nu"], **_flat(user_values(table, fitted.values) | params)}
     shown |= {f"coef[{name}]": value for name, value in coefficients(fitted, fitted.values).items()}
-    width, draws = max(18, *(len(label) + 1 for label in shown)), member_rows(fitted)
+    width = max(18, *(len(label) + 1 for label in shown))
+    draws = member_rows(fitted)
     lines = [f"{title}: {sizes}, {fitted.algebra.approximation}"]
     for label, value in shown.items():
         name = label.partition("[")[0]

@@ -24,8 +24,9 @@ from skmvn._field.parameters import Values
 
 def _censor(sample: Sample, floor: float, ceiling: float) -> tuple[Array, Array]:
     """y and its censoring, with what is at or beyond a limit censored there."""
-    y, given = np.clip(sample.y, floor, ceiling), sample.censored
-    beyond = (y >= ceiling).astype(np.int8) - (y <= floor)
+    y = np.clip(sample.y, floor, ceiling)
+    given = sample.censored
+    beyond = np.select([y <= floor, y >= ceiling], [-1, 1]).astype(np.int8)
     if np.any(beyond * given < 0):
         row = int(np.argmin(beyond * given))
         raise ValueError(
@@ -44,16 +45,17 @@ def _censor(sample: Sample, floor: float, ceiling: float) -> tuple[Array, Array]
 def build(settings: Settings, sample: Sample) -> tuple[Model, Observations, Values]:
     """The model, its rows, and the values that the user's kernel holds."""
     covariates = Covariates.of(sample.table, sample.covariates)
-    own, kernel = sample.coordinates, settings.own_kernel
-    coordinates = sample.table.select(own)
-    X, names = coordinates.numbers(), coordinates.names
+    kernel = settings.own_kernel
+    coordinates = sample.table.select(sample.coordinates)
+    X = coordinates.numbers()
+    names = coordinates.names or [f"x{k}" for k in sample.coordinates]
     kind = resolve_kind(settings.anisotropy, X, sample.metric) if kernel is None else None
-    latitude_first = sample.metric == "geographic" and read_latitude_first(names)
+    latitude_first = sample.metric == "geographic" and read_latitude_first(coordinates.names)
     geometry = Geometry.of(X, sample.metric, latitude_first, by_column=kind == "axes")
     sites = geometry.sites(X)
 
     y, censored = _censor(sample, *settings.limits)
-    mean = Mean.of(covariates, X, settings.drift, names or [f"x{k}" for k in own], geometry)
+    mean = Mean.of(covariates, X, settings.drift, names, geometry)
     terms = mean.terms(covariates.encode(sample.table)[0], X)
     mean = mean.fitted_to(terms, censored == 0)
     knots = None
@@ -65,9 +67,9 @@ def build(settings: Settings, sample: Sample) -> tuple[Model, Observations, Valu
         anisotropy = Anisotropy.of(kind, geometry, sites) if kind else None
         bound = BoundKernel(MaternFunction(anisotropy=anisotropy), (), {}, {})
     else:
-        bound = bind(kernel, sample.table, own, sample.metric, warp.unit)
+        bound = bind(kernel, sample.table, sample.coordinates, sample.metric, warp.unit)
     noise = Noise(0.0 if np.ptp(sample.noise) else float(sample.noise[0]))
-    positions = () if kernel is None else tuple(own)
+    positions = () if kernel is None else tuple(sample.coordinates)
     model = Model(
         geometry,
         mean,

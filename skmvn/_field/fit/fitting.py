@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skmvn._core.runtime import Progress, child_seed, draw_seed, keep_freed_memory, warn
 from skmvn._core.typing import Array
 from skmvn._field.fit.building import build
-from skmvn._field.fit.members import draw_members
+from skmvn._field.fit.members import laplace_members, weighted_members
 from skmvn._field.fit.objective import Counter, PartialFit
 from skmvn._field.fit.optimize import Ending
 from skmvn._field.fit.sample import Sample
@@ -44,33 +44,44 @@ def fit_field(settings: Settings, sample: Sample) -> tuple[Fitted, Choices, int]
     """The fit, the user's choices, and the number of evaluations."""
     model, data, in_kernel = build(settings, sample)
     choices = _read_choices(settings, model.table(data), in_kernel)
-    is_searched, rows = settings.optimizer is not None, np.arange(len(data))
-    if choices.is_fixed_at_zero("nugget") if is_searched else choices.given.get("nugget") == 0:
+    is_searched = settings.optimizer is not None
+    held = choices.bounds if is_searched else choices.given
+    rows = np.arange(len(data))
+    if "nugget" in held and not np.any(held["nugget"]):
         rows = data.distinct_rows()
         if len(rows) < len(data):
             model, data, _ = build(settings, sample.take(rows))
     algebra = _algebra_for(settings.algebra, model, data)
     spaces = [Space(model, data, choices, nu, ClosedForm()) for nu in settings.smoothnesses]
-    space, seed = spaces[0], draw_seed(settings.random_state)
-    is_location_known = "location" in (choices.bounds if is_searched else choices.given)
-    form = (
-        ClosedForm(True, not is_location_known, False, True) if model.mean.names else ClosedForm()
-    )
-    standing = _standing(spaces, form, is_searched)
-    fitted = Fitted(model, data, algebra, space.start(), seed, *standing, form, rows=rows)
+    form = ClosedForm()
+    if model.mean.names:
+        form = ClosedForm(coef=True, location="location" not in held, is_integrated=True)
+    estimated, remarks = _estimated_names(spaces, form, is_searched)
+    seed = draw_seed(settings.random_state)
+    start = spaces[0].start()
+    fitted = Fitted(model, data, algebra, start, seed, estimated, remarks, form, rows=rows)
     n_evals = 0
     if not is_searched:
         fitted = _as_given(fitted, spaces)
-    elif not np.ptp(data.y) and space.allows("location", 0) and not len(model.law.rows(data)):
-        # For constant data the likelihood grows without end as the variances shrink.
-        zeros = dict.fromkeys(["location", *model.kernel.scales, "skew", "nugget"], 0)
-        point = space.point(space.start() | zeros)
-        fitted = _remark_on_bounds(replace(fitted, values=space.values(point)), space, point)
+    elif _is_constant(fitted, spaces[0]):
+        fitted = _as_constant(fitted, spaces[0])
     else:
         fitted, n_evals = _searched(fitted, settings, choices)
-    if fitted.members is None and settings.n_members > 1:
+    if settings.is_bayesian and fitted.members is None:
         fitted = replace(fitted, members=Members((fitted.values,) * settings.n_members))
     return fitted, choices, n_evals
+
+
+def _is_constant(fitted: Fitted, space: Space) -> bool:
+    is_all_measured = not len(fitted.model.law.rows(fitted.data))
+    return is_all_measured and not np.ptp(fitted.data.y) and space.allows("location", 0)
+
+
+def _as_constant(fitted: Fitted, space: Space) -> Fitted:
+    """The likelihood of constant data grows without end as the variances shrink."""
+    zeros = dict.fromkeys(["location", *fitted.model.kernel.scales, "skew", "nugget"], 0)
+    point = space.point(space.start() | zeros)
+    return _remark_on_bounds(replace(fitted, values=space.values(point)), space, point)
 
 
 def _read_choices(settings: Settings, table: ParameterTable, in_kernel: Values) -> Choices:
@@ -101,7 +112,7 @@ def _algebra_for(asked: Algebra, model: Model, data: Observations) -> Algebra:
     return replace(algebra, is_greedy=is_crowded or isinstance(model.kernel, Combination))
 
 
-def _standing(
+def _estimated_names(
     spaces: list[Space], form: ClosedForm, is_searched: bool
 ) -> tuple[tuple[str, ...], dict[str, str]]:
     """A name for each number that is estimated, and why others that are not fixed do not count."""
@@ -110,24 +121,28 @@ def _standing(
     remarks = {n: "no effect" for n in space.names(space.lower < space.upper) if n not in free}
     remarks |= dict.fromkeys(space.derived, "their geometric mean")
     if not is_searched:
-        solved = {*space.given, "coef", *["location"] * form.location}
+        solved = {*space.given, "coef"}
+        if form.location:
+            solved.add("location")
         remarks |= {name: "start value, not fitted" for name in free if name not in solved}
     counts = {name: space.is_free[space.table.slots[name]].sum() for name in free}
     estimated = [name for name in free if name not in remarks for _ in range(counts[name])]
-    return (*estimated, *["nu"] * (len(spaces) > 1)), remarks
+    if len(spaces) > 1:
+        estimated.append("nu")
+    return tuple(estimated), remarks
 
 
 def _as_given(fitted: Fitted, spaces: list[Space]) -> Fitted:
     """With no search, only the smoothness and the mean's coefficients are left to find."""
     if len(spaces) == 1 and not fitted.form.coef:
         return fitted
-    likelihood, options = fitted.likelihood(fitted.values, None), []
+    likelihood = fitted.likelihood(fitted.values, None)
+    options = []
     for values in (space.start() for space in spaces):
         try:
-            found = likelihood.evaluate(values, replace(fitted.form, is_integrated=False))
-            options.append(
-                (found.log_likelihood, likelihood.solved(values, fitted.form, found.solution))
-            )
+            evaluation = likelihood.evaluate(values, replace(fitted.form, is_integrated=False))
+            solved = likelihood.solved(values, fitted.form, evaluation.solution)
+            options.append((evaluation.log_likelihood, solved))
         except np.linalg.LinAlgError:
             # This smoothness loses; if all do, building the posterior reports it.
             options.append((-math.inf, values))
@@ -142,41 +157,55 @@ def _searched(fitted: Fitted, settings: Settings, choices: Choices) -> tuple[Fit
             fitted.model, fitted.data, fitted.algebra, choices, settings, fitted.seed, counter
         )
         modes, ending = search.run()
-        best, space = modes[0], modes[0].objective.space
+        best = modes[0]
         # Where the Gaussian fit wins, it says nothing of the skew.
         fitted = replace(fitted, values=fitted.values | {"skew": 0.0} | best.values)
-        if settings.n_members > 1 and best.value > -math.inf:
+        if best.value > -math.inf and settings.is_bayesian:
             fitted = _with_members(fitted, search, modes)
+        if best.value > -math.inf and settings.fills_gaps:
+            fitted = replace(fitted, thinned=fit_thinned(search, fitted.values))
     if ending in _ENDINGS:
         warn(_ENDINGS[ending], ConvergenceWarning)
-    return _remark_on_bounds(fitted, space, best.best.point), counter.count
+    return _remark_on_bounds(fitted, best.objective.space, best.best.point), counter.count
 
 
 def _with_members(fitted: Fitted, search: Search, modes: list[PartialFit]) -> Fitted:
+    """On many rows the posterior is so narrow that all the members would predict alike."""
     count = search.settings.n_members
-    members = draw_members(modes, count, search.is_small, child_seed(fitted.seed, 2))
+    seed = child_seed(fitted.seed, 2)
+    if search.is_small:
+        members = weighted_members(modes, count, seed)
+    else:
+        members = laplace_members(modes[0], count, seed)
     if members.effective_size < min(_FEWEST_EFFECTIVE, count):
         warn(
             f"The members are worth only {members.effective_size:.1f} draws, so they "
             "understate the parameters' uncertainty. Raise n_members, or fix some.",
             ConvergenceWarning,
         )
+    members = replace(members, values=tuple(fitted.values | own for own in members.values))
     form = replace(modes[0].objective.space.form, variance=False)
-    return replace(fitted, members=members, form=form, thinned=fit_thinned(search, fitted.values))
+    return replace(fitted, members=members, form=form)
 
 
 def _remark_on_bounds(fitted: Fitted, space: Space, point: Array) -> Fitted:
+    """Mark the parameters that ended on a bound, and warn of those for which that is no good."""
     lowest, highest = space.on_bounds(point)
+    harmless = {
+        name
+        for name, entry in space.table.items()
+        if entry.may_end_on_bound and name not in space.bounded
+    }
     # Data with no noise are no cause for alarm, unless they have no signal either.
     scales = set(fitted.model.kernel.scales)
-    has_signal = not scales or not scales <= set(lowest)
-    harmless = {name for name in space.may_vanish() if name in lowest and has_signal}
-    harmless |= {n for n, p in space.table.items() if p.may_end_on_bound and n not in space.bounded}
-    ends = [
-        f"{name}={np.array2string(np.array(entry.to_user(fitted.values[name])), formatter=_DIGITS)}"
-        for name, entry in space.table.items()
-        if name in {*lowest, *highest} - harmless and fitted.values.get(entry.needs or "", 1)
-    ]
+    if not scales or not scales <= set(lowest):
+        harmless |= set(space.may_vanish()) & set(lowest)
+    ends = []
+    for name, entry in space.table.items():
+        has_effect = entry.needs is None or fitted.values[entry.needs]
+        if name in {*lowest, *highest} - harmless and has_effect:
+            value = np.array(entry.to_user(fitted.values[name]))
+            ends.append(f"{name}={np.array2string(value, formatter=_DIGITS)}")
     if ends:
         warn(
             f"The fit ended on a bound: {', '.join(ends)}. The data may lie outside what the model "

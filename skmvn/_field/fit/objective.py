@@ -1,4 +1,4 @@
-"""The likelihood as a function of a point, and a climb on it."""
+"""The function that a search maximises, and a local search that is under way on it."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -19,8 +19,8 @@ from skmvn.engines._base import Engine
 
 #: Twelve halvings take a length from the sites' extent to below their spacing.
 _MOST_RETREATS = 12
-#: White noise has a log likelihood of -1.4 a site. Far below that, K is singular, or nearly.
-_HOPELESS = -10.0
+#: White noise has a log likelihood of -1.4 a row. Below this, K is singular, or nearly.
+_SINGULAR_VALUE = -10.0
 
 
 @dataclass
@@ -49,9 +49,9 @@ class Objective:
         return len(self.likelihood.data)
 
     def _record(self, value: float) -> None:
-        self._best = max(
-            self._best, value + self.likelihood.model.warp.log_unit(self.likelihood.data)
-        )
+        """Count an evaluation, and show the best value in the user's units."""
+        log_unit = self.likelihood.model.warp.log_unit(self.likelihood.data)
+        self._best = max(self._best, value + log_unit)
         self.counter.count += 1
         self.counter.progress.advance(
             1, f"best log likelihood {self._best:.2f}, {self.size:,} sites"
@@ -62,39 +62,45 @@ class Objective:
         return self.likelihood.model.log_prior(values, space.data, space.form.is_integrated)
 
     def evaluate(self, point: Array) -> Evaluation:
-        found = self.likelihood.evaluate(self.space.values(point), self.space.form, self.tolerance)
-        self.remember(point, found.solution)
-        return found
+        evaluation = self.likelihood.evaluate(
+            self.space.values(point), self.space.form, self.tolerance
+        )
+        self.remember(point, evaluation.solution)
+        return evaluation
 
     def remember(self, point: Array, solution: Array) -> None:
         self._solutions[point.tobytes()] = solution
 
     def solution(self, point: Array) -> Array:
+        """What an evaluation there solves for in closed form."""
         known = self._solutions.get(point.tobytes())
         return self.evaluate(point).solution if known is None else known
 
     def values(self, point: Array, solution: Array | None = None) -> Values:
         """All the parameters there, with those that are solved for."""
-        values, form = self.space.values(point), self.space.form
+        values = self.space.values(point)
+        form = self.space.form
         if not (form.coef or form.variance):
             return values
-        return self.likelihood.solved(
-            values, form, self.solution(point) if solution is None else solution
-        )
+        if solution is None:
+            solution = self.solution(point)
+        return self.likelihood.solved(values, form, solution)
 
     def __call__(self, point: Array, needs_slope: bool) -> tuple[float, Array]:
-        if (known := self._slopes.get(point.tobytes())) is not None:
-            return known
-        value, slope = -math.inf, np.zeros(len(point))
+        """The value, which is -inf where it cannot be computed, and on request its gradient."""
+        if point.tobytes() in self._slopes:
+            return self._slopes[point.tobytes()]
+        value = -math.inf
+        slope = np.zeros(len(point))
         try:
-            found = self.evaluate(point)
-            # A search would seek out the points where an unsettled EP errs in its favour.
-            if found.change < UNCONVERGED_CHANGE:
-                prior = self._log_prior(found.terms.values)
+            evaluation = self.evaluate(point)
+            # A search would seek out the points where an unconverged EP errs in its favour.
+            if evaluation.change < UNCONVERGED_CHANGE:
+                prior = self._log_prior(evaluation.terms.values)
                 if needs_slope:
-                    gradient = total([self.likelihood.gradient(found), prior.slopes])
+                    gradient = total([self.likelihood.gradient(evaluation), prior.slopes])
                     slope = self.space.slope(point, gradient)
-                value = found.log_likelihood + prior.value
+                value = evaluation.log_likelihood + prior.value
         except np.linalg.LinAlgError:
             pass  # Such a point is one that the search must leave; a final one is reported.
         self._record(value)
@@ -128,6 +134,7 @@ class PartialFit:
 
     @classmethod
     def at(cls, objective: Objective, point: Array, basis: Array | None = None) -> "PartialFit":
+        """One that has taken no step yet."""
         if basis is None:
             # It takes about eight sites to pin a coordinate down to within 1.
             basis = np.eye(len(point))[:, objective.space.is_free] / (1 + objective.size / 8) ** 0.5
@@ -147,17 +154,20 @@ class PartialFit:
         source = self.objective if self.value > -math.inf else self.objective.space
         return source.values(self.best.point)
 
-    def prospect(self) -> tuple[float, float]:
-        """The value here, and what Newton's step would add."""
-        value, slope = self.objective(self.best.point, True)
-        return value, 0.5 * float(np.sum((slope @ self.basis) ** 2))
-
     def curvature_basis(self) -> Array:
         space = self.objective.space
         return optimize.curvature_basis(self.objective, self.best.point, space.is_free, space.upper)
 
+    def moved_to(self, likelihood: Likelihood) -> "PartialFit":
+        """The same point on more rows, with the curvature that was measured on these."""
+        old = self.objective
+        # More rows in the same region add less than independent ones, whose power would be 0.5.
+        basis = self.curvature_basis() * (old.size / len(likelihood.data)) ** 0.4
+        return PartialFit.at(Objective(likelihood, old.space, old.counter), self.best.point, basis)
+
     def _polish(self, start: Array, max_evals: int) -> Optimum:
-        objective, space = self.objective, self.objective.space
+        objective = self.objective
+        space = objective.space
         if not space.is_free.any():
             return Optimum(start, objective(start, False)[0])
         bounds = space.lower, space.upper
@@ -170,10 +180,10 @@ class PartialFit:
         best = self._polish(self.best.point, max_evals)
         if best.ending == Ending.FAILED:
             # A line search also fails at the optimum itself, but there a fresh one does not.
-            best = max(self._polish(best.point, max_evals), best, key=lambda found: found.value)
+            best = max(self._polish(best.point, max_evals), best, key=lambda run: run.value)
         start = best.point
         for _ in range(_MOST_RETREATS):
-            if best.value < _HOPELESS * self.objective.size:
+            if best.value < _SINGULAR_VALUE * self.objective.size:
                 start = self.objective.space.retreat(start)
-                best = max(self._polish(start, max_evals), best, key=lambda found: found.value)
+                best = max(self._polish(start, max_evals), best, key=lambda run: run.value)
         return replace(self, best=best)

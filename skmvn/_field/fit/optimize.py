@@ -15,12 +15,16 @@ from skmvn._core.typing import Array
 #: Takes a point and whether its gradient is wanted. The value may be -inf.
 Function = Callable[[Array, bool], tuple[float, Array]]
 Bounds = tuple[Array, Array]
-#: In a logarithm, a factor of e.
+#: The longest first step of a polish. In a logarithm it is a factor of e.
 _LONGEST_STEP = 1.0
 
 
 class Ending(IntEnum):
-    CONVERGED, OUT_OF_EVALUATIONS, FAILED = range(3)
+    """How a run ended, from the best to the worst."""
+
+    CONVERGED = 0
+    OUT_OF_EVALUATIONS = 1
+    FAILED = 2
 
 
 class Optimum(NamedTuple):
@@ -37,7 +41,10 @@ class _Run:
     def __init__(
         self, algorithm: int, function: Function, origin: Array, basis: Array, bounds: Bounds
     ) -> None:
-        self._function, self._origin, self._basis, self._bounds = function, origin, basis, bounds
+        self._function = function
+        self._origin = origin
+        self._basis = basis
+        self._bounds = bounds
         self.optimizer = nlopt.opt(algorithm, basis.shape[1])
         self._best = Optimum(origin, -math.inf)
         self._worst = 0.0
@@ -120,6 +127,7 @@ def polish(
         return first if np.array_equal(point, start) else function(point, needs_slope)
 
     run = _Run(nlopt.LD_SLSQP, remembering, start, basis, bounds)
+    # In this basis the box is not upright, so its faces are linear constraints.
     moves = np.abs(basis).any(axis=1)
     faces = np.r_[basis[moves], -basis[moves]]
     room = np.r_[(bounds[1] - start)[moves], (start - bounds[0])[moves]]

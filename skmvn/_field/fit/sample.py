@@ -33,8 +33,8 @@ class Sample(NamedTuple):
     coordinates: list[int]
 
     def take(self, rows: Array) -> "Sample":
-        own = {name: getattr(self, name)[rows] for name in ("y", "noise", "censored")}
-        return self._replace(table=self.table.take(rows), **own)
+        vectors = {name: getattr(self, name)[rows] for name in ("y", "noise", "censored")}
+        return self._replace(table=self.table.take(rows), **vectors)
 
 
 def _roles(settings: Settings, table: Table) -> tuple[tuple[int, ...], list[int], set[int]]:
@@ -64,12 +64,12 @@ def read_sample(
     metric = metric_of(coordinates, metric)
 
     is_geographic = metric == "geographic"
-    record_ranges(
-        field,
-        table.with_labels(labels),
-        same_units=positions if settings.anisotropy in (None, "rotated") or is_geographic else (),
-        longitude=positions[named_order(coordinates.names) < 0] if is_geographic else None,
-    )
+    longitude = None
+    if is_geographic:
+        longitude = positions[1 if named_order(coordinates.names) < 0 else 0]
+    share_units = is_geographic or settings.anisotropy in (None, "rotated")
+    same_units = positions if share_units else ()
+    record_ranges(field, table.with_labels(labels), same_units=same_units, longitude=longitude)
     if settings.kernel is None:
         warn_of_row_numbers(coordinates)
     warn_of_labels(table, covariates)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, fields
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -32,7 +33,7 @@ def sampling_engine(engine: str | Engine) -> Engine | None:
 
 @dataclass(frozen=True)
 class Settings:
-    """The last three belong to the skewed field alone."""
+    """`knots`, `centered` and `engine` belong to the skewed field alone."""
 
     nu: float | str
     metric: str
@@ -56,6 +57,7 @@ class Settings:
     n_members: int = 1
     handle_unknown: str = "error"
     local_scale: bool = False
+    fill_gaps: bool | str = "auto"
     is_skewed: bool = False
     knots: Any = None
     centered: bool = True
@@ -81,6 +83,7 @@ class Settings:
         check_choice("anisotropy", self.anisotropy, KINDS)
         check_choice("warp", self.warp, (None, *POWERS))
         check_choice("local_scale", self.local_scale, (True, False))
+        check_choice("fill_gaps", self.fill_gaps, ("auto", True, False))
         check_choice("handle_unknown", self.handle_unknown, HANDLE_UNKNOWN)
         check_count("n_members", self.n_members)
         self._check_kernel()
@@ -108,20 +111,34 @@ class Settings:
                     f"there, as in Matern({name}={value!r})."
                 )
 
+    @cached_property
+    def _kernel_and_noise(self) -> tuple[Kernel | None, list[Any]]:
+        return (None, []) if self.kernel is None else without_white_noise(adapted(self.kernel))
+
     @property
     def own_kernel(self) -> Kernel | None:
         """The user's kernel, without any white noise; None for the default one."""
-        return None if self.kernel is None else without_white_noise(adapted(self.kernel))[0]
+        return self._kernel_and_noise[0]
 
     @property
     def white_noise(self) -> list[Any]:
         """The terms of the user's kernel that are a ``WhiteKernel``."""
-        return [] if self.kernel is None else without_white_noise(adapted(self.kernel))[1]
+        return self._kernel_and_noise[1]
+
+    @property
+    def is_bayesian(self) -> bool:
+        """Whether the parameters are averaged over their posterior, or set to their best."""
+        return self.n_members > 1
+
+    @property
+    def fills_gaps(self) -> bool:
+        return self.is_bayesian if self.fill_gaps == "auto" else bool(self.fill_gaps)
 
     @property
     def limits(self) -> tuple[float, float]:
         floor = -math.inf if self.floor is None else float(self.floor)
-        return floor, math.inf if self.ceiling is None else float(self.ceiling)
+        ceiling = math.inf if self.ceiling is None else float(self.ceiling)
+        return floor, ceiling
 
     @property
     def smoothnesses(self) -> tuple[float, ...]:

@@ -14,9 +14,12 @@ from skmvn._field.parameters import Choices, Parameter, Range, Values
 
 def _within(parameter: Parameter, low: Array, high: Array) -> Range:
     """The range within a user's bounds. A bound of 0 or infinity leaves that side's default."""
-    span, is_open = parameter.range, low < high
+    span = parameter.range
+    is_open = low < high
     least = parameter.transform.least
-    below, above = (high / 100, low * 100) if least >= 0 else (high - 1, low + 1)
+    # A default must leave some room beside the user's bound on the other side.
+    below = high / 100 if least >= 0 else high - 1
+    above = low * 100 if least >= 0 else low + 1
     low = np.where(is_open & (low == least), np.maximum(np.minimum(span.lower, below), least), low)
     high = np.where(high == np.inf, np.maximum(span.upper, above), high)
     first, start, last = (np.clip(value, low, high) for value in span[1:4])
@@ -25,42 +28,55 @@ def _within(parameter: Parameter, low: Array, high: Array) -> Range:
 
 
 class Space:
-    """Maps a point to the values of a model's parameters, at one smoothness."""
+    """Maps a point to the values of a model's parameters, at one smoothness.
+
+    A point goes through each parameter's transform, such as exp, and then through the parts'
+    reparametrisations. `lower` and `upper` bound it; the global search has narrower bounds.
+    """
 
     def __init__(
         self, model: Model, data: Observations, choices: Choices, nu: float, form: ClosedForm
     ) -> None:
-        self._model, self.data, self.nu, self.form = model, data, nu, form
+        self._model = model
+        self.data = data
+        self.nu = nu
+        self.form = form
         self.table = model.table(data)
         self.bounded = set(choices.bounds)
         self.given = model.completed(self.table.to_working(choices.given))
         self._reparametrisation = Reparametrisations(
             [part.reparametrisation(data, self.bounded) for part in model.parts]
         )
-        ranges = {name: entry.range for name, entry in self.table.items()}
-        for name, pair in choices.bounds.items():
-            if name in self.table:
-                ranges[name] = _within(self.table[name], *map(self.table[name].to_working, pair))
         self._reparametrised = self._reparametrisation.ranges
         #: Those that a reparametrisation works out from others.
         self.derived = [
             name for name, span in self._reparametrised.items() if span.lower == span.upper
         ]
-        solved = {"location": 0.0} if form.location else {}
-        solved |= {"coef": 0.0} if form.coef else {}
         #: The parameter that a common factor of the variances is solved for, if any is.
         self._solved_scale = model.kernel.sole_scale if form.variance else None
-        solved |= {self._solved_scale: 1.0} if self._solved_scale else {}
-        ranges |= self._reparametrised | {
-            name: Range.pinned(value) for name, value in solved.items()
-        }
-        rows = np.array([self._pack({n: r[k] for n, r in ranges.items()}) for k in range(5)])
+        ranges = self._ranges(choices)
+        points = [self._pack({name: span[k] for name, span in ranges.items()}) for k in range(5)]
         # A transform may reverse the order.
-        self.lower, self.search_lower, self._default, self.search_upper, self.upper = np.sort(
-            rows, 0
-        )
+        points = list(np.sort(points, axis=0))
+        self.lower, self.search_lower, self._default, self.search_upper, self.upper = points
         is_used = {name: not choices.is_fixed_at_zero(p.needs) for name, p in self.table.items()}
         self.is_free = (self.lower < self.upper) & (self.table.pack(is_used) > 0)
+
+    def _ranges(self, choices: Choices) -> dict[str, Range]:
+        """Within the user's bounds. What an evaluation solves for itself is pinned."""
+        ranges = {name: entry.range for name, entry in self.table.items()}
+        for name, pair in choices.bounds.items():
+            if name in self.table:
+                entry = self.table[name]
+                ranges[name] = _within(entry, *map(entry.to_working, pair))
+        ranges |= self._reparametrised
+        if self.form.location:
+            ranges["location"] = Range.pinned(0.0)
+        if self.form.coef:
+            ranges["coef"] = Range.pinned(0.0)
+        if self._solved_scale:
+            ranges[self._solved_scale] = Range.pinned(1.0)
+        return ranges
 
     def _pack(self, values: Values) -> Array:
         entries = self.table.items()
@@ -83,11 +99,10 @@ class Space:
 
     def slope(self, point: Array, gradient: Values) -> Array:
         """Turn a gradient in the parameters into one in the coordinates."""
-        own = self._unpack(point)
-        gradient = self._reparametrisation.pull_back(
-            self._reparametrisation.to_model(own), gradient
-        )
-        slopes = {name: entry.transform.slope(own[name]) for name, entry in self.table.items()}
+        searched = self._unpack(point)
+        values = self._reparametrisation.to_model(searched)
+        gradient = self._reparametrisation.pull_back(values, gradient)
+        slopes = {name: entry.transform.slope(searched[name]) for name, entry in self.table.items()}
         return self.table.pack(gradient) * self.table.pack(slopes)
 
     def start(self) -> Values:
@@ -98,7 +113,8 @@ class Space:
         return self._reparametrisation.to_model(self._unpack(self._default) | plain) | self.given
 
     def allows(self, name: str, value: float) -> bool:
-        slot, point = self.table.slots[name], self.table[name].transform.to_coordinate(value)
+        slot = self.table.slots[name]
+        point = self.table[name].transform.to_coordinate(value)
         return bool(np.all((self.lower[slot] <= point) & (point <= self.upper[slot])))
 
     def names(self, mask: Array) -> list[str]:
@@ -107,8 +123,8 @@ class Space:
 
     def on_bounds(self, point: Array) -> tuple[list[str], list[str]]:
         """The free parameters on their lower bounds, and those on their upper ones."""
-        margin = np.where(self.is_free, np.minimum(0.01, 1e-3 * (self.upper - self.lower)), -np.inf)
-        return self.names(point - self.lower < margin), self.names(self.upper - point < margin)
+        near = np.where(self.is_free, np.minimum(0.01, 1e-3 * (self.upper - self.lower)), -np.inf)
+        return self.names(point - self.lower < near), self.names(self.upper - point < near)
 
     def may_vanish(self) -> list[str]:
         """The parameters whose lower bound is neither the user's nor the model's."""

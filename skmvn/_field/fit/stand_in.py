@@ -16,21 +16,15 @@ from skmvn._field.model.whole import Model
 from skmvn._field.parameters import Values
 from skmvn._linalg.evaluated import PullBack
 
-#: This many compact windows hold this share of the sites.
-_WINDOWS, _WINDOW_SHARE = 4, 0.6
-
 
 def subset(data: Observations, size: int, seed: int) -> Observations:
-    """Compact windows, which keep the short distances, and a thinned set for the long ones."""
+    """A random sample of `size` rows, which does not depend on the order of the rows."""
     if len(data) <= size:
         return data
     shuffled = np.lexsort(data.inputs.T)[np.random.default_rng(seed).permutation(len(data))]
-    centres = data.inputs[shuffled[:_WINDOWS]]
-    windows = KDTree(data.inputs).query(centres, int(_WINDOW_SHARE * size / _WINDOWS))[1]
     # However few rows were measured, a stand-in must have some.
-    n_measured = 0 if data.is_measured.all() else size // 10
-    measured = shuffled[data.is_measured[shuffled]][:n_measured]
-    return data.take(_first_distinct(np.r_[windows.ravel(), measured, shuffled], size))
+    measured = shuffled[data.is_measured[shuffled]][: size // 10]
+    return data.take(_first_distinct(np.r_[measured, shuffled], size))
 
 
 def _first_distinct(index: Array, count: int) -> Array:
@@ -50,7 +44,7 @@ def with_few_knots(model: Model, data: Observations, count: int) -> Model:
 
 @dataclass(frozen=True)
 class _FewKnots(Knots):
-    """The other knots add only their mean and covariance. It serves the dense solver alone."""
+    """The knots at `gaussian_sites` add only their mean and covariance. For the dense solver."""
 
     gaussian_sites: Array
 

@@ -12,8 +12,6 @@ from skmvn._field.model.observations import Observations
 from skmvn._field.parameters import Values
 from skmvn._linalg.matern import matern
 
-#: A candidate this far behind in log likelihood, on the medium stand-in, is given up.
-_FAR_BEHIND = 20.0
 _PLAIN_MATERN = MaternFunction()
 
 
@@ -34,7 +32,8 @@ def skewed_starts(
     scale = math.sqrt(kernel.variance(gaussian))
     length = kernel.length(gaussian) or _PLAIN_MATERN.start_length
     lessened = {name: 0.85 * gaussian[name] for name in kernel.scales}
-    reparametrisation, starts = knots.reparametrisation(data, set()), []
+    reparametrisation = knots.reparametrisation(data, set())
+    starts = []
     short = 0.7 * knots.spacing
     for reach in (short, max(2.5 * short, min(0.5 * length, 0.1))):
         # About half of the variance that lies within that range.
@@ -51,16 +50,14 @@ def skew_mode(values: Values, knots: Knots) -> tuple[bool, bool]:
 
 
 def distinct_skews(candidates: list[PartialFit]) -> list[PartialFit]:
-    """Of those with the same sign and about the same range, the best; none that is far behind."""
+    """Of those with the same sign and about the same range, the best. They are one mode."""
 
     def is_same(one: Values, other: Values) -> bool:
         ratio = one["skew_length_scale"] / other["skew_length_scale"]
         return bool(one["skew"] * other["skew"] >= 0 and abs(math.log(ratio)) <= 0.5)
 
-    leader, *others = sorted(candidates, key=lambda candidate: -candidate.value)
-    kept = [leader]
-    for other in others:
-        is_new = not any(is_same(other.values, candidate.values) for candidate in kept)
-        if is_new and other.value > leader.value - _FAR_BEHIND:
-            kept.append(other)
+    kept: list[PartialFit] = []
+    for candidate in sorted(candidates, key=lambda candidate: -candidate.value):
+        if not any(is_same(candidate.values, better.values) for better in kept):
+            kept.append(candidate)
     return kept

@@ -12,9 +12,10 @@ from skmvn._field.fitted import Thinned
 from skmvn._field.model.geometry import Depths
 from skmvn._field.parameters import Choices, Values
 
-#: Each sample has this many times fewer rows than the last, and at least the second number.
-_THINNING, _FEWEST_ROWS = 8, 800
-#: Where the model is right, a sample's own fit gains this much by luck once in a thousand times.
+#: Each sample has this many times fewer rows than the last.
+_THINNING = 8
+_FEWEST_ROWS = 800
+#: Where the model is right, a sample's own fit has this gain about once in a thousand times.
 _GAIN_BY_CHANCE = 12.0
 
 
@@ -23,22 +24,27 @@ def fit_thinned(search: Search, mode: Values) -> tuple[Thinned, ...]:
     if search.model.features:
         # A user's kernel is the model at every distance.
         return ()
-    plain, found = _plain(search, mode), []
-    stretch, nearer = search.model.kernel.with_derived(mode), mode
-    size, start = len(search.data) // _THINNING, Depths(stretch, search.data.sites).typical()
+    gaussian = _gaussian_search(search, mode)
+    stretch = search.model.kernel.with_derived(mode)
+    nearer = mode
+    start = Depths(stretch, search.data.sites).typical()
+    size = len(search.data) // _THINNING
+    fits = []
     while size >= _FEWEST_ROWS:
         data = search.data.take(search.data.typical_rows(size))
-        own = replace(plain, data=data)
-        best = own.run()[0][0]
+        thinned = replace(gaussian, data=data)
+        (best, *_), _ = thinned.run()
         end = Depths(stretch, data.sites).typical()
-        if end > start and best.value > _value_of(nearer, best.objective, own) + _GAIN_BY_CHANCE:
+        gain = best.value - _value_of(nearer, best.objective, thinned)
+        if end > start and gain > _GAIN_BY_CHANCE:
             nearer = best.values
-            found.append(Thinned(mode | {"skew": 0.0} | nearer, size, start, end))
-        size, start = size // _THINNING, end
-    return tuple(found)
+            fits.append(Thinned(mode | {"skew": 0.0} | nearer, size, start, end))
+        size //= _THINNING
+        start = end
+    return tuple(fits)
 
 
-def _plain(search: Search, mode: Values) -> Search:
+def _gaussian_search(search: Search, mode: Values) -> Search:
     """A local search for a Gaussian field, on the mode's working scale."""
     power = {"power": mode["power"]} if "power" in mode else {}
     bounds = search.choices.bounds | {name: (value, value) for name, value in power.items()}

@@ -27,7 +27,6 @@ from skmvn._field.latent.propagation import (
     Prior,
 )
 from skmvn._field.likelihood.effects import ClosedForm, Effects
-from skmvn._field.likelihood.neighbour_reuse import has_similar_scales, has_similar_stretches
 from skmvn._field.model.knots import loadings
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.part import RowTerm, Term
@@ -118,9 +117,9 @@ class Likelihood:
         self.data = data
         self.algebra = algebra
         self._n_jobs = n_jobs
-        self._near = model.kernel.with_derived(near)
+        kernel = model.kernel.at(model.kernel.with_derived(near), data.inputs)
         noise = model.noise_variances(near, data).value
-        self.solver = algebra.solver(data.inputs, (model.kernel.at(self._near, data.inputs), noise))
+        self.solver = algebra.solver(data.inputs, (kernel, noise))
         self._n_knots = len(model.knots.sites) if model.knots else 0
         is_tiled = algebra.approximation == "vecchia" and self._n_knots > systems.MOST_DENSE
         self._tiles = None
@@ -136,15 +135,6 @@ class Likelihood:
         other._last = None
         other._surrogate = None
         return other
-
-    def suits(self, values: Values) -> bool:
-        """Whether the solver's neighbours are about the best under these values too."""
-        if self.algebra.approximation == "dense":
-            return True
-        values = self.model.kernel.with_derived(values)
-        if self.algebra.is_greedy:
-            return has_similar_scales(self._near, values, self.model.table(self.data))
-        return has_similar_stretches(self._near, values)
 
     def terms(self, values: Values, form: ClosedForm) -> Terms:
         values = self.model.kernel.with_derived(values)

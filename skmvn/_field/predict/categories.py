@@ -27,12 +27,14 @@ class LoneRows(NamedTuple):
 
 
 class CategoryPrior:
-    """In working units, for one posterior."""
+    """The prior of an unknown category's effect, in working units, for one posterior."""
 
     def __init__(self, mean: Mean, design: Array, slopes: Array, total_variance: float) -> None:
         """`slopes` multiply the mean's terms. `total_variance` serves where K is 1."""
-        self._mean, self._design = mean, design
-        self._slopes, self._total_variance = slopes, total_variance
+        self._mean = mean
+        self._design = design
+        self._slopes = slopes
+        self._total_variance = total_variance
 
     def _variance(self, effects: Array) -> float:
         if len(effects) < 2:
@@ -40,7 +42,7 @@ class CategoryPrior:
         return float(np.var(effects, ddof=1)) * (1 + 1 / len(effects))
 
     def _new_categories(self, places: Places) -> Iterator[tuple[Array, float]]:
-        """For each covariate with any: the rows' numbers of them or -1, and their variance."""
+        """For each covariate with new categories: each row's number, or -1; and the variance."""
         for k, block in enumerate(self._mean.covariates.blocks):
             if places.unseen is not None and places.unseen[:, k].max() >= 0:
                 yield places.unseen[:, k], self._variance(np.r_[0.0, self._slopes[block]])
@@ -62,8 +64,10 @@ class CategoryPrior:
     @cached_property
     def lone_rows(self) -> LoneRows:
         """A covariate of two values, such as an indicator made by hand, counts as categorical."""
-        covariates, terms = self._mean.covariates, self._mean.terms_of(self._design)
-        variances, is_lone = np.zeros(len(terms)), np.zeros(len(terms), dtype=bool)
+        covariates = self._mean.covariates
+        terms = self._mean.terms_of(self._design)
+        variances = np.zeros(len(terms))
+        is_lone = np.zeros(len(terms), dtype=bool)
         for levels, block in zip(covariates.levels, covariates.blocks, strict=True):
             own = terms[:, block]
             if not own.size:
@@ -75,7 +79,8 @@ class CategoryPrior:
                 continue
             categories = own[first]
             for k in np.flatnonzero((counts == 1) & (len(first) > 1)):
-                others, row = np.delete(categories, k, axis=0), first[k]
+                row = first[k]
+                others = np.delete(categories, k, axis=0)
                 terms[row, block] = others.mean(axis=0)
                 variances[row] += self._variance(others @ self._slopes[block])
                 is_lone[row] = True

@@ -3,87 +3,136 @@
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from skmvn._core.typing import Array
-from skmvn._field.fitted import Fitted
+from skmvn._field.fitted import Fitted, Thinned
 from skmvn._field.likelihood.measured import Likelihood
 from skmvn._field.likelihood.propagated import likelihood_of
+from skmvn._field.model.geometry import Depths
 from skmvn._field.model.observations import Places
-from skmvn._field.predict.local_scale import Roughness
+from skmvn._field.predict.local_scale import Roughness, choose_local_scale
 from skmvn._field.predict.posterior import Marginals, Posterior
 
-#: The nearest sites crowd on one shore of a gap, so it takes more of them to reach another.
+#: Times the fit's neighbours. The nearest rows lie on one side of a gap, so it takes more of them.
 _BREADTH = 4
 
 
-class GapFiller:
+class _Subsample(NamedTuple):
+    posterior: Posterior
+    #: For each training row, its position in the sample, or -1.
+    positions: Array
+
+
+class Gaps:
+    """The thinned fits of a field, from the densest sample to the thinnest. There may be none."""
+
+    def __init__(self, fitted: Fitted, likelihood: Likelihood) -> None:
+        self._fitted = fitted
+        self._levels = [_Level(fitted, likelihood, k) for k in range(len(fitted.thinned))]
+
+    @cached_property
+    def _depths(self) -> Depths:
+        fitted = self._fitted
+        return Depths(fitted.model.kernel.with_derived(fitted.values), fitted.data.sites)
+
+    def choose_local_scales(self, dfs: tuple[float, float]) -> tuple[Thinned, ...]:
+        """Give each thinned fit its own local scale, with those tails, and return them."""
+        for level in self._levels:
+            local = choose_local_scale(level.own_sample.posterior, dfs)
+            level.thinned = replace(level.thinned, local=local)
+        return tuple(level.thinned for level in self._levels)
+
+    def blend(self, marginals: Marginals, places: Places, is_noisy: bool) -> Marginals:
+        """Move the mode's `marginals` towards each thinned fit's, where the gap is deep enough."""
+        if self._levels:
+            depths = self._depths.at(places.sites, places.left_out is not None)
+            for level in self._levels:
+                marginals = level.blend(marginals, places, depths, is_noisy)
+        return marginals
+
+
+class _Level:
     """Kriges with one sample's parameters and roughness, from the next denser sample.
 
-    The first takes over from the mode. Each later one takes over the variance, but shares the mean
-    equally with those before it: they see the near shore best, and it sees furthest.
+    Deep in a gap, level k replaces the variance, and has the weight 1 / (k + 1) in the mean. So the
+    levels' means are averaged: the denser ones have more rows at the gap's edge, and the thinner
+    ones reach further across it.
     """
 
-    def __init__(self, fitted: Fitted, likelihood: Likelihood, level: int) -> None:
-        self._fitted, self._likelihood, self._level = fitted, likelihood, level
-        self._thinned = fitted.thinned[level]
+    def __init__(self, fitted: Fitted, likelihood: Likelihood, number: int) -> None:
+        self._fitted = fitted
+        self._likelihood = likelihood
+        self._number = number
+        self.thinned = fitted.thinned[number]
 
-    def _given(self, level: int, breadth: int) -> tuple[Posterior, Array]:
-        """The posterior given a sample, and each row's place in it, or -1. Level -1 is all rows."""
-        fitted, values = self._fitted, self._thinned.values
-        likelihood, places = self._likelihood.fresh(), np.arange(len(fitted.data))
-        if level >= 0:
-            rows = fitted.data.typical_rows(fitted.thinned[level].size)
-            model, data = replace(fitted.model, knots=None), fitted.data.take(rows)
-            likelihood = likelihood_of(model, data, fitted.algebra, values, None)
-            places[:], places[rows] = -1, np.arange(len(rows))
-        return Posterior(likelihood, values, fitted.form, fitted.seed, breadth), places
+    def _given(self, number: int, breadth: int) -> _Subsample:
+        """The posterior at this level's values, given the sample of a level; -1 is all the rows."""
+        fitted = self._fitted
+        values = self.thinned.values
+        if number < 0:
+            likelihood = self._likelihood.fresh()
+            positions = np.arange(len(fitted.data))
+        else:
+            rows = fitted.data.typical_rows(fitted.thinned[number].size)
+            model = replace(fitted.model, knots=None)
+            likelihood = likelihood_of(model, fitted.data.take(rows), fitted.algebra, values, None)
+            positions = np.full(len(fitted.data), -1)
+            positions[rows] = np.arange(len(rows))
+        posterior = Posterior(likelihood, values, fitted.form, fitted.seed, breadth)
+        return _Subsample(posterior, positions)
 
     @cached_property
-    def own(self) -> tuple[Posterior, Array]:
-        return self._given(self._level, breadth=2)
+    def own_sample(self) -> _Subsample:
+        return self._given(self._number, breadth=2)
 
     @cached_property
-    def _denser(self) -> tuple[Posterior, Array]:
-        return self._given(self._level - 1, _BREADTH)
+    def _denser_sample(self) -> _Subsample:
+        return self._given(self._number - 1, _BREADTH)
 
     @cached_property
     def _roughness(self) -> Roughness:
-        return Roughness(self.own[0])
+        return Roughness(self.own_sample.posterior)
 
     def _factors(self, places: Places) -> Array:
-        if self._thinned.local is None:
+        if self.thinned.local is None:
             return np.ones(len(places))
         if places.left_out is not None:
-            places = replace(places, left_out=self.own[1][places.left_out])
-        return self._roughness.factors(places, self._thinned.local)
+            places = replace(places, left_out=self.own_sample.positions[places.left_out])
+        return self._roughness.factors(places, self.thinned.local)
 
     def _moments(self, places: Places) -> Array:
-        """The noise-free means and variances. A row that the sample lacks is left out already."""
-        posterior, positions = self._denser
-        out = np.array(posterior.marginals(replace(places, left_out=None))[:2])
-        if places.left_out is not None and (is_held := positions[places.left_out] >= 0).any():
-            held = posterior.data.left_out(positions[places.left_out[is_held]])
-            out[:, is_held] = posterior.marginals(held)[:2]
-        return out
+        """Shape (2, n_places): the noise-free means and variances."""
+        posterior, positions = self._denser_sample
+        moments = np.array(posterior.marginals(replace(places, left_out=None))[:2])
+        if places.left_out is not None:
+            # A row that the sample lacks is left out already.
+            own = positions[places.left_out]
+            if (own >= 0).any():
+                left_out = posterior.data.left_out(own[own >= 0])
+                moments[:, own >= 0] = posterior.marginals(left_out)[:2]
+        return moments
 
     def blend(self, nearer: Marginals, places: Places, depths: Array, is_noisy: bool) -> Marginals:
-        """Its own say grows with the log of the depth."""
-        start, end = self._thinned.start, self._thinned.end
+        """Its share grows from 0 to 1 with the log of the depth, between its start and its end."""
+        start = self.thinned.start
         rows = np.flatnonzero(depths > start)
         if not len(rows):
             return nearer
-        share = np.minimum(np.log(depths[rows] / start) / math.log(end / start), 1.0)
-        # What a sample's nugget has over the mode's is the field's own fine detail.
-        nugget, places = self._thinned.values["nugget"], places.take(rows)
-        nugget -= 0 if is_noisy else min(nugget, self._fitted.values["nugget"])
+        share = np.minimum(np.log(depths[rows] / start) / math.log(self.thinned.end / start), 1.0)
+        nugget = self.thinned.values["nugget"]
+        if not is_noisy:
+            # What a sample's nugget has over the mode's is the field's own fine detail.
+            nugget -= min(nugget, self._fitted.values["nugget"])
+        places = places.take(rows)
         own_mean, own_variance = self._moments(places)
+        own_variance = self._factors(places) * (own_variance + nugget)
         mean = nearer.mean.copy()
         variance = nearer.error_variance.copy()
         spread = nearer.spread.copy()
-        mean[rows] += share * (own_mean - mean[rows]) / (self._level + 1)
-        own_variance = self._factors(places) * (own_variance + nugget)
+        mean[rows] += share * (own_mean - mean[rows]) / (self._number + 1)
         variance[rows] += share * (own_variance - variance[rows])
         spread[rows] *= 1 - share
         return Marginals(mean, variance, nearer.loadings, spread)

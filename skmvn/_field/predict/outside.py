@@ -14,19 +14,21 @@ from skmvn._linalg.sources import Covariance
 
 
 class OutsideShare:
-    """A Gaussian field that restores their variance and their mean.
+    """A Gaussian field with the mean and the variance that those missing knots would add.
 
-    It is 0 as far out as any observation lies, so the likelihood knows nothing of it.
+    Without it, predictions beyond the data would lose the skew part's variance. It is 0 as far out
+    as any observation lies, so the likelihood does not depend on it.
     """
 
     def __init__(self, knots: Knots, values: Values, sites: Array) -> None:
-        self._knots, self._values = knots, values
+        self._knots = knots
+        self._values = values
         self._tree = KDTree(knots.sites)
         self._reach = self._tree.query(sites)[0].max()
         self._inside = knots.power_sums(values, typical_sites(sites, 1024)).mean(1, keepdims=True)
 
     def moments(self, sites: Array) -> Array:
-        """Its mean and its variance, which come in over half a knot's cell."""
+        """Shape (2, n_sites): its mean and variance, which ramp up over half a knot's cell."""
         ramp = np.clip(2 * (self._tree.query(sites)[0] - self._reach) / self._knots.spacing, 0, 1)
         present = self._knots.power_sums(self._values, sites[ramp > 0])
         missing = np.zeros((3, len(sites)))

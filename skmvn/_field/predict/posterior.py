@@ -27,41 +27,60 @@ from skmvn._linalg.sources import Covariance, SumCovariance, UpdatedCovariance, 
 
 #: The numbers in a chunk's largest matrix: 8 MB.
 _CHUNK_NUMBERS = 2**20
+#: In working units, a standard deviation below this is the rounding of a variance.
+RESOLUTION = 1e-8
+#: The variances and the weights of a noise that is always 0.
+NO_NOISE = np.zeros(1), np.ones(1)
 
 
 class Marginals(NamedTuple):
-    """The noise-free field at some sites, one by one."""
+    """The field at some sites, each taken alone."""
 
     mean: Array
+    #: The variance of the Gaussian error.
     error_variance: Array
+    #: Shape (n_sites, n_knots).
     loadings: Array
     #: The variance that the knots add.
     spread: Array
 
-    def scaled(self, factors: Array, nugget: float) -> "Marginals":
-        """With the nugget added, and all variances multiplied by `factors`."""
-        variance = factors * (self.error_variance + nugget)
+    def plus(self, variance: Any) -> "Marginals":
+        """With independent Gaussian noise added."""
+        return self._replace(error_variance=self.error_variance + variance)
+
+    def scaled(self, factors: Array) -> "Marginals":
+        """With all variances multiplied by `factors`."""
+        variance = factors * self.error_variance
         return self._replace(error_variance=variance, spread=factors * self.spread)
 
 
 class Posterior:
-    """Its methods take a chunk of sites, of the size that `parts` gives, unless they say not."""
+    """Universal kriging. Methods take one chunk of sites, unless they say any number.
+
+    The *effects* are a step in the mean's coefficients and the knots, which multiply [F, C].
+    """
 
     def __init__(
         self, likelihood: Likelihood, values: Values, form: ClosedForm, seed: int, breadth: int = 2
     ) -> None:
         """Prediction is done once, so it can afford `breadth` times the fit's neighbours."""
-        self._likelihood, self._seed = likelihood, seed
-        self.model, self.data = likelihood.model, likelihood.data
-        found = likelihood.evaluate(values, form)
-        self.kriging = kriging_of(likelihood, found, breadth)
-        self.evaluation = replace(found, blocks=[])
-        self.values, self.effects = found.terms.values, found.effects
+        self._likelihood = likelihood
+        self._seed = seed
+        self.model = likelihood.model
+        self.data = likelihood.data
+        self.max_memory = likelihood.algebra.max_memory
+        evaluation = likelihood.evaluate(values, form)
+        self.kriging = kriging_of(likelihood, evaluation, breadth)
+        self.evaluation = replace(evaluation, blocks=[])
+        self.values = evaluation.terms.values
+        self.effects = evaluation.effects
         #: For an observation law's rows, this and the residuals are the pseudo-observations'.
-        self.noise = found.terms.noise.value
+        self.noise = evaluation.terms.noise.value
         self.kernel = partial(self.model.kernel.at, self.values)
         self.warp = self.model.warp.at(values)
-        self.knots, self.outside = self.model.active_knots(values), None
+        self.noise_mixture = self.model.law.noise_mixture(self.values) or NO_NOISE
+        self.knots = self.model.active_knots(values)
+        self.outside = None
         if self.knots and self.knots.kind == "lattice":
             self.outside = OutsideShare(self.knots, self.values, self.data.sites)
         residuals = self.residuals(self.effects.mean[:, None])
@@ -71,10 +90,11 @@ class Posterior:
         self._draws: Draws | None = None
 
     def _columns(self, places: Places) -> Array:
+        """[F, C], of shape (n_sites, n_effects)."""
         return effect_columns(self.model, self.evaluation.terms, places.sites, places.design).plain
 
     def _explained(self, places: Places, effects: Array) -> Array:
-        """At any number of sites, for each column of the effects."""
+        """``[F, C] @ effects``, at any number of sites."""
         parts = chunks(len(places), _CHUNK_NUMBERS // max(len(effects), 1))
         return np.vstack([self._columns(places.take(part)) @ effects for part in parts])
 
@@ -106,24 +126,43 @@ class Posterior:
         return self.evaluation.terms.residuals.value[:, None] - explained
 
     def draws(self) -> Draws | None:
-        """The knots' exact law, which is built on first use."""
+        """The knots' exact distribution, which is built on first use."""
         with self._lock:
             if self.evaluation.cut and self._draws is None:
-                limit = self._likelihood.algebra.max_memory
-                self._draws = Draws(self.evaluation.cut, self.effects.knot_means, self._seed, limit)
+                means = self.effects.knot_means
+                self._draws = Draws(self.evaluation.cut, means, self._seed, self.max_memory)
             return self._draws
 
-    def parts(self, size: int, n_columns: int, extra: int = 0) -> list[slice]:
+    def chunks(self, size: int, n_columns: int, extra: int = 0) -> list[slice]:
         """Chunks of new sites, with room for so many columns and `extra` numbers a site."""
         return chunks(size, max(_CHUNK_NUMBERS // (self.kriging.cost(n_columns) + extra), 64))
 
+    def known_noise(self, mean: Array, noise: Array) -> Array:
+        """Variances in the units of y, carried to the working scale by the warp's slope."""
+        if not noise.any():
+            return noise
+        y = np.clip(self.warp.inverse(mean), self.data.y.min(), self.data.y.max())
+        return noise * np.exp(2 * self.warp.log_slope(y))
+
+    def new_noise(self, mean: Array, noise: Array | None) -> Array:
+        """The whole variance of a new observation's noise, of which `noise` is known; or 0."""
+        if noise is None:
+            return np.zeros(len(mean))
+        variances, weights = self.noise_mixture
+        return self.values["nugget"] + weights @ variances + self.known_noise(mean, noise)
+
     def mean(self, places: Places, plan: Any = None) -> Array:
+        """The trend plus the kriged residuals."""
         plan = self.kriging.plan(places.inputs) if plan is None else plan
         return (self.trend(places, self.effects.mean[:, None]) + self._interpolate(plan))[:, 0]
 
     def _effect_errors(self, places: Places, plan: Any) -> tuple[Array, Array]:
         """What kriging leaves of the columns: the coefficients' own error, and the loadings."""
         return self.effects.split(self._columns(places) - self._interpolate_columns(plan))
+
+    def loadings(self, places: Places) -> Array:
+        """Shape (n_sites, n_knots): what each knot adds to the error of a prediction."""
+        return self._effect_errors(places, self.kriging.plan(places.inputs))[1]
 
     def knot_spread(self, loadings: Array) -> Array:
         """A matrix whose outer product is the covariance that the knots add."""
@@ -138,13 +177,13 @@ class Posterior:
         is_lone = np.isin(rows, lone.rows)
         if is_lone.any():
             which = np.searchsorted(lone.rows, rows[is_lone])
-            found = self._hold_out_at(rows[is_lone], lone.design[which])
-            errors[is_lone], variances[is_lone] = found
+            design = lone.design[which]
+            errors[is_lone], variances[is_lone] = self._hold_out_at(rows[is_lone], design)
             variances[is_lone] += lone.variances[which]
         return errors, variances
 
     def _hold_out_at(self, rows: Array, design: Array) -> tuple[Array, Array]:
-        """The same for rows that are alone in their category, as if they had that `design`.
+        """`_hold_out` for rows that are alone in their category, as if they had that `design`.
 
         Such a row only fixes its category's effect, so it says nothing of the other effects.
         """
@@ -159,17 +198,17 @@ class Posterior:
         return residuals - columns @ self.effects.mean, variances + spread
 
     def marginals(self, places: Places) -> Marginals:
-        """For rows that are left out, the knots' share counts as Gaussian error."""
+        """Of the noise-free field. For rows that are left out, the knots' share is Gaussian."""
         if (rows := places.left_out) is not None:
             errors, variances = self._hold_out(rows)
-            own = self.evaluation.terms.residuals.value[rows]
-            mean = self.model.mean.at(self.values, places.design) + own - errors
+            residuals = self.evaluation.terms.residuals.value[rows]
+            mean = self.model.mean.at(self.values, places.design) + residuals - errors
             variance = np.maximum(variances - self.noise[rows], 0.0)
             return Marginals(mean, variance, np.empty((len(rows), 0)), np.zeros(len(rows)))
         plan = self.kriging.plan(places.inputs)
-        own, loadings = self._effect_errors(places, plan)
+        mean_errors, loadings = self._effect_errors(places, plan)
         # Where there is no error left, rounding leaves a variance of either sign.
-        variance = np.maximum(self.kriging.error_variance(plan), 0.0) + row_squares(own)
+        variance = np.maximum(self.kriging.error_variance(plan), 0.0) + row_squares(mean_errors)
         if self.outside:
             variance += self.outside.moments(places.sites)[1]
         if places.unseen is not None:
@@ -177,26 +216,35 @@ class Posterior:
         spread = row_squares(self.knot_spread(loadings))
         return Marginals(self.mean(places, plan), variance, loadings, spread)
 
+    def moments(self, places: Places) -> tuple[Array, Array]:
+        """The mean and the variance of the noise-free field, at any number of sites."""
+        means = np.empty(len(places))
+        variances = np.empty(len(places))
+        for rows in self.chunks(len(places), len(self.effects.mean)):
+            marginals = self.marginals(places.take(rows))
+            means[rows] = marginals.mean
+            variances[rows] = marginals.error_variance + marginals.spread
+        return means, variances
+
     def held_out_errors(self, rows: Array) -> Array:
-        """For any number of rows: y less its prediction from the others, in deviations."""
+        """The standardised leave-one-out errors of any number of rows, on the working scale."""
         mean, variance, _, _ = self.marginals(self.data.left_out(rows))
         noise = self.model.noise_variances(self.values, self.data).value[rows]
-        return (self.warp.forward(self.data.y[rows]) - mean) / np.sqrt(
-            np.maximum(variance + noise, 1e-16)
-        )
+        deviations = np.sqrt(np.maximum(variance + noise, RESOLUTION**2))
+        return (self.warp.forward(self.data.y[rows]) - mean) / deviations
 
     def joint(self, places: Places) -> tuple[Array, Array, Covariance]:
         """At any number of sites: the mean, the loadings, and the error's covariance."""
         pieces = []
-        for part in map(places.take, self.parts(len(places), len(self.effects.mean))):
+        for part in map(places.take, self.chunks(len(places), len(self.effects.mean))):
             plan = self.kriging.plan(part.inputs)
             pieces.append((self.mean(part, plan), *self._effect_errors(part, plan)))
-        mean, own, loadings = map(np.concatenate, zip(*pieces, strict=True))
+        mean, low_rank, loadings = map(np.concatenate, zip(*pieces, strict=True))
         cov = self.kriging.error_covariance(places.inputs)
         if places.unseen is not None:
-            own = np.hstack([own, self.categories.factor(places)])
-        if own.size:
-            cov = UpdatedCovariance(cov, own[:, :0], own)
+            low_rank = np.hstack([low_rank, self.categories.factor(places)])
+        if low_rank.size:
+            cov = UpdatedCovariance(cov, low_rank[:, :0], low_rank)
         if self.outside:
             cov = SumCovariance(cov, self.outside.covariance(places.sites))
         return mean, loadings, cov

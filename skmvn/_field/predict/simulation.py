@@ -12,14 +12,17 @@ from skmvn._linalg.draws import draw_gaussian
 def _effects(
     posterior: Posterior, count: int, seed: int, rng: np.random.Generator, is_gaussian: bool
 ) -> Array:
-    """Given the data: the coefficients' step, and the knots, exact unless `is_gaussian`."""
+    """Draws of the coefficients' step and of the knots given the data, one a column.
+
+    The knots' are exact, or if `is_gaussian` normal with the same moments.
+    """
     effects = posterior.effects
     if is_gaussian or not (draws := posterior.draws()):
         spread = effects.spread(np.eye(len(effects.mean)))
         return effects.mean[:, None] + spread @ rng.standard_normal((spread.shape[1], count))
     x = draws.draw(count, child_seed(seed, 0))
-    own = effects.root @ rng.standard_normal((effects.root.shape[1], count))
-    return np.r_[effects.step(x) + own, x]
+    scatter = effects.root @ rng.standard_normal((effects.root.shape[1], count))
+    return np.r_[effects.step(x) + scatter, x]
 
 
 def simulate(
@@ -30,28 +33,33 @@ def simulate(
     conditional: bool,
     is_gaussian: bool,
 ) -> Array:
-    """Noise-free fields of shape (n_sites, count), in working units."""
-    rng, data, sites = np.random.default_rng(seed), posterior.data, places.sites
+    """Noise-free fields of shape (n_sites, count), in working units.
+
+    Gaussian draws are multiplied by the sign of y's skewness, so that -y gives their mirror images.
+    """
+    rng = np.random.default_rng(seed)
+    data = posterior.data
+    sites = places.sites
     if conditional:
         effects = _effects(posterior, count, seed, rng, is_gaussian)
     else:
         x = posterior.knots.draw(count, rng) if posterior.knots else np.empty((0, count))
         effects = np.r_[np.zeros((len(posterior.effects.root), count)), x]
-    out = posterior.trend(places, effects)
+    fields = posterior.trend(places, effects)
     if posterior.outside:
-        out += data.skew_sign * draw_gaussian(posterior.outside.covariance(sites), count, rng)
+        fields += data.skew_sign * draw_gaussian(posterior.outside.covariance(sites), count, rng)
     if places.unseen is not None:
         factor = posterior.categories.factor(places)
-        out += data.skew_sign * factor @ rng.standard_normal((factor.shape[1], count))
+        fields += data.skew_sign * factor @ rng.standard_normal((factor.shape[1], count))
     if not conditional:
-        return out + data.skew_sign * draw_gaussian(posterior.kernel(places.inputs), count, rng)
+        return fields + data.skew_sign * draw_gaussian(posterior.kernel(places.inputs), count, rng)
     # A free draw, corrected by the kriging of its misfit (Journel and Huijbregts 1978).
-    both = draw_gaussian(posterior.kernel(np.r_[data.inputs, places.inputs]), count, rng)
-    observed, free = np.split(both, [len(data)])
+    prior = draw_gaussian(posterior.kernel(np.r_[data.inputs, places.inputs]), count, rng)
+    observed, free = np.split(prior, [len(data)])
     observed += np.sqrt(posterior.noise)[:, None] * rng.standard_normal(observed.shape)
     misfit = posterior.residuals(effects) - data.skew_sign * observed
     interpolate = posterior.kriging.interpolator(lambda rows: misfit[rows])
-    for part in posterior.parts(len(sites), count):
+    for part in posterior.chunks(len(sites), count):
         plan = posterior.kriging.plan(places.inputs[part])
-        out[part] += data.skew_sign * free[part] + interpolate(plan)
-    return out
+        fields[part] += data.skew_sign * free[part] + interpolate(plan)
+    return fields

@@ -1,9 +1,9 @@
-"""The predictive law as a normal mixture over draws of the knots."""
+"""A skewed field's distribution at a site, as a normal mixture over draws of the knots."""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr
@@ -11,26 +11,58 @@ from scipy.special import log_ndtr, logsumexp, ndtr
 from skmvn._core.jit import reducing
 from skmvn._core.typing import Array
 from skmvn._field.latent.draws import Draws
+from skmvn._field.predict.posterior import RESOLUTION, Marginals
 from skmvn._law.protocol import Law
+from skmvn._law.student import StudentLaw
+from skmvn._law.transformed import Transform, TransformedLaw
 from skmvn._normal.fast import exp_negative, normal_cdf
 from skmvn._normal.interval import LOG_ROOT_2PI
+from skmvn._normal.student import Tails
 
 #: Binning the centres this finely moves a quantile by far less than their sampling noise does.
 _BINS = 256
 
 
+class KnotGroups(NamedTuple):
+    """The distribution of the knots' share at each site, as a few point masses."""
+
+    #: Shape (n_sites, n_groups): each group's mean, in standard deviations of that share.
+    offsets: Array
+    #: Shape (n_groups,): the groups' probabilities.
+    shares: Array
+
+
 def knot_shape(loadings: Array, draws: Draws) -> Array:
-    """The fixed draws of each site's ``loadings @ x``, standardised."""
+    """Shape (n_sites, n_draws): the fixed draws of ``loadings @ x``, standardised by site."""
     centres = loadings @ draws.fixed
     centres -= centres.mean(axis=1, keepdims=True)
     return centres / np.sqrt(np.maximum(np.mean(centres**2, axis=1, keepdims=True), 1e-300))
 
 
-def grouped(shape: Array, cuts: Array) -> tuple[Array, Array]:
-    """The means of each row between its quantiles at some normal scores, and the groups' shares."""
-    edges = np.unique(np.round(ndtr(np.r_[-np.inf, cuts, np.inf]) * shape.shape[1]).astype(int))
+def grouped(shape: Array, cuts: Array) -> KnotGroups:
+    """Group each row of `shape` between its quantiles at the normal scores `cuts`."""
+    n_draws = shape.shape[1]
+    edges = np.unique(np.round(ndtr(np.r_[-np.inf, cuts, np.inf]) * n_draws).astype(int))
     sums = np.add.reduceat(np.sort(shape, axis=1), edges[:-1], axis=1)
-    return sums / np.diff(edges), np.diff(edges) / shape.shape[1]
+    return KnotGroups(sums / np.diff(edges), np.diff(edges) / n_draws)
+
+
+def group_laws(
+    marginals: Marginals, groups: KnotGroups, tails: Tails, warp: Transform
+) -> list[TransformedLaw]:
+    """One distribution for each group. Their mixture has the mean and variance of `marginals`."""
+    offsets, shares = groups
+    variance = marginals.error_variance + marginals.spread
+    between = marginals.spread * (offsets**2 @ shares)
+    # The groups must overlap, or the density would have a bump for each.
+    step = np.median(np.abs(np.diff(offsets)), axis=1) if len(shares) > 1 else 0.0
+    kept = np.minimum(between, variance / (1 + 0.3 * step**2))
+    offsets = offsets * np.sqrt(marginals.spread * kept / np.maximum(between, 1e-300))[:, None]
+    scale = np.sqrt(variance - kept)
+    return [
+        TransformedLaw(StudentLaw(marginals.mean + offset, scale, tails, RESOLUTION), warp)
+        for offset in offsets.T
+    ]
 
 
 @dataclass
@@ -42,7 +74,6 @@ class MixtureLaw(Law):
     loadings: Array
     spread: Array
     draws: Draws
-    resolution: float
 
     def __post_init__(self) -> None:
         self.size = len(self.mean)
@@ -63,11 +94,17 @@ class MixtureLaw(Law):
         return _mixture_cdf(-sign * self._centres, self.deviation, sign * (self.mean - threshold))
 
     def log_density(self, y: Array) -> Array:
-        """Each row's most telling knot is integrated exactly, which gives true tails."""
-        draws, variance = self.draws, np.maximum(self.deviation, self.resolution)[:, None] ** 2
+        """The mean over the draws, with each site's most influential knot integrated exactly.
+
+        Given the other knots, that one is a truncated normal, so its sum with the Gaussian error
+        has an extended skew-normal density. A plain mixture's tails would end with its draws.
+        """
+        draws = self.draws
+        variance = np.maximum(self.deviation, RESOLUTION)[:, None] ** 2
         knot = np.argmax(self.loadings**2 / draws.own_precision.T, axis=1)
         weight = self.loadings[np.arange(len(knot)), knot][:, None]
-        centre, spread = draws.own_centre[knot], 1 / draws.own_precision[knot]
+        centre = draws.own_centre[knot]
+        spread = 1 / draws.own_precision[knot]
         gap = (y - self.mean + self.loadings @ draws.mean)[:, None] - self.loadings @ draws.fixed
         gap += weight * (draws.fixed[knot] - centre)
         total = variance + weight**2 * spread
@@ -83,7 +120,9 @@ def _mixture_cdf(centres: Array, deviations: Array, limits: Array) -> Array:
     """For each row, the chance that a centre plus normal noise is at most its limit."""
     out = np.zeros(len(centres))
     for i in range(len(centres)):
-        row, inverse, total = centres[i], 1 / max(deviations[i], 1e-150), 0.0
+        row = centres[i]
+        inverse = 1 / max(deviations[i], 1e-150)
+        total = 0.0
         for s in range(len(row)):
             total += normal_cdf((limits[i] - row[s]) * inverse)
         out[i] = total / len(row)
@@ -92,22 +131,27 @@ def _mixture_cdf(centres: Array, deviations: Array, limits: Array) -> Array:
 
 @reducing
 def _binned_quantile(masses: Array, deviation: float, level: float, x: float) -> float:
-    """Newton's method within a bracket, for masses at 0, 1, 2, ... and a level up to a half."""
-    low, high = -40 * deviation, len(masses) + deviation
+    """The quantile of normals with those `masses` at 0, 1, 2, ..., for a level up to a half.
+
+    It takes Newton's steps on the log of the distribution function from `x`, within a bracket.
+    """
+    low = -40 * deviation
+    high = len(masses) + deviation
     for _ in range(100):
-        below, density = 0.0, 0.0
+        below = 0.0
+        density = 0.0
         for k in range(len(masses)):
             z = (x - k) / deviation
             below += masses[k] * normal_cdf(z)
             density += masses[k] * exp_negative(-0.5 * z * z - LOG_ROOT_2PI)
         if abs(below - level) < 1e-10 * level:
             break
-        low, high = (x, high) if below < level else (low, x)
-        x -= (
-            deviation * below * math.log(below / level) / density
-            if below > 0 and density > 0
-            else 1e300
-        )
+        if below < level:
+            low = x
+        else:
+            high = x
+        if below > 0 and density > 0:
+            x -= deviation * below * math.log(below / level) / density
         if not low < x < high:
             x = 0.5 * (low + high)
     return x
@@ -117,14 +161,17 @@ def _binned_quantile(masses: Array, deviation: float, level: float, x: float) ->
 def _fill_quantiles(
     centres: Array, deviations: Array, tails: Array, is_upper: Array, guesses: Array
 ) -> None:
+    """Refine `guesses`, of shape (n_sites, n_levels), to the quantiles with those `tails`."""
     for i in range(len(centres)):
-        least, masses = centres[i].min(), np.zeros(_BINS + 1)
+        least = centres[i].min()
+        masses = np.zeros(_BINS + 1)
         step = max((centres[i].max() - least) / (_BINS - 1), 1e-9 * deviations[i], 1e-150)
         for centre in centres[i]:
             position = (centre - least) / step
             masses[int(position)] += (1 - position % 1) / centres.shape[1]
             masses[int(position) + 1] += position % 1 / centres.shape[1]
-        deviation, mirrored = max(deviations[i] / step, 0.5), masses[::-1].copy()
+        deviation = max(deviations[i] / step, 0.5)
+        mirrored = masses[::-1].copy()
         for k in range(len(tails)):
             x = (guesses[i, k] - least) / step
             if not is_upper[k]:
