@@ -41,7 +41,7 @@ def named_direction(name: Any, *, is_strict: bool = False) -> int:
     return 1 if is_longitude else -1
 
 
-def bearing(name: Any) -> int | None:
+def named_axis(name: Any) -> int | None:
     """0 for the name of an eastward coordinate, 1 for a northward one, and else None."""
     direction = named_direction(name)
     if direction != 0:
@@ -63,7 +63,7 @@ def named_order(names: Any) -> int:
 
 def is_northing_first(names: Any) -> bool:
     """Whether the names are those of a projection's y and then its x."""
-    return names is not None and [bearing(name) for name in names] == [1, 0]
+    return names is not None and [named_axis(name) for name in names] == [1, 0]
 
 
 def read_latitude_first(names: Any) -> bool:
@@ -126,7 +126,7 @@ def tangent_axes(directions: Array) -> Array:
     return np.array([east, np.cross(up, east), up])
 
 
-def in_one_piece(longitudes: Array) -> Array:
+def unwrap_longitudes(longitudes: Array) -> Array:
     """Shift some longitudes by 360, so that data across the date line, or 0, do not jump."""
     ordered = np.unique(longitudes)
     gaps = np.diff(ordered)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from skmvn._core.geography import in_one_piece, named_order
+from skmvn._core.geography import named_order, unwrap_longitudes
 from skmvn._core.typing import Array
 
 #: The grid's points along each axis, by the number of columns that vary.
@@ -17,7 +17,7 @@ def default_domain(X: Array, geographic: bool, names: Any) -> Array:
     if geographic and X.shape[1] == 2:
         longitude = 1 if named_order(names) < 0 else 0
         X = X.copy()
-        X[:, longitude] = in_one_piece(X[:, longitude])
+        X[:, longitude] = unwrap_longitudes(X[:, longitude])
     low = X.min(axis=0)
     high = X.max(axis=0)
     n_varying = int(np.sum(high > low))

@@ -28,7 +28,7 @@ def _run_task(caller_pid: int, function: Callable[[Any, Any], Any], shared: Any,
         return function(shared, task)
 
 
-def streaming() -> str:
+def joblib_return_as() -> str:
     """Return joblib's ``return_as`` for results one by one, if the active backend supports that."""
     return "generator" if get_active_backend()[0].supports_return_generator else "list"
 

@@ -151,7 +151,7 @@ class EventEstimator(VersionedPickle, BaseEstimator):
         if get_config()["enable_metadata_routing"]:
             fit_params = process_routing(self, "fit", **fit_params)["estimator"]["fit"]
         estimator = self._unfitted(child_seed(seed, 0))
-        table = X.counted() if layers_of(estimator).is_bare_regressor else X
+        table = X.with_numeric_dates() if layers_of(estimator).is_bare_regressor else X
         self.estimator_ = estimator.fit(table.export(), y, **fit_params)
         self._seed = seed
         check_joint_law(self.estimator_, is_fitted=True)

@@ -18,7 +18,7 @@ from skmvn._linalg.sources import MatrixCovariance
 from skmvn._probability.inputs import read_covariance, read_matrix, read_vectors
 from skmvn._probability.rounding import (
     LARGEST_CHECKED,
-    checked,
+    check_and_repair,
     is_single_precision,
     warn_of_repair,
 )
@@ -97,7 +97,7 @@ class GivenLaw(StudentLaw):
             # The rounding of float32 is too large to treat as extra variance, so it is repaired.
             if len(matrix) > LARGEST_CHECKED or not is_single_precision(matrix):
                 raise
-            repaired, change = checked(matrix)
+            repaired, change = check_and_repair(matrix)
             warn_of_repair(change)
             self._source = MatrixCovariance(repaired)
             self._measure_rounding(threshold, sign)

@@ -189,7 +189,7 @@ class ParameterTable(dict[str, Parameter]):
         return (value or {}).items()
 
 
-def total(gradients: Iterable[Values]) -> Values:
+def sum_gradients(gradients: Iterable[Values]) -> Values:
     """The sum of some gradients, name by name."""
     sums: Values = {}
     for gradient in gradients:

@@ -21,7 +21,7 @@ _WEIGHTS = np.exp(-0.5 * _SCORES**2) / np.exp(-0.5 * _SCORES**2).sum()
 class Law(ABC):
     """The predictive distribution at `size` sites.
 
-    All methods but `joint` and `free_draws` concern each site's marginal distribution.
+    All methods but `joint` and `unconditional_draws` concern each site's marginal distribution.
     """
 
     size: int
@@ -52,7 +52,7 @@ class Law(ABC):
         """
         raise NotImplementedError
 
-    def free_draws(self, count: int, seed: int) -> tuple[Array, Array]:
+    def unconditional_draws(self, count: int, seed: int) -> tuple[Array, Array]:
         """The sites in the metric's units, and draws there that are not conditioned on the data."""
         raise ValueError("estimator must be one of skmvn's fields, or a Pipeline that ends in one.")
 

@@ -62,7 +62,7 @@ def read_law(estimator: Any, X: Any, *, include_noise: bool = True, noise: Any =
     process = _as_process(layers.final)
     if include_noise and noise is None:
         noise = _typical_noise(process)
-    law = process._law(layers.seen(X), noise if include_noise else None)
+    law = process._law(layers.transform(X), noise if include_noise else None)
     if layers.target_steps:
         # A transform is explored around typical values: the training targets, or else the means.
         targets = process._measured_targets()

@@ -40,7 +40,7 @@ class AnyRegressor(Process):
         self._regressor = regressor
 
     def _law(self, X: Any, noise: Any) -> Law:
-        X = own_copy(X.counted() if isinstance(X, Table) else X)
+        X = own_copy(X.with_numeric_dates() if isinstance(X, Table) else X)
         mean, std = map(np.ravel, self._regressor.predict(X, return_std=True))
         noise_variance = read_noise(noise, RowIndex.of(X, len(mean)))
         if hasattr(self._regressor, "predict_quantiles") and not noise_variance.any():

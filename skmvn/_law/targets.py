@@ -151,6 +151,6 @@ class _Mirrored(Law):
     def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> JointExcess:
         return self._base.joint(-threshold, -sign, index)
 
-    def free_draws(self, count: int, seed: int) -> tuple[Array, Array]:
-        sites, draws = self._base.free_draws(count, seed)
+    def unconditional_draws(self, count: int, seed: int) -> tuple[Array, Array]:
+        sites, draws = self._base.unconditional_draws(count, seed)
         return sites, -draws

@@ -33,7 +33,7 @@ class Transform(Protocol):
     def log_slope(self, y: Array) -> Array: ...
 
 
-def moved_threshold(transform: Transform, threshold: Any, sign: Any) -> Array:
+def transformed_threshold(transform: Transform, threshold: Any, sign: Any) -> Array:
     """The threshold on z that gives the same event as `threshold` on y.
 
     It is infinite where the range of y makes the event certain or impossible.
@@ -91,14 +91,16 @@ class TransformedLaw(Law):
         return log_density
 
     def chance(self, threshold: Any, sign: float) -> Array:
-        return self._base.chance(moved_threshold(self._transform, threshold, sign), sign)
+        return self._base.chance(transformed_threshold(self._transform, threshold, sign), sign)
 
     def scores(self, threshold: Any, sign: float) -> Array:
-        return self._base.scores(moved_threshold(self._transform, threshold, sign), sign)
+        return self._base.scores(transformed_threshold(self._transform, threshold, sign), sign)
 
     def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> JointExcess:
-        return self._base.joint(moved_threshold(self._transform, threshold, sign), sign, index)
+        return self._base.joint(
+            transformed_threshold(self._transform, threshold, sign), sign, index
+        )
 
-    def free_draws(self, count: int, seed: int) -> tuple[Array, Array]:
-        sites, draws = self._base.free_draws(count, seed)
+    def unconditional_draws(self, count: int, seed: int) -> tuple[Array, Array]:
+        sites, draws = self._base.unconditional_draws(count, seed)
         return sites, self._transform.inverse(draws)

@@ -23,7 +23,7 @@ class Layers(NamedTuple):
     #: The fitted transformers of y, from the innermost out.
     target_steps: list[Any]
 
-    def seen(self, X: Any) -> Any:
+    def transform(self, X: Any) -> Any:
         """Transform X by every step, into the final estimator's input."""
         X = own_copy(X) if self.steps else X
         for step in self.steps:
@@ -40,7 +40,7 @@ class Layers(NamedTuple):
         """Whether X goes unchanged to another library's estimator, which takes only numbers."""
         return not (self.steps or isinstance(self.final, Process))
 
-    def given(self, seen: Array) -> Array | None:
+    def inverse_transform(self, seen: Array) -> Array | None:
         """Invert `seen`. None if some step has no inverse that survives a round trip."""
         for step in reversed(self.steps):
             if not hasattr(step, "inverse_transform"):
@@ -109,7 +109,7 @@ def coordinates_of(estimator: Any, X: Any) -> Any:
     covariates = covariate_columns(estimator)
     # After a pipeline's steps, only their output tells which columns are which.
     if covariates:
-        X = layers.seen(X)
+        X = layers.transform(X)
     elif layers.steps:
         return own_copy(X)
     table = Schema.of(layers.final).conform(read_like_training(layers.final, X))
@@ -123,4 +123,4 @@ def stations_of(estimator: Any) -> Array | None:
     if not hasattr(layers.final, "X_train_"):
         return None
     sites = read_table(layers.final.X_train_).without(covariates).numbers().copy()
-    return sites if covariates else layers.given(sites)
+    return sites if covariates else layers.inverse_transform(sites)

@@ -46,7 +46,7 @@ class Cholesky:
     #: L.T, of shape (rank, size).
     upper_factor: Array
     #: The last column that each row of L uses.
-    own_column: Array
+    last_column: Array
     #: The truncated means of the independent normals, of shape (rank,).
     means: Array
     #: The sum of the log masses of the pivots' intervals.

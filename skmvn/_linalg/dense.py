@@ -24,7 +24,7 @@ class DenseFactor(Factor):
 
     def __init__(self, cholesky: Cholesky) -> None:
         upper = cholesky.upper_factor
-        last_columns = cholesky.own_column
+        last_columns = cholesky.last_column
         self.order = cholesky.order
         self.rank = len(upper)
         self._upper = upper

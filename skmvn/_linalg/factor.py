@@ -2,7 +2,7 @@
 
 The sweep draws the variables block by block. Its *state* has one column a sample, and holds the
 independent normals drawn so far, or the variables themselves. For each block, a factor gives the
-effect of the earlier blocks (`Factor.far_effect`), and sparse rows for the rest (`Rows`).
+effect of the earlier blocks (`Factor.far_effect`), and sparse rows for the rest (`SparseRows`).
 
 A *ladder* is a sequence of ever more accurate factors in the same order. The difference between
 the estimates from consecutive factors measures their error.
@@ -30,7 +30,7 @@ class NotDefiniteError(ValueError):
 
 
 @dataclass(frozen=True)
-class Rows:
+class SparseRows:
     """The part of a factor that the sweep's compiled loop applies, as compressed sparse rows.
 
     Variable i is ``far_effect + sum(values * state[indices]) + slope[i] * z``, where the sum runs
@@ -50,7 +50,7 @@ class Factor(ABC):
     """A matrix L with L L^T equal, or close, to the covariance of the variables in `order`."""
 
     order: Array
-    rows: Rows
+    rows: SparseRows
     #: The first row of each block, and the number of rows at the end.
     edges: Array
     #: The number of independent normals.
@@ -106,10 +106,10 @@ def to_single(matrix: Array) -> Array:
     return single
 
 
-def triangular_rows(blocks: list[Array], first_columns: Array, own_column: Array) -> Rows:
-    """The `Rows` of a factor's diagonal blocks.
+def triangular_rows(blocks: list[Array], first_columns: Array, last_column: Array) -> SparseRows:
+    """The `SparseRows` of a factor's diagonal blocks.
 
-    Block k starts at the column ``first_columns[k]``, and row i ends at ``own_column[i]``.
+    Block k starts at the column ``first_columns[k]``, and row i ends at ``last_column[i]``.
     """
     indices = []
     values = []
@@ -117,7 +117,7 @@ def triangular_rows(blocks: list[Array], first_columns: Array, own_column: Array
     counts = []
     start = 0
     for block, first in zip(blocks, first_columns, strict=True):
-        last = own_column[start : start + len(block)] - first
+        last = last_column[start : start + len(block)] - first
         is_before_last = np.arange(block.shape[1]) < last[:, None]
         indices.append((np.nonzero(is_before_last)[1] + first).astype(np.int32))
         values.append(block[is_before_last])
@@ -126,11 +126,11 @@ def triangular_rows(blocks: list[Array], first_columns: Array, own_column: Array
         start += len(block)
     slope = np.concatenate(slopes)
     slope[slope == 0] = 1e-150  # A constant: its limits become a plain indicator.
-    is_last_of_column = np.r_[own_column[1:] != own_column[:-1], True]
-    return Rows(
+    is_last_of_column = np.r_[last_column[1:] != last_column[:-1], True]
+    return SparseRows(
         np.r_[0, np.cumsum(np.concatenate(counts))],
         np.concatenate(indices),
         np.concatenate(values),
         slope,
-        np.where(is_last_of_column, own_column, -1),
+        np.where(is_last_of_column, last_column, -1),
     )

@@ -13,7 +13,7 @@ from scipy.linalg.lapack import dpotrf
 from scipy.spatial import KDTree
 
 from skmvn._core.typing import Array
-from skmvn._linalg.factor import Factor, Rows, to_single
+from skmvn._linalg.factor import Factor, SparseRows, to_single
 from skmvn._linalg.ordering import site_tiles
 from skmvn._linalg.sources import Covariance
 from skmvn._linalg.vecchia import substitute, substitute_back
@@ -131,15 +131,15 @@ class GroupedFactor(Factor):
         return single
 
 
-def _rows_within_groups(edges: Array, weights: Array, stds: Array) -> Rows:
-    """The `Rows` in which each variable has a weight on every earlier member of its group."""
+def _rows_within_groups(edges: Array, weights: Array, stds: Array) -> SparseRows:
+    """The `SparseRows` in which each variable has a weight on every earlier member of its group."""
     variables = np.arange(len(stds))
     counts = np.concatenate([np.arange(size) for size in np.diff(edges)])
     starts = np.r_[0, np.cumsum(counts)]
     group_starts = variables - counts
     # Entry e, in row i, refers to the variable group_starts[i] + (e - starts[i]).
     indices = np.repeat(group_starts - starts[:-1], counts) + np.arange(starts[-1])
-    return Rows(starts, indices.astype(np.int32), weights, stds, variables)
+    return SparseRows(starts, indices.astype(np.int32), weights, stds, variables)
 
 
 def _regress_group(cov: Covariance, members: Array, size: int) -> tuple[Array, Array, Array]:

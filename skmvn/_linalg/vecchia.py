@@ -9,7 +9,7 @@ from skmvn._core.jit import compiled
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
 from skmvn._linalg.cholesky import RANK_TOLERANCE
-from skmvn._linalg.factor import Factor, NotDefiniteError, Rows, to_single
+from skmvn._linalg.factor import Factor, NotDefiniteError, SparseRows, to_single
 from skmvn._linalg.neighbours import earlier_neighbours
 from skmvn._linalg.regression import regress
 from skmvn._linalg.sources import Covariance
@@ -94,7 +94,7 @@ class VecchiaFactor(Factor):
         # Below the rank tolerance a variance is rounding error, of either sign.
         slope = np.sqrt(np.maximum(variances, RANK_TOLERANCE))
         starts = np.r_[0, np.cumsum(counts)]
-        self.rows = Rows(starts, neighbours[is_used], weights[is_used], slope, index)
+        self.rows = SparseRows(starts, neighbours[is_used], weights[is_used], slope, index)
         # B for `apply` and its transpose, which stay in float64 even in a single-precision copy.
         self._links = (starts, self.rows.indices, self.rows.values)
         self.edges = np.r_[np.arange(0, self.rank, _BLOCK), self.rank]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from skmvn._core.checks import MemoryLimitError, as_floats
-from skmvn._core.geography import in_one_piece
+from skmvn._core.geography import unwrap_longitudes
 from skmvn._core.typing import Array
 
 #: The most values that a result may hold: 2 GiB of floats, which take hours to predict.
@@ -35,7 +35,7 @@ def _unwrapped(sites: Array, is_geographic: bool) -> Array:
     """Renumber any longitudes so that they do not jump within the data, as at the date line."""
     if not is_geographic:
         return sites
-    return np.column_stack([in_one_piece(sites[:, 0]), sites[:, 1]])
+    return np.column_stack([unwrap_longitudes(sites[:, 0]), sites[:, 1]])
 
 
 def bounding_region(sites: Array, is_geographic: bool) -> Array:

@@ -57,7 +57,7 @@ class CoverageMap:
         self.layers = {"coverage": MapLayer("chance of being past the threshold")}
 
     def at(self, X: Any) -> list[Array]:
-        return [self._model.predict(self._wrapping.seen(X))]
+        return [self._model.predict(self._wrapping.transform(X))]
 
     def attributes(self) -> dict[str, Any]:
         return {"threshold": float(self._model.threshold), "side": self._model.side}
@@ -77,7 +77,7 @@ class ExcursionSetMap(CoverageMap):
     def at(self, X: Any) -> list[Array]:
         """Predict, and record whether the mask leaves the domain, which voids the guarantee."""
         model = self._model
-        X = self._wrapping.seen(X)
+        X = self._wrapping.transform(X)
         coverage, signs = model._coverage(X)
         mask = coverage >= model.level_
         if self._is_guaranteed and mask.any():

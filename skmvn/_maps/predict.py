@@ -52,9 +52,9 @@ def _known_sites(estimator: Any) -> Array:
     final = wrapping.final
     sites = None
     if _has_domain(estimator):
-        sites = wrapping.given(final._read_domain(final.domain_).numbers())
+        sites = wrapping.inverse_transform(final._read_domain(final.domain_).numbers())
     elif isinstance(final, EventEstimator):
-        sites = wrapping.given(_known_sites(final.estimator_))
+        sites = wrapping.inverse_transform(_known_sites(final.estimator_))
     elif not has_covariates(estimator):
         sites = stations_of(estimator)
     if sites is None:

@@ -6,7 +6,7 @@ attributes or by the words in its name. Only an X without names is matched by po
 
 from typing import Any
 
-from skmvn._core.geography import bearing, name_words, named_direction
+from skmvn._core.geography import name_words, named_axis, named_direction
 from skmvn._maps.columns import Columns
 
 #: Words in the name of a variable that holds the edges of cells.
@@ -80,7 +80,7 @@ def axis_of(like: Any, key: Any) -> int | None:
     for axis in (0, 1):
         if marks & (_AXIS_MARKS[axis] | _DEGREE_MARKS[axis]):
             return axis
-    return bearing(key)
+    return named_axis(key)
 
 
 def _find_axis(like: Any, axis: int) -> Any:

@@ -9,7 +9,7 @@ from skmvn._core.checks import as_floats
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
 from skmvn._probability.inputs import check_order, read_arrays, read_covariance
-from skmvn._probability.rounding import SYMMETRY_TOLERANCE, checked, warn_of_repair
+from skmvn._probability.rounding import SYMMETRY_TOLERANCE, check_and_repair, warn_of_repair
 from skmvn._sampling.small.batch import regular_factors
 
 #: The most matrix entries in one chunk of boxes, which bounds the size of temporary arrays.
@@ -71,7 +71,7 @@ def _read_stack(covs: Array) -> Array:
         # Only the matrices that fail this fast compiled test get the full check.
         is_regular = regular_factors(np.array(given[part], order="C"), SYMMETRY_TOLERANCE)[1]
         for b in part.start + np.flatnonzero(~is_regular):
-            matrix, changes[b] = checked(given[b], f"cov[{b}]")
+            matrix, changes[b] = check_and_repair(given[b], f"cov[{b}]")
             if not np.array_equal(matrix, given[b]):
                 if covs is given:
                     # Never write to the user's array.

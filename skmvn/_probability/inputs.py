@@ -20,7 +20,7 @@ from skmvn._core.checks import (
 from skmvn._core.typing import Array
 from skmvn._linalg.kernels import KernelCovariance
 from skmvn._linalg.sources import Covariance, MatrixCovariance
-from skmvn._probability.rounding import checked, warn_of_repair
+from skmvn._probability.rounding import check_and_repair, warn_of_repair
 from skmvn._tables.native import labelled
 
 #: What None stands for in a limit. In any other array it stands for 0.
@@ -97,7 +97,7 @@ def read_covariance(cov: Any) -> tuple[Covariance, Any]:
         labels = cov.X.index if hasattr(cov.X, "iloc") else None
         return cov._source(), labels
     matrix, labels = read_matrix(cov)
-    matrix, change = checked(matrix)
+    matrix, change = check_and_repair(matrix)
     warn_of_repair(change)
     return MatrixCovariance(matrix), labels
 

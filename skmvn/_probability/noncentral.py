@@ -21,7 +21,7 @@ from skmvn._probability.inputs import BoxQuery
 from skmvn._probability.solve import solve_quietly
 from skmvn._sampling.estimators.screening import NOMINAL_RTOL
 from skmvn._sampling.estimators.stopping import LOG_NEAR_ONE
-from skmvn._sampling.points.radial import LOWEST_LOG_SCALE, log_density
+from skmvn._sampling.points.radial import LOWEST_LOG_SCALE, log_scale_density
 from skmvn.engines._base import Engine
 
 #: Gives the normal probability for (the scale r, a relative tolerance, a key for the seed).
@@ -65,7 +65,7 @@ class _TrapezoidRule:
         self.nodes[k] = self._normal(math.exp(k * self._step), node_rtol, self._n_calls)
 
     def _log_weights(self, keys: Array) -> Array:
-        return log_density(keys * self._step, self._df) + math.log(self._step)
+        return log_scale_density(keys * self._step, self._df) + math.log(self._step)
 
     def _log_terms(self) -> tuple[Array, Array]:
         """Return each node's k, and the logs of its terms in p and 1 - p, of shape (2, n_nodes)."""

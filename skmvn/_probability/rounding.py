@@ -201,7 +201,7 @@ def _check_variances(matrix: Array, name: str) -> None:
             )
 
 
-def checked(matrix: Array, name: str = "cov") -> Repair:
+def check_and_repair(matrix: Array, name: str = "cov") -> Repair:
     """Return the matrix if it is a covariance, or else its repair, or else raise a ValueError."""
     variances = matrix.diagonal()
     _check_variances(matrix, name)

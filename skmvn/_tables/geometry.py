@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from skmvn._core.geography import bearing
+from skmvn._core.geography import named_axis
 from skmvn._core.typing import Array
 from skmvn._tables.column import column_of
 from skmvn._tables.reporting import warn_of_input
@@ -117,7 +117,7 @@ def with_points(table: Table, position: int, crs: Crs | None) -> Table:
 
     def is_repeat(k: int) -> bool:
         column = table.columns[k]
-        axis = bearing(column.name)
+        axis = named_axis(column.name)
         if axis is None or column.values.dtype.kind not in "iuf":
             return False
         return np.array_equal(column.values, coordinates[:, axis], equal_nan=True)

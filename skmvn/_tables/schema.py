@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import validate_data
 
-from skmvn._core.geography import bearing, named_direction, named_order
+from skmvn._core.geography import named_axis, named_direction, named_order
 from skmvn._tables.column import DAY, Column, dates_of, resolution
 from skmvn._tables.geometry import WGS_84, Crs, in_crs
 from skmvn._tables.reader import is_from, read_table
@@ -205,7 +205,7 @@ def record_ranges(
 
 def _axes_by_name(names: list[str]) -> tuple[int, ...]:
     """The positions of the eastward and the northward coordinate, if the names tell them."""
-    bearings = [bearing(name) for name in names]
+    bearings = [named_axis(name) for name in names]
     is_clear = bearings.count(0) == bearings.count(1) == 1
     return (bearings.index(0), bearings.index(1)) if is_clear else ()
 

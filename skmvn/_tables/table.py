@@ -203,7 +203,7 @@ class Table:
         )
         return replace(self, columns=tuple(columns))
 
-    def counted(self) -> "Table":
+    def with_numeric_dates(self) -> "Table":
         """Convert dates and points to plain numbers, for an estimator that takes neither."""
         if not (self.points or self.holds("date")):
             return self

@@ -14,7 +14,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.parallel import Parallel, delayed
 
 from skmvn._core.checks import check_between, check_n_jobs
-from skmvn._core.parallel import chunks, streaming
+from skmvn._core.parallel import chunks, joblib_return_as
 from skmvn._core.runtime import Progress
 from skmvn._core.typing import Array, RandomState
 from skmvn._law.protocol import Process
@@ -66,7 +66,7 @@ def _table_for(model: Any, X: Any) -> Any:
     if isinstance(model, Process) and type(model).__module__.startswith("skmvn."):
         return with_row_numbers(X)
     if is_table(X) and layers_of(model).is_bare_regressor:
-        return read_table(X).counted().export()
+        return read_table(X).with_numeric_dates().export()
     return X
 
 
@@ -167,7 +167,7 @@ def _run_fits(tasks: list[Any], n_jobs: int | None, verbose: bool) -> list[Array
     results = []
     with Progress(verbose, "compare_models", "fits") as progress:
         progress.expect(len(tasks))
-        for result in Parallel(n_jobs, return_as=streaming())(tasks):
+        for result in Parallel(n_jobs, return_as=joblib_return_as())(tasks):
             results.append(result)
             is_fold = result.ndim == 2
             progress.advance(status=f"log score {result[:, 2].mean():.3f}" if is_fold else None)

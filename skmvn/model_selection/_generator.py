@@ -28,7 +28,7 @@ def _data_and_simulations(
     The first column is y, and the others are unconditional simulations.
     """
     check_count("n_simulations", n_simulations, 4)
-    sites, draws = read_law(estimator, X).free_draws(n_simulations, draw_seed(seed))
+    sites, draws = read_law(estimator, X).unconditional_draws(n_simulations, draw_seed(seed))
     values = read_y(flattened(y), RowIndex.of(X, len(sites)))
     if len(values) < 3:
         raise ValueError(f"y has {len(values)} values; give at least 3.")

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from skmvn._core.geography import embed, in_one_piece, named_order
+from skmvn._core.geography import embed, named_order, unwrap_longitudes
 from skmvn._core.typing import Array
 from skmvn._tables.geometry import in_crs, is_in_degrees
 from skmvn._tables.reader import read_table
@@ -259,7 +259,7 @@ def _with_continuous_longitudes(
     """Return copies with the longitude first, and numbered so that the map is in one piece."""
     order = slice(None, None, -1) if named_order(names) < 0 else slice(None)
     points = points[:, order].copy()
-    points[:, 0] = in_one_piece(points[:, 0])
+    points[:, 0] = unwrap_longitudes(points[:, 0])
     if stations is not None:
         # Move each station by whole turns, to within 180 degrees of the map's middle.
         middle = (points[:, 0].min() + points[:, 0].max()) / 2

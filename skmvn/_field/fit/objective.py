@@ -14,7 +14,7 @@ from skmvn._field.fit.space import Space
 from skmvn._field.latent.propagation import UNCONVERGED_CHANGE
 from skmvn._field.likelihood.measured import Evaluation, Likelihood
 from skmvn._field.model.part import RowTerm
-from skmvn._field.parameters import Values, total
+from skmvn._field.parameters import Values, sum_gradients
 from skmvn.engines._base import Engine
 
 #: Twelve halvings take a length from the sites' extent to below their spacing.
@@ -98,7 +98,7 @@ class Objective:
             if evaluation.change < UNCONVERGED_CHANGE:
                 prior = self._log_prior(evaluation.terms.values)
                 if needs_slope:
-                    gradient = total([self.likelihood.gradient(evaluation), prior.slopes])
+                    gradient = sum_gradients([self.likelihood.gradient(evaluation), prior.slopes])
                     slope = self.space.slope(point, gradient)
                 value = evaluation.log_likelihood + prior.value
         except np.linalg.LinAlgError:

@@ -27,9 +27,9 @@ class Draws:
         self.fixed = self.draw(int(np.clip(2**19 // len(mean), 1024, 8192)), child_seed(seed, 0))
         #: The precision, and below the mean, of each variable given the others in each fixed draw,
         #: before its own truncation. Their shapes are (n_knots, 1) and (n_knots, n_draws).
-        self.own_precision = 1 + system.gram.diagonal()[:, None]
+        self.conditional_precision = 1 + system.gram.diagonal()[:, None]
         force = (cut.pull + cut.prior.centre)[:, None] - self.fixed - system.gram @ self.fixed
-        self.own_centre = self.fixed + force / self.own_precision
+        self.conditional_mean = self.fixed + force / self.conditional_precision
 
     def uncut(self) -> tuple[Array, Array]:
         """The mean, and a square root of the covariance, of the normal before truncation."""

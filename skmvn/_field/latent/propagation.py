@@ -61,7 +61,7 @@ class Prior(NamedTuple):
         )
 
 
-class EPResult(NamedTuple):
+class FixedPoint(NamedTuple):
     surrogate: Surrogate
     cavities: Cavities
     #: The sum of the logs of the surrogates' normalising constants, which give each cavity times
@@ -84,7 +84,7 @@ def run_ep(
     start: Surrogate,
     cavities_under: Callable[[Surrogate], Cavities],
     tolerance: float,
-) -> EPResult:
+) -> FixedPoint:
     """Update the surrogates until the variables' moments stop moving."""
     schedule = Schedule(_FIRST_DAMPING, _MOST_DAMPING, _MOST_ROUNDS, tolerance, _mean_change)
     surrogate, cavities, log_mass, change = iterate(match, start, cavities_under, schedule)
@@ -92,7 +92,7 @@ def run_ep(
     # Twice the log mass of each cavity times its unnormalised surrogate.
     twice_log_mass = np.log(variance / cavities.variance) + mean**2 / variance
     twice_log_mass -= cavities.mean**2 / cavities.variance
-    return EPResult(surrogate, cavities, float(np.sum(log_mass - 0.5 * twice_log_mass)), change)
+    return FixedPoint(surrogate, cavities, float(np.sum(log_mass - 0.5 * twice_log_mass)), change)
 
 
 class KnotApproximation(NamedTuple):

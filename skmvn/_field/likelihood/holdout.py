@@ -34,7 +34,7 @@ def hold_out(
     signed = np.r_[1.0, -effects.mean]
     for part in chunks(len(rows), max(2**22 // kriging.cost(len(signed)), 1200)):
         errors_of, variances = kriging.leave_out(rows[part])
-        errors = errors_of(lambda rows: likelihood.columns(evaluation.terms, rows).plain)
+        errors = errors_of(lambda rows: likelihood.columns(evaluation.terms, rows).matrix)
         leverage = row_squares(effects.spread(errors[:, 1:])) / np.maximum(variances, 1e-300)
         complement = 1 - np.minimum(leverage, _MOST_LEVERAGE)
         results.append([errors @ signed / complement, variances / complement])

@@ -31,7 +31,7 @@ from skmvn._field.model.knots import loadings
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.part import RowTerm, Term
 from skmvn._field.model.whole import Model
-from skmvn._field.parameters import Values, total
+from skmvn._field.parameters import Values, sum_gradients
 from skmvn._field.solvers.algebra import Algebra
 from skmvn._field.solvers.protocol import Block
 from skmvn._normal.interval import LOG_ROOT_2PI
@@ -58,7 +58,7 @@ class Terms(NamedTuple):
 class EffectColumns(NamedTuple):
     """The matrix [r, F, C] or [F, C] at some rows, and C with its pull-back."""
 
-    plain: Array
+    matrix: Array
     loadings: Term | None
 
 
@@ -167,7 +167,7 @@ class Likelihood:
         def whiten_block(task: Any) -> tuple[Any, Array, Any]:
             block = self.solver.block(task, entries)
             columns = self.columns(terms, block.rows)
-            white = block.whiten(columns.plain)
+            white = block.whiten(columns.matrix)
             fixed, latent = np.hsplit(white, [white.shape[1] - n_latent])  # W [r, F] and W C.
             kept = (columns, white) if len(self.data) * n_latent <= _MOST_KEPT else None
             return (block, kept), fixed.T @ white, system.summarise(latent) if system else None
@@ -258,11 +258,11 @@ class Likelihood:
         def differentiate_block(task: tuple[Block, Any]) -> tuple[Array, Array, Values]:
             block, kept = task
             columns = kept[0] if kept else self.columns(terms, block.rows)
-            white = kept[1] if kept else block.whiten(columns.plain)
-            by_columns, parts = block.differentiate(columns.plain, white, weigh)
+            white = kept[1] if kept else block.whiten(columns.matrix)
+            by_columns, parts = block.differentiate(columns.matrix, white, weigh)
             by_loadings = by_columns[:, 1 + len(effects.root) :]
             by_knots = columns.loadings.pull_back(by_loadings) if columns.loadings else {}
-            return block.rows, by_columns[:, 0].copy(), total([*parts, by_knots])
+            return block.rows, by_columns[:, 0].copy(), sum_gradients([*parts, by_knots])
 
         by_residuals = np.zeros(len(self.data))
         parts = [
@@ -272,5 +272,5 @@ class Likelihood:
         for rows, by_rows, part in thread_map(differentiate_block, evaluation.blocks, self._n_jobs):
             by_residuals[rows] += by_rows
             parts.append(part)
-        gradient = total([*parts, terms.residuals.pull_back(by_residuals)])
+        gradient = sum_gradients([*parts, terms.residuals.pull_back(by_residuals)])
         return self.model.kernel.pull_back_derived(terms.values, gradient)

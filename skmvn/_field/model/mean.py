@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skmvn._core.geography import in_one_piece
+from skmvn._core.geography import unwrap_longitudes
 from skmvn._core.typing import Array
 from skmvn._field.model.covariates import Covariates
 from skmvn._field.model.geometry import Geometry
@@ -52,7 +52,7 @@ class Mean(Part):
         meridian = None
         if varying and geometry.metric == "geographic":
             column = 1 if geometry.latitude_first else 0
-            longitudes = in_one_piece(X[:, column])
+            longitudes = unwrap_longitudes(X[:, column])
             meridian = column, float(longitudes.min() + longitudes.max()) / 2
         term_names = (*covariates.names, *(names[k] for k in varying))
         return cls(covariates, varying, term_names, meridian=meridian)

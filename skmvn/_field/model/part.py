@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from skmvn._core.typing import Array
 from skmvn._field.model.observations import Observations
-from skmvn._field.parameters import Parameter, Range, Values, total
+from skmvn._field.parameters import Parameter, Range, Values, sum_gradients
 from skmvn._linalg.evaluated import PullBack
 
 
@@ -41,7 +41,9 @@ class RowTerm(NamedTuple):
     def total(cls, terms: Iterable["RowTerm | None"]) -> "RowTerm":
         """The sum of the terms that are not None."""
         present = [term for term in terms if term is not None]
-        return cls(sum(term.value for term in present), total(term.slopes for term in present))
+        return cls(
+            sum(term.value for term in present), sum_gradients(term.slopes for term in present)
+        )
 
 
 class Reparametrisation:

@@ -17,7 +17,7 @@ from skmvn._field.model.noise import Noise, noise_share_prior
 from skmvn._field.model.observations import Observations, Places
 from skmvn._field.model.part import Part, RowTerm, Term, Units
 from skmvn._field.model.warp import Warp
-from skmvn._field.parameters import ParameterTable, Values, total
+from skmvn._field.parameters import ParameterTable, Values, sum_gradients
 from skmvn._linalg.regression import packed_diagonal
 from skmvn._tables.table import Table
 
@@ -109,7 +109,7 @@ class Model:
         contributions = (part.residuals(values, data) for part in self.parts)
         terms = [term for term in contributions if term is not None]
         value = np.sum([term.value for term in terms], axis=0)
-        return Term(value, lambda by: total(term.pull_back(by) for term in terms))
+        return Term(value, lambda by: sum_gradients(term.pull_back(by) for term in terms))
 
     def covariance(
         self, values: Values, data: Observations, noise: RowTerm
@@ -137,7 +137,7 @@ class Model:
                     name: np.vdot(by_diagonal, slope[groups])
                     for name, slope in noise.slopes.items()
                 }
-                return total([by_noise, *(step(by) for step in pull_backs)])
+                return sum_gradients([by_noise, *(step(by) for step in pull_backs)])
 
             return Term(entries, pull_back)
 

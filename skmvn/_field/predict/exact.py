@@ -15,7 +15,7 @@ from skmvn._law.ensemble import Ensemble
 from skmvn._law.excess import JointExcess
 from skmvn._law.protocol import Law
 from skmvn._law.student import NORMAL, StudentLaw
-from skmvn._law.transformed import TransformedLaw, moved_threshold
+from skmvn._law.transformed import TransformedLaw, transformed_threshold
 
 #: For moments through a warp, the knots' share is grouped between these normal scores.
 _CUTS = np.linspace(-3, 3, 25)
@@ -63,7 +63,9 @@ class ExactLaw(FieldLaw):
         mode = self._mode
         part = self._take(index)
         mean, loadings, cov = mode.joint(part._places)
-        limits = np.broadcast_to(moved_threshold(mode.warp, threshold, sign), self.size)[index]
+        limits = np.broadcast_to(transformed_threshold(mode.warp, threshold, sign), self.size)[
+            index
+        ]
         base = mean - loadings @ mode.effects.knot_means - limits
         cov = part._with_noise(cov, mean)
         excess = JointExcess(base, cov, part._rounding(), loadings, mode.draws())

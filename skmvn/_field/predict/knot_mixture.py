@@ -101,10 +101,10 @@ class MixtureLaw(Law):
         """
         draws = self.draws
         variance = np.maximum(self.deviation, RESOLUTION)[:, None] ** 2
-        knot = np.argmax(self.loadings**2 / draws.own_precision.T, axis=1)
+        knot = np.argmax(self.loadings**2 / draws.conditional_precision.T, axis=1)
         weight = self.loadings[np.arange(len(knot)), knot][:, None]
-        centre = draws.own_centre[knot]
-        spread = 1 / draws.own_precision[knot]
+        centre = draws.conditional_mean[knot]
+        spread = 1 / draws.conditional_precision[knot]
         gap = (y - self.mean + self.loadings @ draws.mean)[:, None] - self.loadings @ draws.fixed
         gap += weight * (draws.fixed[knot] - centre)
         total = variance + weight**2 * spread

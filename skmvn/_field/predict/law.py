@@ -148,6 +148,6 @@ class FieldLaw(Law):
             fields += self._mode.data.skew_sign * np.sqrt(variances)[:, None] * normals
         return variances
 
-    def free_draws(self, count: int, seed: int) -> tuple[Array, Array]:
+    def unconditional_draws(self, count: int, seed: int) -> tuple[Array, Array]:
         sites = self._mode.model.geometry.points(self._places.sites)
         return sites, self.sample(count, seed, conditional=False)

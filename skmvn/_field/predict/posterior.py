@@ -91,7 +91,7 @@ class Posterior:
 
     def _columns(self, places: Places) -> Array:
         """[F, C], of shape (n_sites, n_effects)."""
-        return effect_columns(self.model, self.evaluation.terms, places.sites, places.design).plain
+        return effect_columns(self.model, self.evaluation.terms, places.sites, places.design).matrix
 
     def _explained(self, places: Places, effects: Array) -> Array:
         """``[F, C] @ effects``, at any number of sites."""
@@ -190,7 +190,9 @@ class Posterior:
         own = self.data.left_out(rows)
         average = replace(own, design=design)
         errors_of, variances = self.kriging.leave_out(rows)
-        errors = errors_of(lambda some: self._likelihood.columns(self.evaluation.terms, some).plain)
+        errors = errors_of(
+            lambda some: self._likelihood.columns(self.evaluation.terms, some).matrix
+        )
         mean = partial(self.model.mean.at, self.values)
         residuals = errors[:, 0] + mean(own.design) - mean(average.design)
         columns = errors[:, 1:] + self._columns(average) - self._columns(own)

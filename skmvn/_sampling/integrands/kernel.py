@@ -234,8 +234,8 @@ def walk_block(
     """Draw one block of variables into `state`, and update the weights in `work`.
 
     `totals`, of shape (block size, lanes), holds what earlier blocks add to the variables from
-    `first_row` on. `starts` to `columns` are the factor's `Rows`, and `generators` to `seed` are
-    the `Batch`. A row of `state` gets z, or the centred variable if `holds_variables`.
+    `first_row` on. `starts` to `columns` are the factor's `SparseRows`, and `generators` to `seed`
+    are the `Batch`. A row of `state` gets z, or the centred variable if `holds_variables`.
     """
     lanes = state.shape[1]
     levels = work[_LEVEL:]

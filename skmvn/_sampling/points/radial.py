@@ -22,7 +22,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 LogFunction = Callable[[Array], Array]
 
 
-def log_density(u: Array, df: float) -> Array:
+def log_scale_density(u: Array, df: float) -> Array:
     """Return the log density of u = log r, accurately for any df."""
     half = 0.5 * df
     x = 2 * u
@@ -64,8 +64,8 @@ def _knots(target: LogFunction, df: float, tolerance: float, rise: float) -> tup
 
 
 def _weighted(log_factor: LogFunction, df: float) -> LogFunction:
-    """Return the function ``log_density(u) + log_factor(r)`` of u, kept finite."""
-    return lambda u: np.maximum(log_density(u, df) + log_factor(np.exp(u)), -1e300)
+    """Return the function ``log_scale_density(u) + log_factor(r)`` of u, kept finite."""
+    return lambda u: np.maximum(log_scale_density(u, df) + log_factor(np.exp(u)), -1e300)
 
 
 def log_expectation(log_function: LogFunction, df: float) -> float:
@@ -125,7 +125,7 @@ class RadialProposal:
         return np.where(levels <= self._cdf[0], self._u[0], self._u[k - 1] + inside)
 
     def _log_weights(self, u: Array) -> Array:
-        return log_density(u, self._df) - np.interp(u, self._u, self._log_pdf)
+        return log_scale_density(u, self._df) - np.interp(u, self._u, self._log_pdf)
 
     def draw(self, levels: Array) -> tuple[Array, Array]:
         """Return the scales r at uniform `levels`, and their log importance weights."""

@@ -19,7 +19,7 @@ SUMS, COUNTS, SQUARES, TALLY_ROWS = range(4)
 
 @compiled
 def dense_rows(size: int) -> tuple[Array, Array, Array]:
-    """Return the `starts`, `indices` and `column` of `Rows`, for a full triangle."""
+    """Return the `starts`, `indices` and `column` of `SparseRows`, for a full triangle."""
     starts = np.empty(size + 1, np.int64)
     columns = np.empty(size, np.int64)
     indices = np.empty(size * (size - 1) // 2, np.int32)

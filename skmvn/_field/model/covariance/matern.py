@@ -10,7 +10,7 @@ from skmvn._field.model.geometry import STRETCH, stretched
 from skmvn._field.model.lengths import length_parameter, length_prior
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.part import Reparametrisation, RowTerm, Units
-from skmvn._field.parameters import LOGARITHMIC, Parameter, Range, Values, total
+from skmvn._field.parameters import LOGARITHMIC, Parameter, Range, Values, sum_gradients
 from skmvn._linalg.distances import packed_directions, packed_distances
 from skmvn._linalg.evaluated import Embedding, EvaluatedKernel, PullBack
 from skmvn._linalg.kernels import MaternCovariance
@@ -73,7 +73,7 @@ class MaternFunction(_Scaled):
     def pull_back_derived(self, values: Values, gradient: Values) -> Values:
         if self.anisotropy is None:
             return gradient
-        return total([gradient, self.anisotropy.pull_back(values, gradient[STRETCH])])
+        return sum_gradients([gradient, self.anisotropy.pull_back(values, gradient[STRETCH])])
 
     def length(self, values: Values) -> float | None:
         return values["length_scale"]
