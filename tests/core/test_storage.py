@@ -15,7 +15,7 @@ from tests.stored.make import answers, behaviour, fitted_models, kinds, kinds_of
 STORED = Path(__file__).parents[1] / "stored"
 NAMES = ["GaussianField", "SkewNormalField", "GPOrthantProbability", "ConservativeExcursionSet"]
 KINDS = kinds() | kinds_of_format_2()
-OPTIONS = options.cases()
+OPTIONS = options.cases() | options.cases_of_format_3()
 VERSIONS = [(kind, 1) for kind in kinds()] + [(kind, 2) for kind in KINDS]
 pytestmark = pytest.mark.filterwarnings("ignore:The fit ended on a bound")
 
@@ -50,7 +50,8 @@ def test_every_kind_of_fit_opens_and_behaves_as_it_did(kind, version):
 
 @pytest.mark.parametrize("kind", OPTIONS)
 def test_every_option_opens_and_answers_as_it_did(kind):
-    stored = (STORED / f"{kind}-2.pickle").read_bytes()
+    (path,) = STORED.glob(f"{kind}-[0-9].pickle")
+    stored = path.read_bytes()
     if b"pandas" in stored and int(pd.__version__.partition(".")[0]) < 3:
         pytest.skip("It holds a DataFrame of pandas 3, which earlier releases cannot open.")
     model, expected = pickle.loads(stored)

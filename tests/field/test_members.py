@@ -128,6 +128,27 @@ def test_thinned_fits_fill_gaps_where_no_one_kernel_is_right(small_samples):
     np.testing.assert_allclose(opened.predict(X[is_deep]), field.predict(X[is_deep]), rtol=1e-9)
 
 
+def test_gaps_are_filled_on_request_whatever_the_members(small_samples):
+    fine = {"scale": 1, "length_scale": 1.6, "nugget": 1e-6}
+    X, y, is_gap = with_gaps((fine, np.inf), ({"scale": 1.5, "length_scale": 30, "nugget": 0}, 1.5))
+    is_deep = np.all((X % 18 >= 7) & (X % 18 < 11), axis=1)
+
+    def score(**options):
+        field = GaussianField(nu=2.5, random_state=0, **options).fit(X[~is_gap], y[~is_gap])
+        return field.log_predictive_density(X[is_deep], y[is_deep]).mean()
+
+    assert score(fill_gaps=True) > score(n_members=4, fill_gaps=False) + 0.1
+
+
+def test_the_spread_in_a_gap_follows_the_roughness_of_the_thinned_sample(small_samples):
+    fine = {"scale": 1, "length_scale": 1.6, "nugget": 1e-6}
+    X, y, is_gap = with_gaps((fine, np.inf), ({"scale": 1.5, "length_scale": 30, "nugget": 0}, 1.5))
+    y = (y - y.mean()) * np.where(X[:, 0] < 27, 1, 3)
+    field = GaussianField(nu=2.5, fill_gaps=True, local_scale=True, random_state=0)
+    std = field.fit(X[~is_gap], y[~is_gap]).predict([[8.5, 26.5], [44.5, 26.5]], return_std=True)[1]
+    assert field._fitted().thinned and std[1] > 1.5 * std[0]
+
+
 def test_no_thinned_fit_is_kept_where_the_kernel_is_right(small_samples):
     X, y, is_gap = with_gaps(({"scale": 1, "length_scale": 8, "nugget": 0.01}, 1.5))
     assert (

@@ -1,5 +1,6 @@
 """The search finds the likeliest fit, or says that it did not."""
 
+import itertools
 import re
 
 import nlopt
@@ -12,8 +13,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Matern
 
 from skmvn import GaussianField, SkewNormalField
+from skmvn._field.fit.objective import Objective, PartialFit
 from skmvn._field.fit.starts import skew_mode, skewed_starts
-from skmvn.datasets import make_skew_normal_field
+from skmvn.datasets import load_wind, make_skew_normal_field
 from skmvn.engines import Dense
 
 RNG = np.random.default_rng(0)
@@ -168,8 +170,7 @@ def test_the_skew_starts_from_each_sign_at_each_range():
     assert len({skew_mode(values, fitted.model.knots) for values in found}) == 4
 
 
-def test_a_fit_to_many_sites_ends_at_the_top_of_their_own_likelihood(monkeypatch):
-    monkeypatch.setattr("skmvn._field.fit.search._TRIAL_EVALS", 1)
+def test_a_fit_to_many_sites_ends_at_the_top_of_their_own_likelihood():
     rng = np.random.default_rng(0)
     sites = rng.random((2500, 2))
     y = np.sin(9 * sites[:, 0]) * np.abs(np.sin(40 * sites[:, 1])) + 0.02 * rng.normal(size=2500)
@@ -201,3 +202,57 @@ def test_the_likeliest_smoothness_is_chosen_and_counted(optimizer):
     field = GaussianField(**options).fit(X, Y)
     assert field.nu_ == max(each, key=lambda nu: each[nu].log_likelihood_)
     assert field.aic() == pytest.approx(each[field.nu_].aic() + 2, abs=0.02)
+
+
+@pytest.fixture
+def work(monkeypatch):
+    """For each evaluation of a search: its rows, its knots, and its neighbours or 0 if dense."""
+    seen, evaluate = [], Objective.evaluate
+
+    def watching(objective, point):
+        own = objective.likelihood
+        knots = len(own.model.knots.sites) if own.model.knots else 0
+        is_sparse = own.algebra.approximation == "vecchia"
+        seen.append((len(own.data), knots, own.algebra.n_neighbors if is_sparse else 0))
+        return evaluate(objective, point)
+
+    monkeypatch.setattr(Objective, "evaluate", watching)
+    return seen
+
+
+def test_most_of_a_large_search_runs_on_cheap_stand_ins(work):
+    rng = np.random.default_rng(0)
+    sites = rng.random((2500, 2))
+    y = np.sin(9 * sites[:, 0]) * np.cos(7 * sites[:, 1]) + 0.3 * rng.standard_normal(2500)
+    GaussianField(random_state=0).fit(sites, y)
+    stages = [stage for stage, _ in itertools.groupby(work)]
+    assert stages == [(200, 0, 0), (2000, 0, 10), (2500, 0, 30)]
+    assert work.count(stages[-1]) < 0.15 * len(work)
+
+
+def test_a_stand_in_has_few_knots(work):
+    sites, y = make_skew_normal_field(256, random_state=0)
+    SkewNormalField(nu=1.5, knots=sites[:130], random_state=0).fit(sites, y)
+    assert {(rows, knots) for rows, knots, _ in work if knots} == {(200, 100), (256, 130)}
+
+
+def test_the_stand_in_keeps_the_short_distances_that_show_the_nugget():
+    """From a random subset of these sites the search stalls at a nugget near 0."""
+    sites, y = load_wind(return_X_y=True)
+    rows = np.random.default_rng(0).permutation(len(y))[:700]
+    field = GaussianField(metric="geographic", random_state=0).fit(sites[rows], y[rows])
+    local = clone(field).set_params(optimizer="local", nu=field.nu_, params={"nugget": 0.1})
+    assert field.log_likelihood_ > local.fit(sites[rows], y[rows]).log_likelihood_ - 0.05
+
+
+def test_the_curvature_of_a_sketch_shortens_the_search_on_all_the_rows(work, monkeypatch):
+    def count():
+        work.clear()
+        field.fit(sites[:2500], y[:2500])
+        return work.count((2500, 0, 30))
+
+    sites, y = load_wind(return_X_y=True)
+    field = GaussianField(anisotropy="rotated", warp="boxcox", metric="geographic", random_state=0)
+    with_curvature = count()
+    monkeypatch.setattr(PartialFit, "curvature_basis", lambda fit: fit.basis)
+    assert with_curvature < 0.7 * count()

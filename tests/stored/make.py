@@ -144,13 +144,10 @@ def store(name, content):
 
 
 if __name__ == "__main__":
+    # Older formats' cases have their files already, and are opened through the migrations.
     warnings.simplefilter("ignore")
     for model in fitted_models():
         store(type(model).__name__, (model, answers(model)))
-    for name, (model, X, y, arguments) in (kinds() | kinds_of_format_2()).items():
-        model.set_params(random_state=0).fit(X, y, **arguments)
-        store(name, (model, behaviour(model, X, y)))
-    for name, (model, X, y, arguments) in options.cases().items():
+    for name, (model, X, y, arguments) in options.cases_of_format_3().items():
         model.set_params(random_state=0).fit(X, y, **arguments)
         store(name, (model, options.everything(model, X, y)))
-    store("unfitted", options.unfitted())

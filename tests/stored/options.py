@@ -16,6 +16,7 @@ from skmvn import (
     GaussianField,
     GPOrthantProbability,
     SkewNormalField,
+    kernels,
 )
 from skmvn.engines import Dense
 
@@ -115,6 +116,20 @@ def cases():
     return _plane_cases() | _table_cases() | _large_cases() | _event_cases()
 
 
+def cases_of_format_3():
+    table, y = survey(70)
+    plane = ["east", "north"]
+    ours = kernels.Matern(plane, anisotropy="rotated") * kernels.Matern("height")
+    ours += kernels.Periodic("height", period=0.4) + kernels.Same("soil")
+    theirs = kernels.Matern(nu=0.5) + Matern(0.3, nu=1.5) + WhiteKernel(0.05)
+    return {
+        "kernel": Case(AutoField(kernel=ours), table, y),
+        "kernel-vecchia": Case(GaussianField(kernel=ours, approximation="vecchia"), table, y),
+        "kernel-skewed": Case(SkewNormalField(kernel=kernels.Matern(), knots=9), table[plane], y),
+        "kernel-mixed": Case(GaussianField(kernel=theirs), table[plane], y),
+    }
+
+
 def _new_rows(X):
     """Six rows with each float moved a little, and in the last one far enough to be in a gap."""
     rows = pd.DataFrame(X).iloc[:6].infer_objects()
@@ -133,6 +148,7 @@ def everything(model, X, y):
         return out | {"coverage": model.coverage(X), "probability_": model.probability_.value}
     if hasattr(model, "probability"):
         return out | {event: model.probability(X, event).value for event in ("all", "any")}
+    changes = {k: v for k, v in {"location": 0.3, "scale": 0.7}.items() if k in model.params_}
     return out | {
         "params_": np.hstack(list(model.params_.values())),
         "coef_": model.coef_.to_numpy(),
@@ -148,7 +164,7 @@ def everything(model, X, y):
         "labels": " ".join(map(str, model.leave_one_out().index[:70])),
         "draws": model.sample_y(X, 3, random_state=0),
         "free draws": model.sample_y(X, 3, random_state=0, conditional=False),
-        "log likelihood": model.log_likelihood({"location": 0.3, "scale": 0.7}),
+        "log likelihood": model.log_likelihood(changes),
         "criteria": [model.aic(), model.bic()],
         "summary": model.summary(),
     }

@@ -1,13 +1,11 @@
 """The search for the best parameters, in the steps that the manual lists under "How a fit runs".
 
 It maximises the likelihood times the priors. Each candidate, such as one smoothness or one sign
-of the skew, is first fitted on a cheap stand-in for the data, and then followed to all of them.
+of the skew, is fitted on a cheap stand-in for the data. The best is then followed to all of them.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from operator import attrgetter
 
 import numpy as np
@@ -38,17 +36,7 @@ _FEW_ROWS = 875
 #: Beyond, it starts on a sketch: Vecchia's approximation with few neighbours, on a subset.
 _SKETCH_ROWS = 2000
 _SKETCH_NEIGHBOURS = 10
-#: Each subset on the way to all the rows is this many times as large as the last.
-_GROWTH = 10
-#: A candidate cannot win if its log likelihood is further behind than this, plus this a row.
-_FAR_BEHIND = 10.0
-_FAR_BEHIND_A_ROW = 0.01
-#: Enough evaluations to rank candidates.
-_TRIAL_EVALS = 7
 _VALUE = attrgetter("value")
-
-#: Makes a likelihood whose neighbours, if it has any, suit the given values.
-Stage = Callable[[Values], Likelihood]
 
 
 @dataclass(frozen=True)
@@ -102,13 +90,12 @@ class Search:
         points = [middle.start()]
         if self.settings.optimizer == "crs":
             points.append(self._search_globally(middle, middle.start()))
-        stages: list[Stage] = []
-        if not self.is_small:
-            stages += [partial(self._sketch, size) for size in self._sizes_from(_SKETCH_ROWS)]
-        stages.append(partial(self._likelihood, self.data))
-        likelihood = stages[0](points[-1])
+        if self.is_small:
+            likelihood = self._likelihood(self.data, points[-1])
+        else:
+            likelihood = self._sketch(points[-1])
         candidates = [self._fit_smoothness(likelihood, space, points) for space in spaces]
-        best, *others = self._race(candidates, stages[1:])
+        best, *others = self._modes(candidates, self.is_small)
         best = within_bounds(best, self.choices, self._max_evals)
         return [below_default_bounds(best, self._max_evals), *others]
 
@@ -134,50 +121,24 @@ class Search:
             by_mode.setdefault(starts.skew_mode(values, knots), []).append(values)
         likelihood = self._stand_in(_SKEWED_ROWS, gaussian)
         candidates = [self._fit_from_best(likelihood, space, own) for own in by_mode.values()]
-        stages: list[Stage] = []
-        if len(self.data) > _SKEWED_ROWS:
-            sizes = [*self._sizes_from(_SKETCH_ROWS)[1:], len(self.data)]
-            stages += [partial(self._likelihood, self._subset(size)) for size in sorted(set(sizes))]
-        best, *others = self._race(starts.distinct_skews(candidates), stages)
+        best, *others = self._modes(candidates, likelihood.data is self.data)
         best = below_default_bounds(best, self._max_evals)
         if engine := sampling_engine(self.settings.engine):
             best = self._polish_by_engine(best, engine)
         return [best, *others]
 
-    def _race(self, candidates: list[PartialFit], stages: list[Stage]) -> list[PartialFit]:
-        """Give those that may win a few steps at each stage, and finish the leader; best first.
-
-        With no stage left, all the candidates are modes on all the rows, and all are returned.
-        """
+    def _modes(self, candidates: list[PartialFit], have_all_rows: bool) -> list[PartialFit]:
+        """Best first. Of candidates on a stand-in, only the best is followed to all the rows."""
         candidates = sorted(candidates, key=_VALUE, reverse=True)
-        if not stages:
+        if have_all_rows:
             return candidates
-        trial_evals = min(self._max_evals, _TRIAL_EVALS)
-        for stage in stages:
-            leader = candidates[0]
-            margin = _FAR_BEHIND + _FAR_BEHIND_A_ROW * leader.objective.size
-            likelihood = stage(leader.values)
-            rivals = [fit for fit in candidates if fit.value >= leader.value - margin]
-            candidates = [fit.moved_to(likelihood) for fit in rivals]
-            if len(candidates) > 1:
-                candidates = [fit.polished(trial_evals) for fit in candidates]
-                candidates.sort(key=_VALUE, reverse=True)
-            candidates[0] = candidates[0].polished(self._max_evals)
-        return candidates[:1]
+        likelihood = self._likelihood(self.data, candidates[0].values)
+        return [candidates[0].moved_to(likelihood).polished(self._max_evals)]
 
     @property
     def _max_evals(self) -> int:
         """For one polish. The default is several times what one takes."""
         return self.settings.max_evals or 200
-
-    def _sizes_from(self, size: int) -> list[int]:
-        """Growing numbers of rows, of which the last is at least half of all."""
-        total = len(self.data)
-        sizes = [size]
-        while sizes[-1] < total / 2:
-            larger = _GROWTH * sizes[-1]
-            sizes.append(total if larger > total / 2 else larger)
-        return sizes
 
     def _subset(self, size: int) -> Observations:
         return subset(self.data, size, child_seed(self.seed, 0))
@@ -193,10 +154,11 @@ class Search:
         dense = replace(self.algebra, approximation="dense")
         return likelihood_of(with_few_knots(self.model, data, size // 2), data, dense, near, 1)
 
-    def _sketch(self, size: int, near: Values) -> Likelihood:
+    def _sketch(self, near: Values) -> Likelihood:
         count = min(self.algebra.n_neighbors, _SKETCH_NEIGHBOURS)
         sparse = replace(self.algebra, approximation="vecchia", n_neighbors=count)
-        return likelihood_of(self.model, self._subset(size), sparse, near, self.settings.n_jobs)
+        data = self._subset(_SKETCH_ROWS)
+        return likelihood_of(self.model, data, sparse, near, self.settings.n_jobs)
 
     def _search_globally(self, space: Space, values: Values) -> Values:
         """Controlled random search on a stand-in. It only ranks points, so a rough EP serves."""
@@ -219,7 +181,7 @@ class Search:
     ) -> PartialFit:
         """Polish from whichever of those `values` is best."""
         objective = Objective(likelihood, space, self.counter)
-        points = [space.point(each) for each in values]
+        points = [space.point(start) for start in values]
         if len(points) > 1:
             points.sort(key=lambda point: -objective(point, False)[0])
         return PartialFit.at(objective, points[0]).polished(self._max_evals)

@@ -16,15 +16,22 @@ from skmvn._field.model.whole import Model
 from skmvn._field.parameters import Values
 from skmvn._linalg.evaluated import PullBack
 
+#: The number of compact windows in a subset, and their share of its rows.
+_WINDOWS = 4
+_WINDOW_SHARE = 0.6
+
 
 def subset(data: Observations, size: int, seed: int) -> Observations:
-    """A random sample of `size` rows, which does not depend on the order of the rows."""
+    """Compact windows, whose short distances show the nugget, and random rows for the long ones."""
     if len(data) <= size:
         return data
     shuffled = np.lexsort(data.inputs.T)[np.random.default_rng(seed).permutation(len(data))]
+    centres = data.inputs[shuffled[:_WINDOWS]]
+    windows = KDTree(data.inputs).query(centres, int(_WINDOW_SHARE * size / _WINDOWS))[1]
     # However few rows were measured, a stand-in must have some.
-    measured = shuffled[data.is_measured[shuffled]][: size // 10]
-    return data.take(_first_distinct(np.r_[measured, shuffled], size))
+    n_measured = 0 if data.is_measured.all() else size // 10
+    measured = shuffled[data.is_measured[shuffled]][:n_measured]
+    return data.take(_first_distinct(np.r_[windows.ravel(), measured, shuffled], size))
 
 
 def _first_distinct(index: Array, count: int) -> Array:

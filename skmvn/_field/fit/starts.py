@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from skmvn._field.fit.objective import PartialFit
 from skmvn._field.model.covariance.matern import MaternFunction
 from skmvn._field.model.covariance.protocol import CovarianceFunction
 from skmvn._field.model.knots import Knots
@@ -47,17 +46,3 @@ def skewed_starts(
 def skew_mode(values: Values, knots: Knots) -> tuple[bool, bool]:
     """The likelihood often has a mode for each sign, within a knot's cell and well beyond it."""
     return values["skew"] > 0, values["skew_length_scale"] > 1.3 * knots.spacing
-
-
-def distinct_skews(candidates: list[PartialFit]) -> list[PartialFit]:
-    """Of those with the same sign and about the same range, the best. They are one mode."""
-
-    def is_same(one: Values, other: Values) -> bool:
-        ratio = one["skew_length_scale"] / other["skew_length_scale"]
-        return bool(one["skew"] * other["skew"] >= 0 and abs(math.log(ratio)) <= 0.5)
-
-    kept: list[PartialFit] = []
-    for candidate in sorted(candidates, key=lambda candidate: -candidate.value):
-        if not any(is_same(candidate.values, better.values) for better in kept):
-            kept.append(candidate)
-    return kept
