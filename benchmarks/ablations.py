@@ -80,7 +80,7 @@ ABLATIONS = {
     "short-range start": (GaussianField, "classic", starts, "short_range_starts", lambda *_: []),
     "few knots": (SkewNormalField, "medium", search, "with_few_knots", lambda model, *_: model),
     "weighted members": (AutoField, "classic", fitting, "weighted_members", mode_alone),
-    "roughness": (AutoField, "classic", local_scale, "_best_weights", lambda _: (1.0, math.inf)),
+    "roughness": (AutoField, "classic", local_scale, "_average_weights", lambda _: (1.0, math.inf)),
     "heavy tails": (
         AutoField,
         "classic",

@@ -98,6 +98,30 @@ def public(folder):
     show("30 designs", lines)
 
 
+def untuned_design(X, y, size, thresholds, seed):
+    order = np.random.default_rng(seed).permutation(len(y))
+    train, test, rows = order[:size], order[size : size + 800], []
+    field = FrozenEstimator(AutoField(random_state=seed).fit(X[train], y[train]))
+    for side, threshold in zip(("above", "below"), thresholds, strict=True):
+        model = ConservativeExcursionSet(field, threshold=threshold, side=side, random_state=seed)
+        rows.append({"estimator": side, **guarantee_check(model, X, y, cv=[(train, test)]).iloc[0]})
+    return rows
+
+
+def untuned(folder):
+    """AutoField on data that had no part in the choice of its tails."""
+    lines = []
+    for name, size in [("sulfate", 90), ("ne_temp", 120), ("lucas_house", 600)]:
+        table = pd.read_csv(folder / f"{name}.csv.gz")
+        table = table.query("t == 7") if "t" in table else table
+        X, y = table[["x", "y"]].to_numpy(float), table.value.to_numpy(float)
+        thresholds = (60, 90) if name == "lucas_house" else np.quantile(y, [0.4, 0.6])
+        lines.append(
+            summary(name, in_parallel(partial(untuned_design, X, y, size, thresholds), 40))
+        )
+    show("40 designs", lines)
+
+
 def speed():
     X, y = load_wind(return_X_y=True)
     grid, lines = X.min(axis=0) + np.ptp(X, axis=0) * unit_grid(100), []
@@ -120,4 +144,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    main(__doc__, simulated, wind, public, speed)
+    main(__doc__, simulated, wind, public, untuned, speed)

@@ -10,6 +10,15 @@ import pygrib
 
 TARGET = Path(__file__).parents[1] / "skmvn" / "datasets" / "data"
 LARGEST_SPEED = 20.0
+TEMPERATURES = (-40.0, 45.0)
+#: The columns of a report, with their names in the source.
+NAMES = {
+    "longitude": "lon",
+    "latitude": "lat",
+    "elevation": "elev",
+    "temperature": "T",
+    "speed": "SPD",
+}
 
 
 def forecast(root: Path) -> pd.DataFrame:
@@ -25,29 +34,45 @@ def forecast(root: Path) -> pd.DataFrame:
 def _reports(root: Path, hour: int) -> pd.DataFrame:
     with netCDF4.Dataset(root / "cdf" / f"950318{hour:02d}_sao.cdf") as file:
         text = {name: netCDF4.chartostring(file[name][:].filled(b"")) for name in ("id", "region")}
-        names = {"longitude": "lon", "latitude": "lat", "speed": "SPD"}
-        numbers = {new: file[old][:].astype(float).filled(np.nan) for new, old in names.items()}
-    return pd.DataFrame({**text, **numbers, "hour": hour})
+        numbers = {new: file[old][:].astype(float).filled(np.nan) for new, old in NAMES.items()}
+        # The codes of WMO table 4677 start at 1. A report with none has 0.
+        weather = (file["WX"][:].filled(0) > 0).any(axis=1)
+    return pd.DataFrame({**text, **numbers, "weather": weather, "hour": hour})
+
+
+def _complete_reports(root: Path) -> pd.DataFrame:
+    """A row for each hour, at the contiguous-US stations with a valid wind in all of them."""
+    reports = pd.concat([_reports(root, hour) for hour in range(24)])
+    is_contiguous = reports.longitude.between(-125, -66) & reports.latitude.between(24, 50)
+    is_valid = reports.region.str.endswith("US") & reports.speed.between(0, LARGEST_SPEED)
+    rules = dict.fromkeys(NAMES, "mean") | {"weather": "any"}
+    by_hour = reports[is_contiguous & is_valid].groupby(["id", "hour"]).agg(rules)
+    return by_hour.groupby("id").filter(lambda station: len(station) == 24)
 
 
 def stations(root: Path) -> pd.DataFrame:
-    """The daily mean at the contiguous-US stations with a valid report in every hour."""
-    reports = pd.concat([_reports(root, hour) for hour in range(24)]).dropna()
-    is_contiguous = reports.longitude.between(-125, -66) & reports.latitude.between(24, 50)
-    is_valid = reports.region.str.endswith("US") & reports.speed.between(0, LARGEST_SPEED)
-    columns = ["longitude", "latitude", "speed"]
-    hourly = reports[is_contiguous & is_valid].groupby(["id", "hour"])[columns].mean()
-    by_station = hourly.groupby("id")
-    return by_station.mean()[by_station.size() == 24]
+    """The daily mean at each station."""
+    return _complete_reports(root)[["longitude", "latitude", "speed"]].groupby("id").mean()
+
+
+def hourly(root: Path) -> pd.DataFrame:
+    """The reports behind those means, less the ones without a plausible temperature."""
+    table = _complete_reports(root).reset_index().rename(columns={"id": "station"})
+    table = table[table.temperature.between(*TEMPERATURES)].dropna()
+    table["calm"] = table.speed == 0
+    features = ["longitude", "latitude", "hour", "elevation", "temperature"]
+    return table[["station", *features, "speed", "calm", "weather"]]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("root", type=Path, help="the package's usr/share/ncarg/data")
     root = parser.parse_args().root
-    for name, table in {"forecast": forecast(root), "stations": stations(root)}.items():
+    for build in (forecast, stations, hourly):
+        name = build.__name__
+        table = build(root)
         compression = {"method": "gzip", "mtime": 0}
         path = TARGET / f"wind_{name}.csv.gz"
         table.to_csv(path, index=False, float_format="%.4f", compression=compression)
         mean, skewness = table.speed.mean(), table.speed.skew()
-        print(f"{name}: {len(table)} sites, mean {mean:.2f}, skewness {skewness:.2f}")
+        print(f"{name}: {len(table)} rows, mean {mean:.2f}, skewness {skewness:.2f}")

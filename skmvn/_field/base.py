@@ -14,13 +14,21 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmvn._core.blas import single_threaded_blas
 from skmvn._core.checks import check_choice
-from skmvn._core.runtime import warn
+from skmvn._core.runtime import child_seed, draw_seed, warn
 from skmvn._core.storage import VersionedPickle, all_or_nothing
 from skmvn._core.typing import Array
-from skmvn._field.diagnostics import warn_of_misfit
+from skmvn._field.diagnostics import warn_of_misfit, warn_of_wild_rows
 from skmvn._field.fit.fitting import fit_field
+from skmvn._field.fit.mean_estimator import (
+    check_regressor,
+    fit_mean_estimator,
+    predict_mean,
+    with_covariate,
+    with_prediction,
+)
 from skmvn._field.fit.sample import Sample, read_sample
 from skmvn._field.fit.settings import Settings, sampling_engine
+from skmvn._field.fit.standard_errors import standard_errors
 from skmvn._field.fitted import Fitted, from_format_1, from_format_2, from_plain, to_plain
 from skmvn._field.kernels.binding import with_values
 from skmvn._field.kernels.foreign import adapted, without_white_noise
@@ -30,6 +38,7 @@ from skmvn._field.parameters import Values
 from skmvn._field.predict.checks import log_likelihood
 from skmvn._field.predict.law import FieldLaw
 from skmvn._field.predict.predictor import Predictor
+from skmvn._field.predict.slopes import has_smooth_term, slope_offsets
 from skmvn._field.report import (
     coefficients,
     member_rows,
@@ -40,8 +49,12 @@ from skmvn._field.report import (
 )
 from skmvn._law.protocol import Process
 from skmvn._tables.arguments import read_noise
-from skmvn._tables.schema import read_new_table
+from skmvn._tables.schema import read_new_table, with_training_names
+from skmvn._tables.table import Table
 from skmvn.engines._base import Engine
+
+#: The training rows over which slopes are averaged.
+_SLOPE_ROWS = 200
 
 
 @contextmanager
@@ -68,6 +81,14 @@ def _labels_to_store(index: Any, rows: Any) -> Array | None:
     return None if np.array_equal(labels, np.arange(len(labels))) else labels
 
 
+def _with_labels(fitted: Fitted, index: Any) -> Fitted:
+    """With the labels of X's rows in the place of their positions."""
+    aside = fitted.set_aside
+    if aside:
+        aside = replace(aside, labels=_labels_to_store(index, np.arange(len(aside.sources))))
+    return replace(fitted, rows=_labels_to_store(index, fitted.rows), set_aside=aside)
+
+
 class BaseField(VersionedPickle, Process, BaseEstimator):
     """Stores a `Fitted` as plain values in `_model`, and caches what is built from it."""
 
@@ -76,7 +97,15 @@ class BaseField(VersionedPickle, Process, BaseEstimator):
     handle_unknown = "error"
     kernel: Any = None
     fill_gaps: bool | str = "auto"
-    #: A copy of the user's kernel as it was fitted, if there was one.
+    time: Any = None
+    random_effects: Any = None
+    replicates: Any = None
+    smooth_covariates: bool | str = False
+    n_scales: int | str = 1
+    robust: bool | str = False
+    mean_estimator: Any = None
+    _mean_model: Any = None
+    #: The kernel that was fitted, the user's or the keywords', unless it was one Matern term.
     _kernel: Any = None
     n_features_in_: int
     n_jobs: int | None
@@ -84,21 +113,45 @@ class BaseField(VersionedPickle, Process, BaseEstimator):
 
     def _fit(self, X: Any, y: Any, noise: Any, censored: Any) -> Self:
         settings = Settings.of(self)
+        check_regressor(settings.mean_estimator)
         with all_or_nothing(self), _guarded_algebra():
             sample = read_sample(self, settings, X, y, noise, censored)
-            fitted, choices, self.n_evals_ = fit_field(settings, sample)
-            labels = _labels_to_store(sample.table.index, fitted.rows)
-            predictor = Predictor(replace(fitted, rows=labels), self.n_jobs)
+            seed = draw_seed(settings.random_state)
+            extended = self._with_mean_estimator(settings, sample, seed)
+            fitted, setup, self.n_evals_ = fit_field(settings, extended, seed)
+            predictor = Predictor(_with_labels(fitted, sample.table.index), self.n_jobs)
             if settings.local_scale:
                 predictor.choose_local_scales()
-            self._keep(predictor, reported_params(fitted, choices), sample)
-            warn_of_misfit(predictor.mode, self._row_labels())
+            self._kernel = copy.deepcopy(setup.kernel if self.kernel is None else self.kernel)
+            self._keep(predictor, reported_params(fitted, setup.choices), sample)
+            if settings.robust == "auto":
+                warn_of_wild_rows(predictor.fitted, self._row_labels())
+            labels = predictor.fitted.rows
+            warn_of_misfit(
+                predictor.mode, np.arange(len(fitted.data)) if labels is None else labels
+            )
         return self
+
+    def _with_mean_estimator(self, settings: Settings, sample: Sample, seed: int) -> Sample:
+        """Fit ``mean_estimator_``, if there is one, and add its covariate to the sample."""
+        self._mean_model = None
+        if settings.mean_estimator is None:
+            return sample
+        found = fit_mean_estimator(settings.mean_estimator, sample, child_seed(seed, 3))
+        self._mean_model, predictions = found
+        self._mean_warp = settings.warp
+        return with_covariate(sample, predictions, settings.warp)
+
+    def _extended(self, table: Table) -> Table:
+        """New rows, with the covariate of ``mean_estimator_`` if there is one."""
+        if self._mean_model is None:
+            return table
+        predictions = predict_mean(self._mean_model, table)
+        return with_prediction(table, predictions, self.y_train_, self._mean_warp)
 
     def _keep(self, predictor: Predictor, params: Values, sample: Sample) -> None:
         fitted = predictor.fitted
         self._model = to_plain(fitted)
-        self._kernel = copy.deepcopy(self.kernel)
         self._cache: dict[str, Any] = {"fitted": fitted, "predictor": predictor}
         self.params_ = params
         self.nu_ = fitted.values["nu"]
@@ -123,15 +176,43 @@ class BaseField(VersionedPickle, Process, BaseEstimator):
         return self._cache["predictor"]
 
     def _row_labels(self) -> Array:
+        """Those of the rows of `leave_one_out`."""
         fitted = self._fitted()
-        return np.arange(len(fitted.data)) if fitted.rows is None else fitted.rows
+        labels = fitted.set_aside.labels if fitted.set_aside else fitted.rows
+        size = len(fitted.set_aside.sources) if fitted.set_aside else len(fitted.data)
+        return np.arange(size) if labels is None else labels
+
+    def _slope_offsets(self) -> Array | float:
+        """What a smooth term and taming add to the mean's coefficients, as average slopes."""
+        fitted = self._fitted()
+        if not has_smooth_term(fitted.model):
+            return 0.0
+        if "slopes" not in self._cache:
+            rows = np.random.default_rng(0).permutation(len(self.X_train_))[:_SLOPE_ROWS]
+            table = self._extended(with_training_names(self, self.X_train_[rows]))
+            with _guarded_algebra():
+                self._cache["slopes"] = slope_offsets(self._predictor().mode, table)
+        return self._cache["slopes"]
 
     @property
     def coef_(self) -> Any:
         """The coefficients of the covariates and of the drift, as a Series."""
         import pandas as pd
 
-        return pd.Series(coefficients(self._fitted(), self._fitted().values), dtype=float)
+        fitted = self._fitted()
+        return pd.Series(coefficients(fitted, fitted.values, self._slope_offsets()), dtype=float)
+
+    @property
+    def mean_estimator_(self) -> Any:
+        """`mean_estimator`, fitted to all the rows; or None."""
+        self._fitted()
+        return self._mean_model
+
+    @property
+    def outlier_probability_(self) -> Array:
+        """Each training row's chance of being wild."""
+        aside = self._fitted().set_aside
+        return aside.chances.copy() if aside else np.zeros(len(self.y_train_))
 
     @property
     def kernel_(self) -> Any:
@@ -158,7 +239,7 @@ class BaseField(VersionedPickle, Process, BaseEstimator):
         """The draws of the parameters, as a DataFrame with a row each."""
         import pandas as pd
 
-        return pd.DataFrame(member_rows(self._fitted()))
+        return pd.DataFrame(member_rows(self._fitted(), self._slope_offsets()))
 
     def _known_noise(self) -> Array:
         return self._fitted().data.noise
@@ -171,13 +252,14 @@ class BaseField(VersionedPickle, Process, BaseEstimator):
         return data.y[data.is_measured]
 
     def _covariate_columns(self) -> tuple[int, ...]:
-        return self._fitted().model.other_columns(self.n_features_in_)
+        others = self._fitted().model.other_columns(self.n_features_in_)
+        return tuple(k for k in others if k < self.n_features_in_)
 
     def _law(self, X: Any, noise: Any) -> FieldLaw:
         model = self._fitted().model
         check_choice("handle_unknown", self.handle_unknown, HANDLE_UNKNOWN)
         table = read_new_table(self, X)
-        places = model.places(table, self.handle_unknown)
+        places = model.places(self._extended(table), self.handle_unknown)
         knots = model.knots
         if knots and knots.kind == "sites" and not _are_among(places.sites, knots.sites):
             warn(
@@ -241,10 +323,20 @@ class BaseField(VersionedPickle, Process, BaseEstimator):
         Returns
         -------
         str
-            A table to print: the parameters, the skewness and the criteria.
+            A table to print: the parameters, with standard errors or the members' intervals; the
+            skewness; and the criteria.
         """
         fitted = self._fitted()
         criteria = {"log likelihood": self.log_likelihood_, "AIC": self.aic(), "BIC": self.bic()}
         figures = {"skewness": f"{self.skewness_:.3f}"}
         figures |= {name: f"{value:.2f}" for name, value in criteria.items()}
-        return summarise(type(self).__name__, fitted, self.params_, figures)
+        errors: dict[str, float] = {}
+        if fitted.is_maximum and fitted.members is None:
+            with _guarded_algebra():
+                errors = standard_errors(fitted, self._predictor().likelihood.fresh())
+        if has_smooth_term(fitted.model):
+            # Those of the linear coefficients are not the average slopes'.
+            errors = {name: error for name, error in errors.items() if "coef[" not in name}
+        return summarise(
+            type(self).__name__, fitted, self.params_, figures, self._slope_offsets(), errors
+        )

@@ -7,7 +7,9 @@ from scipy.spatial import KDTree
 
 from skmvn._core.runtime import warn
 from skmvn._core.typing import Array
+from skmvn._field.fitted import Fitted
 from skmvn._field.model.anisotropy import UNLIKE_SPREAD
+from skmvn._field.model.box_cox import has_pile
 from skmvn._field.model.geometry import STRETCH
 from skmvn._field.predict.posterior import Posterior
 from skmvn._linalg.neighbours import nearest_others, typical_spacing
@@ -35,6 +37,22 @@ def warn_of_misfit(posterior: Posterior, labels: Any) -> None:
     for message in (wild or _skewed_errors(posterior), _pile(posterior), _unlike_axes(posterior)):
         if message:
             warn(message)
+
+
+def warn_of_wild_rows(fitted: Fitted, labels: Any) -> None:
+    """Say that rows were set aside, where the user did not ask for it. `labels` name X's rows."""
+    aside = fitted.set_aside
+    if aside is None or not len(aside.wild):
+        return
+    rows = np.flatnonzero(aside.sources >= len(fitted.data))
+    row = rows[np.argmax(aside.chances[rows])]
+    y = aside.wild.y[aside.sources[row] - len(fitted.data)]
+    more = f", and so were {len(rows) - 1} more rows" if len(rows) > 1 else ""
+    warn(
+        f"Row {labels[row]} contradicts its neighbours: y is {y:g} there. It was set aside as "
+        f"wild{more}; see outlier_probability_. If it is an error, drop it or set robust=True; if "
+        "it is real, set robust=False."
+    )
 
 
 def _departures(values: Array, nearest: Array) -> Array:
@@ -80,9 +98,11 @@ def _wild_row(posterior: Posterior, labels: Any) -> str | None:
 
 def _pile(posterior: Posterior) -> str | None:
     data = posterior.data
-    count = np.count_nonzero((data.y == data.y.min()) & data.is_measured)
+    measured = data.y[data.is_measured]
+    count = np.count_nonzero(measured == data.y.min())
+    is_piled = has_pile(measured, data.y.min(), len(data))
     # A code for a missing value has had its own warning, and is no floor.
-    if count <= max(len(data) / 10, 2) or missing_code(column_of("y", data.y)) == data.y.min():
+    if not is_piled or missing_code(column_of("y", data.y)) == data.y.min():
         return None
     return (
         f"{count / len(data):.0%} of y equals its least value, {data.y.min():g}, as with dry days "

@@ -23,6 +23,25 @@ _SHARED = {
     covariates : list of str or int, optional
         Columns of X, by name or position, that enter the mean; the others are the coordinates.
         Text and categorical columns get an indicator for each category but the first.
+    time : str or int, optional
+        A column of numbers or dates. It adds terms for time, for place and time together, and for
+        each station's own offset and drift.
+    random_effects : list of str or int, optional
+        Columns of labels, such as a profile or an instrument. Each label has an effect of its own.
+    replicates : str or int, optional
+        A column of labels, each of which is an independent draw of the whole field. A new one is
+        predicted from the prior. It cannot go with a skewed field.
+    smooth_covariates : bool or "auto"
+        Whether the covariates may also bend and interact, in a :class:`~skmvn.kernels.Smooth` term.
+        For this and the next two, ``"auto"`` decides from the data, unless `kernel`, `params`,
+        `bounds` or ``optimizer=None`` is given.
+    n_scales : {1, 2, "auto"}
+        The number of spatial terms. Two have a long range and a short one.
+    robust : bool or "auto"
+        Whether wild rows, and exact copies of rows, are set aside. Wild rows still count in the
+        distribution of a new measurement, but not in its mean.
+    mean_estimator : regressor, optional
+        Its out-of-fold prediction from X becomes one more covariate.
     handle_unknown : {"error", "prior"}
         What a category that was not seen in training gets: an error, or with a warning the average
         level of the known ones and a spread that is wider by their variance.
@@ -45,7 +64,7 @@ _SHARED = {
         tails.
     fill_gaps : bool or "auto", default="auto"
         Whether, from 6,400 rows on, fits to thinned samples predict across wide gaps. ``"auto"``
-        is True if `n_members` is above 1.
+        is True if `n_members` is above 1. It needs a search, and a covariance of one Matern term.
     params : dict, optional
         Start values, or with ``optimizer=None`` the values to use, in the units of X and y.
     bounds : dict, optional
@@ -76,7 +95,12 @@ _SHARED = {
     kernel_ : kernel
         The kernel, with its fitted values. If `kernel` was given, they are not in `params_`.
     coef_ : Series
-        The coefficients of the covariates and of the drift. The constant is ``location``.
+        The coefficients of the covariates and of the drift. The constant is ``location``. Under a
+        smooth term, they are average slopes.
+    outlier_probability_ : ndarray of shape (n_sites,)
+        Each training row's chance of being wild. It is 0 unless the fit was robust.
+    mean_estimator_ : regressor or None
+        `mean_estimator`, fitted to all the rows.
     members_ : DataFrame
         The draws of the parameters, a row each. With one member, the fit itself.
     metric_ : {"euclidean", "geographic"}
@@ -114,7 +138,7 @@ class SkewNormalField(Field):
     G is Gaussian with standard deviation ``scale`` and Matern correlation
     ``k(h / length_scale)``, the Y_j are independent standard normals, the noise has variance
     ``nugget``, and c is the mean of ``|Y_j|`` when `centered`. Those six names are keys of
-    `params`, `bounds` and `params_`. The fit is never less likely than that of a
+    `params`, `bounds` and `params_`. Without members, the fit is never less likely than that of a
     :class:`GaussianField` with the same settings.
 
     Parameters
@@ -160,6 +184,13 @@ class SkewNormalField(Field):
         centered: bool = True,
         metric: str = "euclidean",
         covariates: Any = None,
+        time: Any = None,
+        random_effects: Any = None,
+        replicates: Any = None,
+        smooth_covariates: bool | str = False,
+        n_scales: int | str = 1,
+        robust: bool | str = False,
+        mean_estimator: Any = None,
         handle_unknown: str = "error",
         drift: str = "constant",
         anisotropy: str | None = None,
@@ -187,6 +218,13 @@ class SkewNormalField(Field):
         self.centered = centered
         self.metric = metric
         self.covariates = covariates
+        self.time = time
+        self.random_effects = random_effects
+        self.replicates = replicates
+        self.smooth_covariates = smooth_covariates
+        self.n_scales = n_scales
+        self.robust = robust
+        self.mean_estimator = mean_estimator
         self.handle_unknown = handle_unknown
         self.drift = drift
         self.anisotropy = anisotropy
@@ -242,6 +280,13 @@ class GaussianField(Field):
         nu: float | str = "auto",
         metric: str = "euclidean",
         covariates: Any = None,
+        time: Any = None,
+        random_effects: Any = None,
+        replicates: Any = None,
+        smooth_covariates: bool | str = False,
+        n_scales: int | str = 1,
+        robust: bool | str = False,
+        mean_estimator: Any = None,
         handle_unknown: str = "error",
         drift: str = "constant",
         anisotropy: str | None = None,
@@ -266,6 +311,13 @@ class GaussianField(Field):
         self.nu = nu
         self.metric = metric
         self.covariates = covariates
+        self.time = time
+        self.random_effects = random_effects
+        self.replicates = replicates
+        self.smooth_covariates = smooth_covariates
+        self.n_scales = n_scales
+        self.robust = robust
+        self.mean_estimator = mean_estimator
         self.handle_unknown = handle_unknown
         self.drift = drift
         self.anisotropy = anisotropy
@@ -292,7 +344,8 @@ class AutoField(GaussianField):
     """The field to use when you want the best predictions, and have no model in mind.
 
     It is :class:`GaussianField` with ``anisotropy="auto"``, ``warp="boxcox"``, ``n_members=16``,
-    ``local_scale=True`` and ``handle_unknown="prior"`` as its defaults.
+    ``local_scale=True`` and ``handle_unknown="prior"`` as its defaults, and with ``"auto"`` for
+    `smooth_covariates`, `n_scales` and `robust`. It takes a column of dates as `time`.
 
     Parameters
     ----------
@@ -314,6 +367,9 @@ class AutoField(GaussianField):
     """
 
     handle_unknown = "prior"
+    smooth_covariates = "auto"
+    n_scales = "auto"
+    robust = "auto"
 
     def __init__(
         self,
@@ -322,6 +378,13 @@ class AutoField(GaussianField):
         nu: float | str = "auto",
         metric: str = "euclidean",
         covariates: Any = None,
+        time: Any = None,
+        random_effects: Any = None,
+        replicates: Any = None,
+        smooth_covariates: bool | str = "auto",
+        n_scales: int | str = "auto",
+        robust: bool | str = "auto",
+        mean_estimator: Any = None,
         handle_unknown: str = "prior",
         drift: str = "constant",
         anisotropy: str | None = "auto",
@@ -347,6 +410,13 @@ class AutoField(GaussianField):
             nu=nu,
             metric=metric,
             covariates=covariates,
+            time=time,
+            random_effects=random_effects,
+            replicates=replicates,
+            smooth_covariates=smooth_covariates,
+            n_scales=n_scales,
+            robust=robust,
+            mean_estimator=mean_estimator,
             handle_unknown=handle_unknown,
             drift=drift,
             anisotropy=anisotropy,

@@ -16,6 +16,8 @@ from skmvn._field.parameters import Values
 from skmvn._field.solvers.algebra import Algebra
 
 _TAG = "__type__"
+#: The remark on a length that follows from those of the axes.
+DERIVED = "their geometric mean"
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,20 @@ class Thinned:
 
 
 @dataclass(frozen=True)
+class SetAside:
+    """What a robust fit left out of its data: wild rows, and copies of other rows."""
+
+    wild: Observations
+    #: For each row of X: its position among the fit's rows followed by the wild ones.
+    sources: Array
+    #: For each row of X, its chance of being wild; and its label, if that is not its number.
+    chances: Array
+    labels: Array | None
+    #: What the wild rows, and the others' not being wild, add to the log likelihood.
+    log_likelihood: float
+
+
+@dataclass(frozen=True)
 class Fitted:
     """The names of its fields, and of theirs, and of their classes are the stored format.
 
@@ -76,6 +92,9 @@ class Fitted:
     #: The label in X of each row of `data`, if that is not its number.
     rows: Array | None = None
     thinned: tuple[Thinned, ...] = ()
+    set_aside: SetAside | None = None
+    #: Whether a search is known to have ended here, so that the curvature gives standard errors.
+    is_maximum: bool = False
 
     def likelihood(self, near: Values, n_jobs: int | None) -> Likelihood:
         return likelihood_of(self.model, self.data, self.algebra, near, n_jobs)

@@ -1,5 +1,7 @@
 """A fit in the user's terms."""
 
+from typing import Any
+
 import numpy as np
 
 from skmvn._core.grids import first_occurrences
@@ -25,10 +27,13 @@ def reported_params(fitted: Fitted, choices: Choices) -> Values:
     return params
 
 
-def coefficients(fitted: Fitted, values: Values) -> dict[str, float]:
-    """For each of the mean's terms, the change in y, or in the warped y, for one unit of it."""
+def coefficients(fitted: Fitted, values: Values, offsets: Any) -> dict[str, float]:
+    """For each of the mean's terms, the change in y, or in the warped y, for one unit of it.
+
+    `offsets`, in working units, turn the coefficients into average slopes under a smooth term.
+    """
     mean = fitted.model.mean
-    slopes = fitted.model.warp.unit * mean.basis @ values.get("coef", np.empty(0))
+    slopes = fitted.model.warp.unit * (mean.basis @ values.get("coef", np.empty(0)) + offsets)
     return dict(zip(mean.names, slopes.tolist(), strict=True))
 
 
@@ -41,19 +46,23 @@ def _flat(params: Values) -> dict[str, float]:
     }
 
 
-def member_rows(fitted: Fitted) -> list[dict[str, float]]:
+def reported_values(fitted: Fitted, values: Values, offsets: Any) -> dict[str, float]:
+    """Every parameter and coefficient in the user's units, with a label for each number."""
+    values = fitted.values | values
+    row = {"nu": values["nu"], **_flat(user_values(fitted.model.table(fitted.data), values))}
+    for name in row:
+        if name.rpartition(".")[2] == "angle":
+            # Half a turn is no turn, so it is shown about the fitted angle.
+            middle = fitted.values[name]
+            row[name] = (row[name] - middle + 90) % 180 - 90 + middle
+    slopes = coefficients(fitted, values, offsets)
+    return row | {f"coef[{name}]": slope for name, slope in slopes.items()}
+
+
+def member_rows(fitted: Fitted, offsets: Any = 0.0) -> list[dict[str, float]]:
     """The draws in the user's units; with one member, the fit itself."""
-    table = fitted.model.table(fitted.data)
-    rows = []
-    for values in fitted.members.draws if fitted.members else [fitted.values]:
-        values = fitted.values | values
-        row = {"nu": values["nu"], **_flat(user_values(table, values))}
-        if "angle" in row:
-            # Half a turn is no turn, so draws are shown about the fitted angle.
-            middle = fitted.values["angle"]
-            row["angle"] = (row["angle"] - middle + 90) % 180 - 90 + middle
-        rows.append(row | {f"coef[{name}]": v for name, v in coefficients(fitted, values).items()})
-    return rows
+    draws = fitted.members.draws if fitted.members else [fitted.values]
+    return [reported_values(fitted, values, offsets) for values in draws]
 
 
 def reported_knots(fitted: Fitted, X: Array) -> Array:
@@ -80,6 +89,16 @@ def _notes(fitted: Fitted) -> list[str]:
     curve = fitted.model.warp.curve
     local = fitted.local
     notes = []
+    scales = fitted.model.kernel.scales
+    if len(scales) > 1:
+        variances = {name: fitted.values[name] ** 2 for name in scales}
+        variances["nugget"] = fitted.values["nugget"]
+        total = sum(variances.values())
+        shares = (f"{name} {variance / total:.0%}" for name, variance in variances.items())
+        notes.append(f"Shares of the variance about the mean: {', '.join(shares)}.")
+    if aside := fitted.set_aside:
+        n_copies = len(aside.sources) - len(fitted.data) - len(aside.wild)
+        notes.append(f"Set aside: {len(aside.wild):,} wild rows, and {n_copies:,} copies of rows.")
     if curve:
         notes.append(
             f"The field is the Box-Cox transform of (y + {curve.shift:.5g}) / {curve.middle:.5g}."
@@ -101,7 +120,14 @@ def _notes(fitted: Fitted) -> list[str]:
     return notes
 
 
-def summarise(title: str, fitted: Fitted, params: Values, figures: dict[str, str]) -> str:
+def summarise(
+    title: str,
+    fitted: Fitted,
+    params: Values,
+    figures: dict[str, str],
+    offsets: Any,
+    errors: dict[str, float],
+) -> str:
     """A table of the parameters, and then of `figures`."""
     model = fitted.model
     table = model.table(fitted.data)
@@ -109,9 +135,12 @@ def summarise(title: str, fitted: Fitted, params: Values, figures: dict[str, str
     counts["knots"] = len(model.knots.sites) if model.knots else 0
     sizes = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
     shown = {"nu": fitted.values["nu"], **_flat(user_values(table, fitted.values) | params)}
-    shown |= {f"coef[{name}]": value for name, value in coefficients(fitted, fitted.values).items()}
+    shown |= {
+        f"coef[{name}]": value
+        for name, value in coefficients(fitted, fitted.values, offsets).items()
+    }
     width = max(18, *(len(label) + 1 for label in shown))
-    draws = member_rows(fitted)
+    draws = member_rows(fitted, offsets)
     lines = [f"{title}: {sizes}, {fitted.algebra.approximation}"]
     for label, value in shown.items():
         name = label.partition("[")[0]
@@ -119,6 +148,10 @@ def summarise(title: str, fitted: Fitted, params: Values, figures: dict[str, str
         text = f"  {label:<{width}}{value:>12.5g}{table[name].symbol if name in table else ''}"
         if interval := _interval([draw[label] for draw in draws]):
             text = f"{text:<{width + 23}}{interval}"
+        elif label in errors:
+            text = f"{text:<{width + 23}}+- {errors[label]:.2g}"
         lines.append(f"{text} ({remark})" if remark else text)
     lines += [f"  {name:<{width}}{text:>12}" for name, text in figures.items()]
+    if errors:
+        lines.append("Standard errors follow +-. They come from the likelihood's curvature.")
     return "\n".join(lines + _notes(fitted))

@@ -16,16 +16,24 @@ _TABLE_SCORES = np.linspace(-7.5, 7.5, 301)
 
 
 class Ensemble(Law):
-    """A weighted mixture of `members`, which must all have the same range of y."""
+    """A weighted mixture of `members`, which must all have the same range of y.
 
-    def __init__(self, members: list[TransformedLaw], weights: Array) -> None:
+    If only some members `are_regular`, and the rest describe gross errors, the mean is that of the
+    regular ones. The standard deviation about it counts them all.
+    """
+
+    def __init__(
+        self, members: list[TransformedLaw], weights: Array, are_regular: Any = slice(None)
+    ) -> None:
+        self._are_regular = are_regular
         self._members = members
         self._weights = weights
         self.size = members[0].size
 
     def moments(self) -> tuple[Array, Array]:
         means, stds = np.array([member.moments() for member in self._members]).swapaxes(0, 1)
-        mean = np.clip(self._weights @ means, means.min(axis=0), means.max(axis=0))
+        mean = np.average(means[self._are_regular], 0, self._weights[self._are_regular])
+        mean = np.clip(mean, means.min(axis=0), means.max(axis=0))
         return mean, np.sqrt(self._weights @ (stds**2 + (means - mean) ** 2))
 
     def log_density(self, y: Array) -> Array:

@@ -38,7 +38,7 @@ class Law(ABC):
 
     @abstractmethod
     def log_density(self, y: Array) -> Array:
-        """The log density of one value at each site; at or beyond an atom, the log of its mass."""
+        """The log density of one value at each site; at an atom, the log of its mass."""
 
     def chance(self, threshold: Any, sign: float) -> Array:
         """Each site's probability that ``sign * (value - threshold)`` is at least 0."""

@@ -96,6 +96,13 @@ class TargetTransform:
             z = np.linspace(z[max(best - 1, 0)], z[min(best + 1, len(z) - 1)], 65)
         return float(end)
 
+    @property
+    def is_low_stated(self) -> bool:
+        return False
+
+    def take(self, rows: Array) -> "TargetTransform":
+        return self
+
     def forward(self, y: Any) -> Array:
         y = np.asarray(y, dtype=float)
         z = np.where(y <= self.low, self._z_low, self._z_high)

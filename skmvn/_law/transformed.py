@@ -26,6 +26,13 @@ class Transform(Protocol):
     @property
     def is_linear(self) -> bool: ...
 
+    @property
+    def is_low_stated(self) -> bool:
+        """Whether the user gave `low` as a limit, so that a y below it counts as censored there."""
+
+    def take(self, rows: Array) -> "Transform":
+        """The transform at some of the sites. Most are the same at all."""
+
     def forward(self, y: Any) -> Array: ...
 
     def inverse(self, z: Array) -> Array: ...
@@ -59,7 +66,7 @@ class TransformedLaw(Law):
         self.is_normal = base.is_normal and transform.is_linear
 
     def take(self, rows: Array) -> "TransformedLaw":
-        return TransformedLaw(self._base.take(rows), self._transform)
+        return TransformedLaw(self._base.take(rows), self._transform.take(rows))
 
     def moments(self) -> tuple[Array, Array]:
         transform = self._transform
@@ -67,7 +74,9 @@ class TransformedLaw(Law):
             mean, std = self._base.moments()
             y = transform.inverse(mean)
             return y, std / np.exp(transform.log_slope(y))
-        z, weights = self._base.nodes(*transform.forward(np.array([transform.low, transform.high])))
+        lowest = np.min(transform.forward(np.array([transform.low])))
+        highest = np.max(transform.forward(np.array([transform.high])))
+        z, weights = self._base.nodes(lowest, highest)
         y = transform.inverse(z)
         mean = np.clip(np.einsum("...j,...j", y, weights), transform.low, transform.high)
         y -= mean[:, None]
@@ -88,6 +97,8 @@ class TransformedLaw(Law):
             for side, end, is_beyond in ((-1, low, y <= low), (1, high, y >= high)):
                 if is_beyond.any():
                     log_density = np.where(is_beyond, np.log(self.chance(end, side)), log_density)
+        if not self._transform.is_low_stated:
+            log_density[y < low] = -math.inf
         return log_density
 
     def chance(self, threshold: Any, sign: float) -> Array:

@@ -15,21 +15,27 @@ for Environmental Prediction (NCEP).""",
     "stations": """Mean wind speed on 18 March 1995 (UTC), in m/s, at the weather stations of the
 contiguous United States that reported in all 24 hours. Reports above 20 m/s were dropped as
 spikes.""",
+    "hourly": """The hourly reports behind "stations", with the hour (UTC), the elevation in m and
+the temperature in degrees Celsius. Several reports in one hour were averaged, and those without a
+temperature were dropped. The frame also has each report's station, whether it was calm, and whether
+any weather, such as rain or fog, was reported.""",
 }
-_FEATURES = ["longitude", "latitude"]
+_FEATURES = ["longitude", "latitude", "hour", "elevation", "temperature"]
 
 
 def load_wind(name: str = "forecast", *, return_X_y: bool = False, as_frame: bool = False) -> Any:
     """Load wind speeds with their longitudes and latitudes.
 
-    The Saudi Arabian field of Cao et al. (2021) is proprietary, so these two stand in for it. Both
+    The Saudi Arabian field of Cao et al. (2021) is proprietary, so these stand in for it. They
     come from the sample data of NCAR Graphics; ``DESCR`` carries UCAR's notice.
 
     Parameters
     ----------
-    name : {"forecast", "stations"}, default="forecast"
-        An NCEP forecast at 6,045 grid points over North America, or a daily mean at about 270
-        stations in the United States.
+    name : {"forecast", "stations", "hourly"}, default="forecast"
+        An NCEP forecast at 6,045 grid points over North America; a daily mean at about 270
+        stations in the United States; or those stations' hourly reports, with ``hour``,
+        ``elevation`` and ``temperature`` as more columns of the data, and ``station``, ``calm`` and
+        ``weather`` in the frame.
     return_X_y : bool, default=False
         Return ``(data, target)`` in place of a Bunch.
     as_frame : bool, default=False
@@ -52,7 +58,8 @@ def load_wind(name: str = "forecast", *, return_X_y: bool = False, as_frame: boo
     folder = files("skmvn.datasets") / "data"
     with (folder / f"wind_{name}.csv.gz").open("rb") as file:
         frame = pd.read_csv(file, compression="gzip")
-    data = frame[_FEATURES]
+    features = [column for column in _FEATURES if column in frame]
+    data = frame[features]
     target = frame["speed"]
     if not as_frame:
         data = data.to_numpy(copy=True)
@@ -63,7 +70,7 @@ def load_wind(name: str = "forecast", *, return_X_y: bool = False, as_frame: boo
     return Bunch(
         data=data,
         target=target,
-        feature_names=list(_FEATURES),
+        feature_names=features,
         target_names=["speed"],
         frame=frame if as_frame else None,
         DESCR=f"{_DESCRIPTIONS[name]}\n\n{notice}",

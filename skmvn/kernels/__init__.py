@@ -5,6 +5,7 @@ from skmvn._field.kernels.base import Kernel, Product, Sum
 from skmvn._field.kernels.matern import Matern
 from skmvn._field.kernels.periodic import Periodic
 from skmvn._field.kernels.same import Same
+from skmvn._field.kernels.smooth import Smooth
 
-__all__ = ["Kernel", "Matern", "Periodic", "Product", "Same", "Sum"]
+__all__ = ["Kernel", "Matern", "Periodic", "Product", "Same", "Smooth", "Sum"]
 _publish(globals())

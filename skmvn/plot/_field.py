@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skmvn._core.runtime import warn
 from skmvn._core.typing import Array
 from skmvn._law.readers import predicted_law
 from skmvn._law.wrappers import (
@@ -105,6 +106,7 @@ class FieldDisplay:
             X = _default_sites(estimator, stations).export()
         mean, std = predicted_law(estimator, X).moments()
         sites = coordinates_of(estimator, X)
+        _warn_of_mixed_maps(np.asarray(sites), mean)
         geographic = is_geographic(estimator)
         display = cls(sites, mean, std, geographic=geographic, label=label, stations=stations)
         return display.plot(ax)
@@ -153,6 +155,15 @@ class FieldDisplay:
         sites.label(ax)
         ax.set_ylabel(self.label, **PLAIN_TEXT)
         ax.legend()
+
+
+def _warn_of_mixed_maps(sites: Array, mean: Array) -> None:
+    n_places = len(np.unique(sites, axis=0))
+    if len(np.unique(np.c_[sites, mean], axis=0)) > 2 * n_places:
+        warn(
+            f"X has {len(sites):,} rows at {n_places:,} places, as with several dates, and they "
+            "are all drawn on one map. Pass the rows of one date as X."
+        )
 
 
 def _default_sites(estimator: Any, stations: Array | None) -> Table:

@@ -25,6 +25,15 @@ def test_the_stations_as_a_frame():
         load_wind("saudi")
 
 
+def test_the_hourly_reports_average_to_the_daily_means():
+    hourly, daily = (load_wind(name, as_frame=True) for name in ("hourly", "stations"))
+    assert hourly.feature_names == ["longitude", "latitude", "hour", "elevation", "temperature"]
+    by_station = hourly.frame.groupby("station")
+    is_whole = (by_station.size() == 24).to_numpy()
+    assert is_whole.mean() > 0.8 and hourly.frame.calm.equals(hourly.target.eq(0).rename("calm"))
+    np.testing.assert_allclose(by_station.speed.mean()[is_whole], daily.target[is_whole], atol=1e-3)
+
+
 def test_the_simulation_has_the_papers_sites_and_law():
     whitened = []
     for seed in range(200):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.gaussian_process import kernels as sk
 
-from skmvn.kernels import Matern, Periodic, Same
+from skmvn.kernels import Matern, Periodic, Same, Smooth
 from tests.field.models import stretch_of
 from tests.field.recipes import Linear
 
@@ -38,6 +38,19 @@ def same(a, b, *columns):
 def rotated(a, b):
     stretch = stretch_of(3, 40)
     return sk.Matern(9, nu=1.5)(a[XY].to_numpy() @ stretch, b[XY].to_numpy() @ stretch)
+
+
+def smooth(a, b):
+    """Tamed by the quantiles of the training table, with an indicator for each of its stations."""
+    training = readings(8, 5)
+    low, median, high = np.quantile(training.height, [0.1, 0.5, 0.9])
+
+    def inputs(table):
+        tamed = 2 * np.arcsinh((table.height - median) / (high - low) * 2.563 / 2)
+        indicators = table.station.to_numpy()[:, None] == np.unique(training.station)
+        return np.c_[tamed / 1.5, indicators / np.sqrt(2) / 0.8]
+
+    return 4 * sk.Matern(1, nu=1.5)(inputs(a), inputs(b))
 
 
 class Case(NamedTuple):
@@ -71,6 +84,7 @@ CASES = {
             2.25 * same(a, b, "station") + 0.25 * same(a, b, "day", "x") + 0.64 * same(a, b, "day")
         ),
     ),
+    "smooth": Case(Smooth(["height", "station"], length_scale=[1.5, 0.8], scale=2), smooth),
     "product": Case(
         SPACE * Matern("day", nu=0.5, length_scale=5, scale=0.5),
         lambda a, b: matern(a, b, XY, 9, 1.5) * matern(a, b, ["day"], 5, 0.5),

@@ -147,7 +147,8 @@ def test_a_kernel_goes_with_knots_a_warp_covariates_and_censoring(solver):
     assert_gradient_is_right(field, replace(ClosedForm(), coef=True, is_integrated=True))
 
 
-@pytest.mark.parametrize("name", CASES)
+# A smooth term is standardised by the table that it is given, which here is another.
+@pytest.mark.parametrize("name", [name for name in CASES if name != "smooth"])
 def test_kernel_covariance_and_the_fitted_kernel_are_the_same_covariance(name):
     case = CASES[name]
     for kernel in (case.kernel, fitted(case, SOLVERS[0]).kernel_):

@@ -103,8 +103,7 @@ def test_the_other_fields_predict_about_as_the_truth_does(cls):
 def test_scikit_learns_kernel_gives_scikit_learns_fit():
     X, y = gaussian_data(60)
     kernel = sk.ConstantKernel() * sk.RBF([30, 30]) + sk.WhiteKernel(0.1)
-    theirs = GaussianProcessRegressor(kernel, alpha=0, n_restarts_optimizer=20, random_state=0)
-    theirs.fit(100 * X, y)
+    theirs = GaussianProcessRegressor(kernel, alpha=0).fit(100 * X, y)
     no_mean = {"params": {"location": 0}, "bounds": {"location": "fixed"}}
     ours = GaussianField(kernel=kernel, random_state=0, **no_mean).fit(100 * X, y)
     assert ours.log_likelihood_ == pytest.approx(theirs.log_marginal_likelihood_value_, abs=0.01)

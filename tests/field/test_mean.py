@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 from skmvn import AutoField, ConservativeExcursionSet, GaussianField, SkewNormalField
 from skmvn.metrics import log_score
 from skmvn.model_selection import SpatialKFold, compare_models
-from tests.field.models import GAUSSIAN, SOLVERS, covariance, gaussian_data
+from tests.field.models import GAUSSIAN, SOLVERS, covariance, gaussian_data, stretch_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit ended on a bound")
 SITES, FIELD = gaussian_data(60)
@@ -118,3 +118,31 @@ def test_new_rows_need_their_covariates_and_known_categories():
         field.predict(FRAME.assign(soil="loam"))
     with pytest.raises(ValueError, match="height"):
         field.predict(FRAME.drop(columns="height"))
+
+
+@pytest.mark.parametrize("options", [{}, {"anisotropy": "axes"}, {"anisotropy": "rotated"}])
+def test_the_summary_has_the_standard_errors_of_the_observed_information(options):
+    """Against differences of the public log likelihood, in the user's own parameters."""
+    sites, y = gaussian_data(150, stretch=stretch_of(3, 30))
+    field = GaussianField(nu=1.5, random_state=0, **options).fit(100 * sites, 5 * y)
+    free = dict(field.params_)
+    if "length_scales" in free:
+        del free["length_scale"]
+    centre, ends = np.hstack(list(free.values())), np.cumsum([np.size(v) for v in free.values()])
+
+    def value(point):
+        parts = [part.squeeze()[()] for part in np.split(point, ends[:-1])]
+        return field.log_likelihood(dict(zip(free, parts, strict=True)))
+
+    steps = np.diag(1e-3 * centre)
+    corners = [(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]
+    hessian = [
+        [sum(w * value(centre + i * a + j * b) for i, j, w in corners) for a in steps]
+        for b in steps
+    ]
+    expected = np.sqrt(np.diag(np.linalg.inv(-np.array(hessian) / 4))) * 1e-3 * np.abs(centre)
+    lines = [line.split() for line in field.summary().splitlines()]
+    found = [float(line[-1]) for line in lines if "+-" in line and line[-1] != "mean)"]
+    assert len(found) == len(expected)
+    # They are printed to two digits.
+    np.testing.assert_allclose(found, expected, rtol=0.07)

@@ -67,3 +67,18 @@ def test_rows_with_the_same_label_are_found_however_far_they_lie():
     options = {"kernel": kernel, "params": {"location": 0, "nugget": 0.1}}
     exact, local = both_solvers(options, X[:750], y[:750], X[750:])
     assert np.mean(local[1] / exact[1]) < 2
+
+
+def test_many_readings_at_few_places_predict_as_dense_algebra_does():
+    rng = np.random.default_rng(0)
+    X = rng.random((25, 2))[np.r_[0, rng.integers(1, 25, size=599)]]
+    y, noise, new = rng.normal(size=600), rng.random(600), rng.random((20, 2))
+    dense, local = (
+        GaussianField(nu=1.5, params=GAUSSIAN, optimizer=None, approximation=name).fit(X, y, noise)
+        for name in ("dense", "vecchia")
+    )
+    for found, exact in zip(
+        *(f.predict(new, return_cov=True) for f in (local, dense)), strict=True
+    ):
+        np.testing.assert_allclose(found, exact, atol=1e-9)
+    np.testing.assert_allclose(local.leave_one_out(), dense.leave_one_out(), atol=1e-9)

@@ -12,7 +12,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Matern
 
-from skmvn import GaussianField, SkewNormalField
+from skmvn import GaussianField, SkewNormalField, kernels
 from skmvn._field.fit.objective import Objective, PartialFit
 from skmvn._field.fit.starts import skew_mode, skewed_starts
 from skmvn.datasets import load_wind, make_skew_normal_field
@@ -256,3 +256,29 @@ def test_the_curvature_of_a_sketch_shortens_the_search_on_all_the_rows(work, mon
     with_curvature = count()
     monkeypatch.setattr(PartialFit, "curvature_basis", lambda fit: fit.basis)
     assert with_curvature < 0.7 * count()
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_the_global_search_does_not_lead_a_season_to_a_poorer_mode(seed):
+    """On whole days, seven unrelated levels are a mode, which a rough search finds first."""
+    rng = np.random.default_rng(seed)
+    days = np.sort(rng.choice(300, 120, replace=False))[:, None] * 1.0
+    y = np.cos(2 * np.pi * days[:, 0] / 7) + np.sin(days[:, 0] / 30) + rng.normal(0, 0.1, 120)
+    kernel = kernels.Matern(0, nu=2.5) + kernels.Periodic(0, period=7)
+    crs, local = (
+        GaussianField(kernel=kernel, optimizer=optimizer, random_state=0).fit(days, y)
+        for optimizer in ("crs", "local")
+    )
+    assert crs.log_likelihood_ > local.log_likelihood_ - 0.05
+
+
+def test_smoothnesses_are_compared_under_neighbours_that_suit_the_anisotropy():
+    rng = np.random.default_rng(0)
+    sites = rng.random((300, 3))
+    cov = Matern([0.02, 1, 10], nu=1.5)(sites) + 0.0025 * np.eye(300)
+    y = np.linalg.cholesky(cov) @ rng.standard_normal(300)
+    options = {"anisotropy": "axes", "optimizer": "local", "random_state": 0}
+    dense = GaussianField(**options).fit(sites, y)
+    sparse = GaussianField(approximation="vecchia", n_neighbors=10, **options).fit(sites, y)
+    assert sparse.nu_ == dense.nu_
+    assert sparse.log_likelihood_ > sparse.log_likelihood(dense.params_) - 1

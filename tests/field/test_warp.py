@@ -95,3 +95,42 @@ def test_only_measured_rows_carry_a_jacobian():
     field = GaussianField(warp="log", **shared).fit(X[:60], Y[:60], censored=is_low)
     expected = plain.log_likelihood_ - np.log(Y[:60][~is_low]).sum()
     assert field.log_likelihood_ == pytest.approx(expected, abs=1e-3)
+
+
+def along_a_covariate(link, new_height, field):
+    height = np.random.default_rng(1).random(100)
+    field.set_params(covariates=[2], nu=1.5, random_state=0)
+    return field.fit(np.c_[X[:100], height], link(height, 0.05 * Z[:100])), [[*X[0], new_height]]
+
+
+@pytest.mark.parametrize("cls", [GaussianField, AutoField])
+def test_a_log_holds_above_the_largest_value(cls):
+    field, new = along_a_covariate(lambda h, z: np.exp(2 * h + z), 2, cls(warp="log"))
+    mean, std = field.predict(new, return_std=True)
+    assert mean[0] == pytest.approx(np.exp(4 + 0.05 * Z[0]), rel=0.05) and std[0] < 0.1 * mean[0]
+    levels = np.array([0.01, 0.5, 1 - 1e-6])
+    found = [field.predict_cdf(new, y)[0] for y in field.predict_quantiles(new, levels)[0]]
+    np.testing.assert_allclose(1 - np.array(found), 1 - levels, 1e-4)
+
+
+def test_zero_is_no_limit_of_data_that_stay_far_from_it():
+    field, new = along_a_covariate(lambda h, z: 15 - 6.5 * h + z, 3.5, AutoField())
+    assert field.predict(new)[0] == pytest.approx(15 - 6.5 * 3.5, abs=0.5)
+
+
+@pytest.mark.parametrize("floor", [None, 0])
+def test_an_impossible_value_has_no_mass_unless_it_is_below_a_stated_floor(floor):
+    params = GAUSSIAN | {"power": 1, "scale": 3}
+    field = GaussianField(nu=1.5, warp="boxcox", floor=floor, params=params, optimizer=None)
+    at_zero, below = field.fit(X, Y).log_predictive_density([[3.0, 3.0]] * 2, [0, -1000])
+    assert at_zero > -3 and below == (-np.inf if floor is None else at_zero)
+
+
+@pytest.mark.filterwarnings("ignore:.*equals its least value")
+def test_a_pile_of_zeros_does_not_bend_the_warp():
+    y = 10 * np.maximum(Z - np.quantile(Z, 0.6), 0) ** 1.5
+    errors = [
+        np.std(cls(nu=1.5, random_state=0).fit(X[:150], y[:150]).predict(X[150:]) - y[150:])
+        for cls in (AutoField, GaussianField)
+    ]
+    assert errors[0] < 1.05 * errors[1]

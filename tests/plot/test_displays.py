@@ -104,3 +104,11 @@ def test_a_two_sided_set_shows_its_three_regions(columns):
     if columns == 2:
         for handle, sign in zip(handles, (0, -1, 1), strict=True):
             np.testing.assert_array_equal(handle.get_offsets(), model.domain_[model.sign_ == sign])
+
+
+def test_several_dates_on_one_map_give_a_warning():
+    places = np.random.default_rng(0).random((10, 2))
+    X = np.c_[np.repeat(places, 4, axis=0), np.tile(np.arange(4), 10)]
+    field = GaussianField(time=2, nu=1.5, optimizer=None).fit(X, X.sum(axis=1))
+    with pytest.warns(UserWarning, match="40 rows at 10 places.*one date"):
+        FieldDisplay.from_estimator(field)

@@ -6,6 +6,7 @@ from skmvn._core.geography import read_latitude_first
 from skmvn._core.typing import Array
 from skmvn._field.fit.sample import Sample
 from skmvn._field.fit.settings import Settings
+from skmvn._field.kernels.base import Kernel
 from skmvn._field.kernels.binding import BoundKernel, bind
 from skmvn._field.model.anisotropy import Anisotropy, resolve_kind
 from skmvn._field.model.covariance.matern import MaternFunction
@@ -42,32 +43,39 @@ def _censor(sample: Sample, floor: float, ceiling: float) -> tuple[Array, Array]
     return y, censored
 
 
-def build(settings: Settings, sample: Sample) -> tuple[Model, Observations, Values]:
+def build(
+    settings: Settings, sample: Sample, kernel: Kernel | None
+) -> tuple[Model, Observations, Values]:
     """The model, its rows, and the values that the user's kernel holds."""
     covariates = Covariates.of(sample.table, sample.covariates)
-    kernel = settings.own_kernel
+    is_users = settings.kernel is not None
     coordinates = sample.table.select(sample.coordinates)
     X = coordinates.numbers()
     names = coordinates.names or [f"x{k}" for k in sample.coordinates]
-    kind = resolve_kind(settings.anisotropy, X, sample.metric) if kernel is None else None
+    kind = None if is_users else resolve_kind(settings.anisotropy, X, sample.metric)
     latitude_first = sample.metric == "geographic" and read_latitude_first(coordinates.names)
     geometry = Geometry.of(X, sample.metric, latitude_first, by_column=kind == "axes")
     sites = geometry.sites(X)
 
     y, censored = _censor(sample, *settings.limits)
     mean = Mean.of(covariates, X, settings.drift, names, geometry)
-    terms = mean.terms(covariates.encode(sample.table)[0], X)
+    encoded = covariates.encode(sample.table)[0]
+    if settings.smooth_covariates is True:
+        mean = mean.with_taming(encoded)
+    terms = mean.terms(encoded, X)
     mean = mean.fitted_to(terms, censored == 0)
     knots = None
     if settings.is_skewed:
         placed = place_knots(settings.knots, sites, geometry, coordinates)
         knots = Knots(*placed, bool(settings.centered))
-    warp = Warp.of(y, settings.warp, *settings.limits)
+    warp = Warp.of(y, settings.warp, *settings.limits, censored == 0)
     if kernel is None:
         anisotropy = Anisotropy.of(kind, geometry, sites) if kind else None
         bound = BoundKernel(MaternFunction(anisotropy=anisotropy), (), {}, {})
     else:
-        bound = bind(kernel, sample.table, sample.coordinates, sample.metric, warp.unit)
+        bound = bind(
+            kernel, sample.table, sample.coordinates, sample.metric, warp.unit, not is_users
+        )
     noise = Noise(0.0 if np.ptp(sample.noise) else float(sample.noise[0]))
     positions = () if kernel is None else tuple(sample.coordinates)
     model = Model(
@@ -85,3 +93,10 @@ def build(settings: Settings, sample: Sample) -> tuple[Model, Observations, Valu
     features = model.encode_features(sample.table)
     data = Observations(sites, y, sample.noise.copy(), mean.design(terms), censored, features)
     return model, data, bound.given
+
+
+def observations(model: Model, sample: Sample) -> Observations:
+    """Other rows, as a model that was built without them sees them."""
+    places = model.places(sample.table, "error")
+    y, censored = _censor(sample, model.warp.floor, model.warp.ceiling)
+    return Observations(places.sites, y, sample.noise, places.design, censored, places.features)

@@ -2,30 +2,31 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skmvn._core.runtime import Progress, child_seed, draw_seed, keep_freed_memory, warn
+from skmvn._core.runtime import Progress, child_seed, keep_freed_memory, warn
 from skmvn._core.typing import Array
-from skmvn._field.fit.building import build
 from skmvn._field.fit.members import laplace_members, weighted_members
 from skmvn._field.fit.objective import Counter, PartialFit
+from skmvn._field.fit.odd_rows import (
+    can_have_wild_rows,
+    find_wild_rows,
+    first_copies,
+    has_suspects,
+    with_set_aside,
+)
 from skmvn._field.fit.optimize import Ending
 from skmvn._field.fit.sample import Sample
 from skmvn._field.fit.search import Search
+from skmvn._field.fit.selection import Pilot, select_terms
 from skmvn._field.fit.settings import Settings
+from skmvn._field.fit.setup import Setup, set_up
 from skmvn._field.fit.space import Space
 from skmvn._field.fit.thinning import fit_thinned
 from skmvn._field.fitted import Fitted, Members
-from skmvn._field.likelihood.effects import ClosedForm
-from skmvn._field.model.covariance.combination import Combination
-from skmvn._field.model.observations import Observations
-from skmvn._field.model.whole import Model
-from skmvn._field.parameters import Choices, ParameterTable, Values
-from skmvn._field.solvers.algebra import Algebra
-from skmvn._field.solvers.neighbours import repeat_numbers
 
 _ENDINGS = {
     Ending.OUT_OF_EVALUATIONS: "The search ran out of evaluations before it converged. "
@@ -36,40 +37,77 @@ _ENDINGS = {
 _DIGITS: Any = {"float": "{:.4g}".format}
 #: With the weight on fewer points than this, the members show little of the posterior.
 _FEWEST_EFFECTIVE = 3
-#: With so many rows at a place on average, the nearest rows cover too few places.
-_CROWDED = 4
+#: Beyond so many searched parameters of a sum, importance sampling finds too few good draws.
+_MOST_SAMPLED = 8
 
 
-def fit_field(settings: Settings, sample: Sample) -> tuple[Fitted, Choices, int]:
-    """The fit, the user's choices, and the number of evaluations."""
-    model, data, in_kernel = build(settings, sample)
-    choices = _read_choices(settings, model.table(data), in_kernel)
-    is_searched = settings.optimizer is not None
-    held = choices.bounds if is_searched else choices.given
-    rows = np.arange(len(data))
-    if "nugget" in held and not np.any(held["nugget"]):
-        rows = data.distinct_rows()
-        if len(rows) < len(data):
-            model, data, _ = build(settings, sample.take(rows))
-    algebra = _algebra_for(settings.algebra, model, data)
-    spaces = [Space(model, data, choices, nu, ClosedForm()) for nu in settings.smoothnesses]
-    form = ClosedForm()
-    if model.mean.names:
-        form = ClosedForm(coef=True, location="location" not in held, is_integrated=True)
-    estimated, remarks = _estimated_names(spaces, form, is_searched)
-    seed = draw_seed(settings.random_state)
-    start = spaces[0].start()
-    fitted = Fitted(model, data, algebra, start, seed, estimated, remarks, form, rows=rows)
-    n_evals = 0
-    if not is_searched:
-        fitted = _as_given(fitted, spaces)
-    elif _is_constant(fitted, spaces[0]):
-        fitted = _as_constant(fitted, spaces[0])
-    else:
-        fitted, n_evals = _searched(fitted, settings, choices)
+class FitResult(NamedTuple):
+    fitted: Fitted
+    setup: Setup
+    n_evals: int
+
+
+def fit_field(settings: Settings, sample: Sample, seed: int) -> FitResult:
+    """Choose what is "auto", search, and draw the members."""
+    keep_freed_memory()
+    with Progress(settings.verbose and bool(settings.optimizer), "fit", "evaluations") as progress:
+        counter = Counter(progress)
+        if settings.robust:
+            fitted, setup = _fit_robustly(settings, sample, seed, counter)
+        else:
+            fitted, setup = _fit(set_up(settings, sample, seed), sample, counter)
     if settings.is_bayesian and fitted.members is None:
         fitted = replace(fitted, members=Members((fitted.values,) * settings.n_members))
-    return fitted, choices, n_evals
+    return FitResult(fitted, setup, counter.count)
+
+
+def _fit_robustly(
+    settings: Settings, whole: Sample, seed: int, counter: Counter
+) -> tuple[Fitted, Setup]:
+    """Without copies and wild rows."""
+
+    def pilot_of(sample: Sample) -> Pilot:
+        return Pilot.of(set_up(settings, sample, seed), counter)
+
+    firsts = first_copies(whole)
+    sample = whole.take(np.unique(firsts))
+    setup = set_up(settings, sample, seed)
+    pilot = None
+    found = None
+    if can_have_wild_rows(setup, sample):
+        pilot = Pilot.of(setup, counter)
+        is_asked = settings.robust != "auto"
+        if pilot.best.value > -math.inf and (is_asked or has_suspects(pilot)):
+            found = find_wild_rows(pilot, sample, pilot_of)
+        if found and (is_asked or found.is_gross):
+            pilot = found.pilot
+            sample = sample.take(np.flatnonzero(~found.is_wild))
+        else:
+            found = None
+    fitted, setup = _fit(pilot.setup if pilot else setup, sample, counter, pilot)
+    if found or len(sample.y) < len(whole.y):
+        fitted = with_set_aside(fitted, whole, firsts, found)
+    return fitted, setup
+
+
+def _fit(
+    setup: Setup, sample: Sample, counter: Counter, pilot: Pilot | None = None
+) -> tuple[Fitted, Setup]:
+    """The fit, and the setup with the terms that were chosen. A `pilot` saves making it again."""
+    if setup.settings.optimizer is None:
+        return _as_given(setup.fitted, setup.spaces), setup
+    if _is_constant(setup.fitted, setup.spaces[0]):
+        return _as_constant(setup.fitted, setup.spaces[0]), setup
+    if setup.settings.chooses_terms:
+        pilot = select_terms(pilot or Pilot.of(setup, counter), sample, counter)
+        setup = pilot.setup
+    search = setup.search(counter)
+    if pilot and pilot.is_final:
+        return _finished(setup.fitted, search, pilot.modes, pilot.ending), setup
+    if pilot and setup.kernel is not None:
+        # One term is quick to fit afresh, and on many rows may want another smoothness.
+        search = replace(search, starts=(pilot.best.values,))
+    return _finished(setup.fitted, search, *search.run()), setup
 
 
 def _is_constant(fitted: Fitted, space: Space) -> bool:
@@ -82,54 +120,6 @@ def _as_constant(fitted: Fitted, space: Space) -> Fitted:
     zeros = dict.fromkeys(["location", *fitted.model.kernel.scales, "skew", "nugget"], 0)
     point = space.point(space.start() | zeros)
     return _remark_on_bounds(replace(fitted, values=space.values(point)), space, point)
-
-
-def _read_choices(settings: Settings, table: ParameterTable, in_kernel: Values) -> Choices:
-    """``params`` and ``bounds``, with the values that the user's kernel holds."""
-    given, bounds = table.read(settings.params, settings.bounds)
-    if white := settings.white_noise:
-        if "nugget" in given or "nugget" in bounds:
-            raise ValueError(
-                "kernel has a WhiteKernel, which is the nugget, and params or bounds have 'nugget' "
-                "too. Keep one of them."
-            )
-        given["nugget"] = sum(each.noise_level for each in white)
-        low, high = np.sum([_noise_bounds(each) for each in white], axis=0)
-        bounds["nugget"] = low, high
-    return Choices(given | in_kernel, bounds)
-
-
-def _noise_bounds(white: Any) -> Any:
-    is_fixed = white.hyperparameter_noise_level.fixed
-    return (white.noise_level,) * 2 if is_fixed else white.noise_level_bounds
-
-
-def _algebra_for(asked: Algebra, model: Model, data: Observations) -> Algebra:
-    if asked.approximation == "auto" and not model.kernel.is_compiled:
-        asked = replace(asked, approximation="dense")
-    algebra = asked.resolved(len(data), len(model.knots.sites) if model.knots else 0)
-    is_crowded = len(data) >= _CROWDED * int(np.sum(repeat_numbers(data.inputs) == 0))
-    return replace(algebra, is_greedy=is_crowded or isinstance(model.kernel, Combination))
-
-
-def _estimated_names(
-    spaces: list[Space], form: ClosedForm, is_searched: bool
-) -> tuple[tuple[str, ...], dict[str, str]]:
-    """A name for each number that is estimated, and why others that are not fixed do not count."""
-    space = spaces[0]
-    free = space.names(space.is_free)
-    remarks = {n: "no effect" for n in space.names(space.lower < space.upper) if n not in free}
-    remarks |= dict.fromkeys(space.derived, "their geometric mean")
-    if not is_searched:
-        solved = {*space.given, "coef"}
-        if form.location:
-            solved.add("location")
-        remarks |= {name: "start value, not fitted" for name in free if name not in solved}
-    counts = {name: space.is_free[space.table.slots[name]].sum() for name in free}
-    estimated = [name for name in free if name not in remarks for _ in range(counts[name])]
-    if len(spaces) > 1:
-        estimated.append("nu")
-    return tuple(estimated), remarks
 
 
 def _as_given(fitted: Fitted, spaces: list[Space]) -> Fitted:
@@ -149,31 +139,27 @@ def _as_given(fitted: Fitted, spaces: list[Space]) -> Fitted:
     return replace(fitted, values=max(options, key=lambda option: option[0])[1])
 
 
-def _searched(fitted: Fitted, settings: Settings, choices: Choices) -> tuple[Fitted, int]:
-    keep_freed_memory()
-    with Progress(settings.verbose, "fit", "evaluations") as progress:
-        counter = Counter(progress)
-        search = Search(
-            fitted.model, fitted.data, fitted.algebra, choices, settings, fitted.seed, counter
-        )
-        modes, ending = search.run()
-        best = modes[0]
-        # Where the Gaussian fit wins, it says nothing of the skew.
-        fitted = replace(fitted, values=fitted.values | {"skew": 0.0} | best.values)
-        if best.value > -math.inf and settings.is_bayesian:
-            fitted = _with_members(fitted, search, modes)
-        if best.value > -math.inf and settings.fills_gaps:
-            fitted = replace(fitted, thinned=fit_thinned(search, fitted.values))
+def _finished(fitted: Fitted, search: Search, modes: list[PartialFit], ending: Ending) -> Fitted:
+    """With the best mode's values, and what is built about it. Warns of a search gone wrong."""
+    best = modes[0]
+    # Where the Gaussian fit wins, it says nothing of the skew.
+    fitted = replace(fitted, values=fitted.values | {"skew": 0.0} | best.values)
+    fitted = replace(fitted, is_maximum=best.value > -math.inf)
+    if best.value > -math.inf and search.settings.is_bayesian:
+        fitted = _with_members(fitted, search, modes)
+    if best.value > -math.inf and search.settings.fills_gaps:
+        fitted = replace(fitted, thinned=fit_thinned(search, fitted.values))
     if ending in _ENDINGS:
         warn(_ENDINGS[ending], ConvergenceWarning)
-    return _remark_on_bounds(fitted, best.objective.space, best.best.point), counter.count
+    return _remark_on_bounds(fitted, best.objective.space, best.best.point)
 
 
 def _with_members(fitted: Fitted, search: Search, modes: list[PartialFit]) -> Fitted:
     """On many rows the posterior is so narrow that all the members would predict alike."""
     count = search.settings.n_members
     seed = child_seed(fitted.seed, 2)
-    if search.is_small:
+    n_free = modes[0].objective.space.is_free.sum()
+    if search.is_small and not (search.model.features and n_free > _MOST_SAMPLED):
         members = weighted_members(modes, count, seed)
     else:
         members = laplace_members(modes[0], count, seed)

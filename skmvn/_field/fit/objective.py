@@ -57,7 +57,7 @@ class Objective:
             1, f"best log likelihood {self._best:.2f}, {self.size:,} sites"
         )
 
-    def _log_prior(self, values: Values) -> RowTerm:
+    def log_prior(self, values: Values) -> RowTerm:
         space = self.space
         return self.likelihood.model.log_prior(values, space.data, space.form.is_integrated)
 
@@ -72,7 +72,7 @@ class Objective:
         self._solutions[point.tobytes()] = solution
 
     def solution(self, point: Array) -> Array:
-        """What an evaluation there solves for in closed form."""
+        """What is solved for in closed form: the log of the variances' factor, then the step."""
         known = self._solutions.get(point.tobytes())
         return self.evaluate(point).solution if known is None else known
 
@@ -96,7 +96,7 @@ class Objective:
             evaluation = self.evaluate(point)
             # A search would seek out the points where an unconverged EP errs in its favour.
             if evaluation.change < UNCONVERGED_CHANGE:
-                prior = self._log_prior(evaluation.terms.values)
+                prior = self.log_prior(evaluation.terms.values)
                 if needs_slope:
                     gradient = sum_gradients([self.likelihood.gradient(evaluation), prior.slopes])
                     slope = self.space.slope(point, gradient)
@@ -119,7 +119,7 @@ class Objective:
             except np.linalg.LinAlgError:
                 value = -math.inf
             self._record(value)
-            return value + self._log_prior(values).value, np.empty(0)
+            return value + self.log_prior(values).value, np.empty(0)
 
         return function
 
@@ -143,6 +143,16 @@ class PartialFit:
     @property
     def value(self) -> float:
         return self.best.value
+
+    @property
+    def log_likelihood(self) -> float:
+        """The value without the priors."""
+        if self.value == -math.inf:
+            return self.value
+        return (
+            self.value
+            - self.objective.log_prior(self.objective.space.values(self.best.point)).value
+        )
 
     @property
     def tolerance(self) -> float:

@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from skmvn._core.geography import named_order
 from skmvn._core.typing import Array
 from skmvn._field.fit.settings import Settings
-from skmvn._field.kernels.base import metric_in
+from skmvn._field.kernels.base import Kernel, metric_in
 from skmvn._field.kernels.binding import coordinate_positions, label_positions
 from skmvn._tables.arguments import (
     read_censored,
@@ -17,7 +19,7 @@ from skmvn._tables.arguments import (
 from skmvn._tables.geometry import metric_of
 from skmvn._tables.schema import read_training_table, record_ranges
 from skmvn._tables.suspicions import warn_of_degrees, warn_of_labels, warn_of_row_numbers
-from skmvn._tables.table import Table
+from skmvn._tables.table import Table, matching_rows
 
 
 class Sample(NamedTuple):
@@ -28,26 +30,91 @@ class Sample(NamedTuple):
     noise: Array
     censored: Array
     metric: str
-    #: The positions of X's covariates, and of its coordinates.
+    #: The positions of X's columns, by their roles.
     covariates: tuple[int, ...]
     coordinates: list[int]
+    time: int | None = None
+    effects: tuple[int, ...] = ()
+    replicates: int | None = None
 
     def take(self, rows: Array) -> "Sample":
         vectors = {name: getattr(self, name)[rows] for name in ("y", "noise", "censored")}
         return self._replace(table=self.table.take(rows), **vectors)
 
 
-def _roles(settings: Settings, table: Table) -> tuple[tuple[int, ...], list[int], set[int]]:
-    """The positions of the covariates, of the coordinates, and of the kernel's labels."""
-    kernel = settings.own_kernel
-    if kernel is None:
-        covariates = read_covariates(settings.covariates, table)
-        return covariates, [k for k in range(table.shape[1]) if k not in covariates], set()
+def _one_column(name: str, key: Any, table: Table) -> int | None:
+    positions = read_positions(name, key, table)
+    if key is not None and len(positions) != 1:
+        raise ValueError(f"{name} must name one column of X; got {key!r}.")
+    return positions[0] if positions else None
+
+
+def _read_time(settings: Settings, table: Table, taken: set[int]) -> int | None:
+    """A field that chooses its terms takes a lone column of dates beside the coordinates."""
+    time = _one_column("time", settings.time, table)
+    if time is None:
+        free = [k for k in range(table.shape[1]) if k not in taken]
+        dates = [k for k in free if table.columns[k].kind == "date" and np.ptp(table.floats(k))]
+        return dates[0] if settings.chooses_terms and len(dates) == 1 < len(free) else None
+    if not np.ptp(table.select([time]).refuse_text().numbers()):
+        raise ValueError(
+            f"time={settings.time!r} is {table.columns[time].values[0]} in every row, so nothing "
+            "shows how the field changes. Drop that column, and leave time as None."
+        )
+    return time
+
+
+def _keyword_roles(settings: Settings, table: Table) -> dict[str, Any]:
+    """The fields of `Sample` that give the columns' roles, for a field without ``kernel``."""
+    covariates = read_positions("covariates", settings.covariates, table)
+    effects = read_positions("random_effects", settings.random_effects, table)
+    replicates = _one_column("replicates", settings.replicates, table)
+    labels = [*effects] if replicates is None else [*effects, replicates]
+    time = _read_time(settings, table, {*covariates, *labels})
+    # Time may be a covariate too, which gives a trend.
+    others = [*labels, *covariates]
+    if time is not None and time not in covariates:
+        others.append(time)
+    if len(set(others)) < len(others):
+        twice = next(k for k in others if others.count(k) > 1)
+        raise ValueError(
+            f"The {table.where(twice)} is named twice among covariates, time, random_effects and "
+            "replicates. Give it one role."
+        )
+    if len(others) == len(covariates):
+        read_covariates(settings.covariates, table)
+    coordinates = [k for k in range(table.shape[1]) if k not in others]
+    if not coordinates or (table.points and coordinates != list(table.points)):
+        raise ValueError(
+            f"covariates, time, random_effects and replicates leave X the coordinates "
+            f"{[table.header[k] for k in coordinates]}. They must leave at least one, and of a "
+            "GeoDataFrame just its points."
+        )
+    if settings.smooth_covariates is True and not covariates:
+        raise ValueError("smooth_covariates=True needs covariates; name them, or set it to False.")
+    _check_effects(table, effects)
+    roles = {"covariates": covariates, "coordinates": coordinates, "time": time}
+    return roles | {"effects": effects, "replicates": replicates}
+
+
+def _check_effects(table: Table, effects: tuple[int, ...]) -> None:
+    for position in effects:
+        column = table.select([position])
+        n_labels = len(np.unique(matching_rows(column, column)))
+        if n_labels in (1, len(table)):
+            cause = "is a constant" if n_labels == 1 else "cannot be told from the nugget"
+            raise ValueError(
+                f"random_effects holds {table.header[position]!r}, which has {n_labels} labels for "
+                f"{len(table)} rows, so its effect {cause}. Drop that column."
+            )
+
+
+def _kernel_roles(kernel: Kernel, settings: Settings, table: Table) -> dict[str, Any]:
     covariates = read_positions("covariates", settings.covariates, table)
     coordinates = coordinate_positions(kernel, table, covariates)
     if not coordinates:
         raise ValueError(f"kernel={kernel!r} leaves X no coordinates; give X a column of numbers.")
-    return covariates, coordinates, label_positions(kernel, table) - {*covariates, *coordinates}
+    return {"covariates": covariates, "coordinates": coordinates}
 
 
 def read_sample(
@@ -55,11 +122,17 @@ def read_sample(
 ) -> Sample:
     """Warn of all that looks like a mistake, and record X's columns on the `field`."""
     table = read_training_table(field, X)
-    covariates, positions, labels = _roles(settings, table)
+    kernel = settings.own_kernel
+    if kernel is None:
+        roles = _keyword_roles(settings, table)
+        labels = {*roles["effects"], roles["replicates"]}
+    else:
+        roles = _kernel_roles(kernel, settings, table)
+        labels = label_positions(kernel, table) - {*roles["covariates"], *roles["coordinates"]}
+    positions = roles["coordinates"]
     coordinates = table.select(positions).refuse_text().as_numbers()
     values = read_y(y, table.rows, is_training=True)
     sides = read_censored(censored, table.rows, values)
-    kernel = settings.own_kernel
     metric = settings.metric if kernel is None else metric_in(kernel, settings.metric)
     metric = metric_of(coordinates, metric)
 
@@ -72,10 +145,8 @@ def read_sample(
     record_ranges(field, table.with_labels(labels), same_units=same_units, longitude=longitude)
     if settings.kernel is None:
         warn_of_row_numbers(coordinates)
-    warn_of_labels(table, covariates)
+    warn_of_labels(table, roles["covariates"])
     # Beside a third coordinate, a length for each axis is the remedy itself.
     if not is_geographic and (len(positions) == 2 or settings.anisotropy is None):
         warn_of_degrees(coordinates)
-    return Sample(
-        table, values, read_noise(noise, table.rows), sides, metric, covariates, positions
-    )
+    return Sample(table, values, read_noise(noise, table.rows), sides, metric, **roles)

@@ -21,6 +21,7 @@ from skmvn._field.fit.stand_in import subset, with_few_knots
 from skmvn._field.likelihood.effects import ClosedForm
 from skmvn._field.likelihood.measured import Likelihood
 from skmvn._field.likelihood.propagated import likelihood_of
+from skmvn._field.model.covariance.combination import Combination
 from skmvn._field.model.knots import Knots
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.whole import Model
@@ -36,6 +37,10 @@ _FEW_ROWS = 875
 #: Beyond, it starts on a sketch: Vecchia's approximation with few neighbours, on a subset.
 _SKETCH_ROWS = 2000
 _SKETCH_NEIGHBOURS = 10
+#: The parameters of a sum are fitted to at most so many rows. Its evaluations are expensive.
+_MOST_ROWS_OF_SUM = 10_000
+#: Enough evaluations to see which mode a start leads to.
+_TRIAL_EVALS = 7
 _VALUE = attrgetter("value")
 
 
@@ -48,6 +53,8 @@ class Search:
     settings: Settings
     seed: int
     counter: Counter
+    #: Where an earlier fit ended. The Gaussian search then starts only there, at their smoothness.
+    starts: tuple[Values, ...] = ()
 
     @property
     def is_small(self) -> bool:
@@ -55,7 +62,10 @@ class Search:
         return len(self.data) <= _FEW_ROWS or not self.model.kernel.is_compiled
 
     def run(self) -> tuple[list[PartialFit], Ending]:
-        """The modes of the better model, Gaussian or skewed, best first; and the worse ending."""
+        """The modes of the better model, Gaussian or skewed, best first; and the worse ending.
+
+        On few rows every candidate is a mode, about which members are drawn. On many, only one is.
+        """
         gaussian = replace(self, model=replace(self.model, knots=None))._fit_gaussian()
         if self.model.knots is None or self.choices.is_fixed_at_zero("skew"):
             return gaussian, gaussian[0].best.ending
@@ -85,24 +95,37 @@ class Search:
 
     def _fit_gaussian(self) -> list[PartialFit]:
         """One candidate for each smoothness."""
-        spaces = [self.space(nu) for nu in self.settings.smoothnesses]
+        nus = [self.starts[0]["nu"]] if self.starts else self.settings.smoothnesses
+        spaces = [self.space(nu) for nu in nus]
         middle = spaces[len(spaces) // 2]
-        points = [middle.start()]
-        if self.settings.optimizer == "crs":
+        points = list(self.starts) or [middle.start()]
+        if self.settings.optimizer == "crs" and not self.starts:
             points.append(self._search_globally(middle, middle.start()))
-        if self.is_small:
-            likelihood = self._likelihood(self.data, points[-1])
-        else:
-            likelihood = self._sketch(points[-1])
+        likelihood = self._first_stage(points[-1])
+        if not self.starts and self._has_moving_neighbours(likelihood, points[-1]):
+            # Under poor neighbours the wrong smoothness can win, so a first fit chooses them.
+            points = [self._fit_from_best(likelihood, middle, points).values]
+            likelihood = self._first_stage(points[-1])
         candidates = [self._fit_smoothness(likelihood, space, points) for space in spaces]
         best, *others = self._modes(candidates, self.is_small)
         best = within_bounds(best, self.choices, self._max_evals)
         return [below_default_bounds(best, self._max_evals), *others]
 
+    def _first_stage(self, near: Values) -> Likelihood:
+        return self._likelihood(self.data, near) if self.is_small else self._sketch(near)
+
+    def _has_moving_neighbours(self, likelihood: Likelihood, values: Values) -> bool:
+        """Whether the solver's neighbours depend on the parameters: by a stretch, or greedily."""
+        is_stretched = self.model.kernel.with_derived(values).keys() > values.keys()
+        is_sparse = likelihood.algebra.approximation == "vecchia"
+        return is_sparse and (is_stretched or self.algebra.is_greedy)
+
     def _fit_smoothness(
         self, likelihood: Likelihood, space: Space, points: list[Values]
     ) -> PartialFit:
         fit = self._fit_from_best(likelihood, space, points)
+        if self.starts:
+            return fit
         if short := starts.short_range_starts(fit.values, self.model.kernel, self.data):
             return max(fit, self._fit_from_best(likelihood, space, short), key=_VALUE)
         return fit
@@ -132,7 +155,9 @@ class Search:
         candidates = sorted(candidates, key=_VALUE, reverse=True)
         if have_all_rows:
             return candidates
-        likelihood = self._likelihood(self.data, candidates[0].values)
+        is_sum = isinstance(self.model.kernel, Combination)
+        data = self._subset(_MOST_ROWS_OF_SUM) if is_sum else self.data
+        likelihood = self._likelihood(data, candidates[0].values)
         return [candidates[0].moved_to(likelihood).polished(self._max_evals)]
 
     @property
@@ -179,12 +204,13 @@ class Search:
     def _fit_from_best(
         self, likelihood: Likelihood, space: Space, values: list[Values]
     ) -> PartialFit:
-        """Polish from whichever of those `values` is best."""
+        """Take a few steps from each of those `values`, and go on from the best."""
         objective = Objective(likelihood, space, self.counter)
-        points = [space.point(start) for start in values]
-        if len(points) > 1:
-            points.sort(key=lambda point: -objective(point, False)[0])
-        return PartialFit.at(objective, points[0]).polished(self._max_evals)
+        fits = [PartialFit.at(objective, space.point(start)) for start in values]
+        if len(fits) > 1:
+            trials = (fit.polished(min(self._max_evals, _TRIAL_EVALS)) for fit in fits)
+            fits = [PartialFit.at(objective, max(trials, key=_VALUE).best.point)]
+        return fits[0].polished(self._max_evals)
 
     def _polish_by_engine(self, fit: PartialFit, engine: Engine) -> PartialFit:
         """With its seed and sample size held fixed, the engine's likelihood is smooth."""

@@ -1,7 +1,7 @@
 """An estimator's arguments, validated."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -24,6 +24,9 @@ from skmvn._field.model.covariates import HANDLE_UNKNOWN
 from skmvn._field.model.mean import DRIFTS
 from skmvn._field.solvers.algebra import APPROXIMATIONS, Algebra
 from skmvn.engines._base import Engine, resolve_engine
+
+#: The arguments that may be "auto", and their values when they are off.
+_WHEN_OFF: dict[str, Any] = {"smooth_covariates": False, "n_scales": 1, "robust": False}
 
 
 def sampling_engine(engine: str | Engine) -> Engine | None:
@@ -49,6 +52,15 @@ class Settings:
     verbose: bool
     kernel: Any = None
     covariates: Any = None
+    time: Any = None
+    random_effects: Any = None
+    replicates: Any = None
+    smooth_covariates: bool | str = False
+    n_scales: int | str = 1
+    robust: bool | str = False
+    mean_estimator: Any = None
+    #: Whether each place has an offset of its own. Only ``n_scales="auto"`` sets it.
+    station_offsets: bool = False
     drift: str = "constant"
     anisotropy: str | None = None
     warp: str | None = None
@@ -66,7 +78,16 @@ class Settings:
     @classmethod
     def of(cls, estimator: object) -> "Settings":
         names = [field.name for field in fields(cls) if hasattr(estimator, field.name)]
-        return cls(**{name: getattr(estimator, name) for name in names}, is_skewed="knots" in names)
+        settings = cls(**{n: getattr(estimator, n) for n in names}, is_skewed="knots" in names)
+        if not (settings.kernel or settings.params or settings.bounds) and settings.optimizer:
+            return settings
+        # The user has a model in mind, so nothing is chosen for them.
+        chosen = {n: off for n, off in _WHEN_OFF.items() if getattr(settings, n) == "auto"}
+        return replace(settings, **chosen)
+
+    @property
+    def chooses_terms(self) -> bool:
+        return "auto" in (self.smooth_covariates, self.n_scales)
 
     def __post_init__(self) -> None:
         check_nu(self.nu)
@@ -86,7 +107,12 @@ class Settings:
         check_choice("fill_gaps", self.fill_gaps, ("auto", True, False))
         check_choice("handle_unknown", self.handle_unknown, HANDLE_UNKNOWN)
         check_count("n_members", self.n_members)
+        check_choice("smooth_covariates", self.smooth_covariates, ("auto", True, False))
+        if isinstance(self.n_scales, bool) or self.n_scales not in ("auto", 1, 2):
+            raise ValueError(f"n_scales must be 1, 2 or 'auto'; got {self.n_scales!r}.")
+        check_choice("robust", self.robust, ("auto", True, False))
         self._check_kernel()
+        self._check_pairs()
         for name, limit, absent in (
             ("floor", self.floor, -math.inf),
             ("ceiling", self.ceiling, math.inf),
@@ -110,6 +136,35 @@ class Settings:
                     f"{name}={value!r} belongs to the default kernel, but kernel is given. Move it "
                     f"there, as in Matern({name}={value!r})."
                 )
+
+    def _check_pairs(self) -> None:
+        """Refuse the options that cannot go together."""
+        terms = {name: getattr(self, name) for name in ("time", "random_effects", "replicates")}
+        terms = {name: value for name, value in terms.items() if value is not None}
+        for name in ("smooth_covariates", "n_scales"):
+            if getattr(self, name) not in ("auto", _WHEN_OFF[name]):
+                terms[name] = getattr(self, name)
+        if self.kernel is not None and terms:
+            name, value = terms.popitem()
+            raise ValueError(
+                f"{name}={value!r} adds to the default kernel, but kernel is given. Write that "
+                "term into kernel, or drop one of them."
+            )
+        if self.replicates is not None and self.is_skewed:
+            raise ValueError(
+                f"replicates={self.replicates!r} cannot go with SkewNormalField, whose knots all "
+                "the replicates would share. Use GaussianField or AutoField, with a warp."
+            )
+        if self.fill_gaps is True and (self.kernel is not None or terms or not self.optimizer):
+            raise ValueError(
+                "fill_gaps=True refits one Matern term to thinned samples, so it cannot go with "
+                "optimizer=None, or with kernel or a keyword that adds terms. Leave it as 'auto'."
+            )
+        if self.robust not in ("auto", False) and self.optimizer is None:
+            raise ValueError(
+                "robust=True fits the field again without its wild rows, which optimizer=None "
+                "rules out. Set optimizer='local', and fix parameters with bounds."
+            )
 
     @cached_property
     def _kernel_and_noise(self) -> tuple[Kernel | None, list[Any]]:

@@ -22,16 +22,18 @@ _WINDOW_SHARE = 0.6
 
 
 def subset(data: Observations, size: int, seed: int) -> Observations:
+    return data if len(data) <= size else data.take(subset_rows(data, size, seed))
+
+
+def subset_rows(data: Observations, size: int, seed: int) -> Array:
     """Compact windows, whose short distances show the nugget, and random rows for the long ones."""
-    if len(data) <= size:
-        return data
     shuffled = np.lexsort(data.inputs.T)[np.random.default_rng(seed).permutation(len(data))]
     centres = data.inputs[shuffled[:_WINDOWS]]
     windows = KDTree(data.inputs).query(centres, int(_WINDOW_SHARE * size / _WINDOWS))[1]
     # However few rows were measured, a stand-in must have some.
     n_measured = 0 if data.is_measured.all() else size // 10
     measured = shuffled[data.is_measured[shuffled]][:n_measured]
-    return data.take(_first_distinct(np.r_[windows.ravel(), measured, shuffled], size))
+    return _first_distinct(np.r_[windows.ravel(), measured, shuffled], size)
 
 
 def _first_distinct(index: Array, count: int) -> Array:

@@ -10,6 +10,8 @@ from skmvn._field.fit.objective import Objective
 from skmvn._field.fit.search import Search
 from skmvn._field.fitted import Thinned
 from skmvn._field.model.geometry import Depths
+from skmvn._field.model.observations import Observations
+from skmvn._field.model.whole import Model
 from skmvn._field.parameters import Choices, Values
 
 #: Each sample has this many times fewer rows than the last.
@@ -19,10 +21,14 @@ _FEWEST_ROWS = 800
 _GAIN_BY_CHANCE = 12.0
 
 
+def can_thin(model: Model, data: Observations) -> bool:
+    """A kernel other than the default is the model at every distance."""
+    return not model.features and len(data) // _THINNING >= _FEWEST_ROWS
+
+
 def fit_thinned(search: Search, mode: Values) -> tuple[Thinned, ...]:
     """The samples whose own fits contradict the parameters that serve nearer to the data."""
-    if search.model.features:
-        # A user's kernel is the model at every distance.
+    if not can_thin(search.model, search.data):
         return ()
     gaussian = _gaussian_search(search, mode)
     stretch = search.model.kernel.with_derived(mode)
@@ -51,6 +57,7 @@ def _gaussian_search(search: Search, mode: Values) -> Search:
     return replace(
         search,
         model=replace(search.model, knots=None),
+        starts=(),
         choices=Choices(search.choices.given | power, bounds),
         settings=replace(search.settings, optimizer="local"),
     )

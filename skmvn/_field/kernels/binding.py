@@ -113,7 +113,8 @@ def _count_terms(kernel: Kernel) -> int:
 class _Binder:
     """Builds a kernel's covariance function from left to right, and collects its terms' inputs."""
 
-    def __init__(self, context: TermContext, n_terms: int) -> None:
+    def __init__(self, context: TermContext, n_terms: int, has_main_term: bool) -> None:
+        self._has_main_term = has_main_term
         self._context = context
         self._n_terms = n_terms
         self._seen: list[tuple[type, tuple[int, ...]]] = []
@@ -175,8 +176,10 @@ class _Binder:
         if not has_scale:
             held_scale = float(given.get(function.sole_scale, 1.0)) if function.sole_scale else 1.0
         prefix = _prefix(term, len(self._seen))
-        self.given |= prefixed(given, prefix)
         self.settled |= prefixed(term._settled(context, features), prefix)
+        if self._has_main_term and len(self._seen) == 1:
+            prefix = ""
+        self.given |= prefixed(given, prefix)
         unit = features.distance_unit
         return Placed(function, prefix, place, unit, spacing, has_units, held_scale, self._n_terms)
 
@@ -196,18 +199,30 @@ def _read_given(term: SimpleKernel, function: CovarianceFunction, data: Observat
 
 
 def bind(
-    kernel: Kernel, table: Table, coordinates: list[int], metric: str, y_unit: float
+    kernel: Kernel,
+    table: Table,
+    coordinates: list[int],
+    metric: str,
+    y_unit: float,
+    has_main_term: bool = False,
 ) -> BoundKernel:
-    """Bind a kernel, which must have been `adapted`, to the columns of a table."""
+    """Bind a kernel, which must have been `adapted`, to the columns of a table.
+
+    With `has_main_term`, the first term's parameters keep their plain names, as in ``params``.
+    """
     context = TermContext(table, (), tuple(coordinates), metric, y_unit, 0)
-    binder = _Binder(context, _count_terms(kernel))
+    binder = _Binder(context, _count_terms(kernel), has_main_term)
     function = binder.bind(kernel, has_units=True, has_scale=True)
     return BoundKernel(function, tuple(binder.features), binder.given, binder.settled)
 
 
 def with_values(kernel: Any, values: Values) -> Any:
     """A copy of a kernel that was bound, with its function's `values` in the user's units."""
-    numbers = iter(range(1, 1 + len(list(terms_of(kernel)))))
+    terms = list(terms_of(kernel))
+    if "scale" in values:
+        # It has a main term.
+        values = prefixed(values, _prefix(terms[0], 1)) | values
+    numbers = iter(range(1, 1 + len(terms)))
     return _with_values(kernel, values, numbers)
 
 

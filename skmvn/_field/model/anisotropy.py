@@ -59,7 +59,9 @@ class Anisotropy(Part):
             axes = axes[::-1].copy()
         return cls(kind, axes, geometry.aspect * np.ones(len(axes)))
 
-    def parameters(self, data: Observations, units: Units) -> list[Parameter]:
+    def parameters(
+        self, data: Observations, units: Units, start_length: float = 0.2
+    ) -> list[Parameter]:
         if self.kind == "rotated":
             ratios = Range(1, 1, 1.5, 4, 1e3)
             angles = Range(-360, 0, 0, 180, 360)
@@ -68,7 +70,9 @@ class Anisotropy(Part):
                 Parameter("angle", linear(), angles, symbol=" degrees", is_listed_last=True),
             ]
         step = min(data.spacing, 0.1)
-        span = Range(*np.outer([step / 20, step, 0.2, 2, 1e2], np.ones(len(self.axes))))
+        span = Range(
+            *np.outer([step / 20, step, max(start_length, step), 2, 1e2], np.ones(len(self.axes)))
+        )
         # An axis along which nothing changes has an infinite length scale.
         lengths = length_parameter("length_scales", span, units, "scale")
         unit = units.distance * self.aspect

@@ -69,7 +69,7 @@ class LabelFeatures(Features):
 
     def encode(self, table: Table) -> Array:
         pairs = zip(self.positions, self.levels, strict=True)
-        return np.column_stack([_codes(table, position, levels) for position, levels in pairs])
+        return np.column_stack([label_codes(table, position, levels) for position, levels in pairs])
 
 
 def _keys(column: Column) -> Array:
@@ -78,7 +78,7 @@ def _keys(column: Column) -> Array:
     return column.values if is_exact else column.floats
 
 
-def _codes(table: Table, position: int, levels: Array) -> Array:
+def label_codes(table: Table, position: int, levels: Array) -> Array:
     """Each row's index among `levels`, as a float. New values are numbered on from there."""
     import pandas as pd
 

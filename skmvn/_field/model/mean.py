@@ -12,6 +12,7 @@ from skmvn._field.model.covariates import Covariates
 from skmvn._field.model.geometry import Geometry
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.part import Part, Reparametrisation, Term, Units
+from skmvn._field.model.taming import Taming, is_skewed
 from skmvn._field.parameters import Parameter, Range, Values, linear
 
 DRIFTS = ("constant", "linear")
@@ -40,6 +41,9 @@ class Mean(Part):
     basis: Array = _empty_by_default(0, 0)
     #: For a drift on the sphere: the column of longitudes, and the one about which they unwrap.
     meridian: tuple[int, float] | None = None
+    #: The numbers of the terms that are tamed, so that no row has great leverage; and how.
+    tamed: tuple[int, ...] = ()
+    tamings: tuple[Taming, ...] = ()
 
     @classmethod
     def of(
@@ -64,7 +68,15 @@ class Mean(Part):
             X = X.copy()
             column, middle = self.meridian
             X[:, column] = middle + (X[:, column] - middle + 180) % 360 - 180
-        return np.column_stack([encoded, X[:, list(self.drift)]])
+        terms = np.column_stack([encoded, X[:, list(self.drift)]])
+        for k, taming in zip(self.tamed, self.tamings, strict=True):
+            terms[:, k] = taming(terms[:, k])
+        return terms
+
+    def with_taming(self, encoded: Array) -> "Mean":
+        """A copy that tames those of the `encoded` training covariates that are skewed."""
+        tamed = tuple(k for k, column in enumerate(encoded.T) if is_skewed(column))
+        return replace(self, tamed=tamed, tamings=tuple(Taming.of(encoded[:, k]) for k in tamed))
 
     def fitted_to(self, terms: Array, is_measured: Array) -> "Mean":
         """A copy with the centre and the basis of these rows. Raises if they cannot identify it."""

@@ -87,6 +87,11 @@ class Observations:
     def typical_rows(self, count: int) -> Array:
         return typical_rows(self.inputs, count)
 
+    @property
+    def places(self) -> Places:
+        """The same rows, as new ones to predict."""
+        return Places(self.sites, self.design, features=self.features)
+
     def left_out(self, rows: Array) -> Places:
         features = None if self.features is None else self.features[rows]
         return Places(self.sites[rows], self.design[rows], rows, features=features)

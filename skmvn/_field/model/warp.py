@@ -1,16 +1,17 @@
 """The transform from y to the working scale, on which the field is modelled, and back."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from skmvn._core.typing import Array
-from skmvn._field.model.box_cox import GREATEST_POWER, LEAST_POWER, BoxCox
+from skmvn._field.model.box_cox import GREATEST_POWER, BoxCox
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.part import Part, RowTerm, Term, Units
 from skmvn._field.parameters import Parameter, Range, Values, linear
+from skmvn._law.transformed import Transform
 
 #: A normal prior on a fitted power, which decides it where y varies too little to do so.
 _PRIOR_MEAN = 0.7
@@ -28,9 +29,11 @@ class Warp(Part):
     ceiling: float = math.inf
 
     @classmethod
-    def of(cls, y: Array, kind: str | None, floor: float, ceiling: float) -> "Warp":
+    def of(
+        cls, y: Array, kind: str | None, floor: float, ceiling: float, is_measured: Array
+    ) -> "Warp":
         """The warp that standardises y. `kind` is a key of `POWERS`, or None for no curve."""
-        curve = BoxCox.of(y, kind) if kind else None
+        curve = BoxCox.of(y, kind, is_measured) if kind else None
         w = curve.forward(y, curve.power) if curve else y
         reach = float(np.ptp(w))
         if reach:
@@ -49,7 +52,13 @@ class Warp(Part):
         if self.curve is None:
             return []
         start = self.curve.power
-        span = Range(LEAST_POWER, start - 0.5, start, start + 0.5, GREATEST_POWER)
+        span = Range(
+            self.curve.least_power,
+            max(start - 0.5, self.curve.least_power),
+            start,
+            start + 0.5,
+            GREATEST_POWER,
+        )
         span = span if self.curve.is_fitted else Range.pinned(start)
         return [Parameter("power", linear(), span, may_end_on_bound=True)]
 
@@ -110,6 +119,10 @@ class FittedWarp:
         return max(self.warp.floor, self.warp.curve.low if self.warp.curve else -math.inf)
 
     @property
+    def is_low_stated(self) -> bool:
+        return self.low == self.warp.floor
+
+    @property
     def high(self) -> float:
         return self.warp.ceiling
 
@@ -134,3 +147,42 @@ class FittedWarp:
         if warp.curve is None:
             return np.full(np.shape(y), -math.log(warp.unit))
         return warp.curve.log_slope(y, self.power) - math.log(warp.unit * warp.curve.middle)
+
+    def take(self, rows: Array) -> Transform:
+        return self
+
+    def with_finite_moments(self, highest: Array, largest_y: float) -> Transform:
+        """For Student-t tails, which through an exponential would have no mean.
+
+        If the curve never turns straight, it now does at each site: above both `highest`, which is
+        in working units, and the largest training value.
+        """
+        curve = self.warp.curve
+        if curve is None or curve.top < math.inf or self.high < math.inf:
+            return self
+        tops = (np.maximum(self.inverse(highest), largest_y) + curve.shift) / curve.middle
+        return _SitewiseWarp(self.warp, self.power, tops)
+
+
+@dataclass(frozen=True)
+class _SitewiseWarp(FittedWarp):
+    """Its curve has its own top at each site. Arrays have the sites along their first axis."""
+
+    tops: Array
+
+    def _for(self, values: Any) -> FittedWarp:
+        assert self.warp.curve is not None
+        tops = self.tops[:, None] if np.ndim(values) == 2 else self.tops
+        return FittedWarp(replace(self.warp, curve=replace(self.warp.curve, top=tops)), self.power)
+
+    def take(self, rows: Array) -> Transform:
+        return replace(self, tops=self.tops[rows])
+
+    def forward(self, y: Any) -> Array:
+        return self._for(y).forward(y)
+
+    def inverse(self, z: Array) -> Array:
+        return self._for(z).inverse(z)
+
+    def log_slope(self, y: Array) -> Array:
+        return self._for(y).log_slope(y)

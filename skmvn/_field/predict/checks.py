@@ -7,6 +7,7 @@ from skmvn._core.runtime import warn
 from skmvn._core.typing import Array
 from skmvn._field.likelihood.effects import ClosedForm
 from skmvn._field.likelihood.measured import FINAL_TOLERANCE, Evaluation
+from skmvn._field.model.observations import Observations, Places
 from skmvn._field.parameters import Values
 from skmvn._field.predict.predictor import Predictor
 from skmvn._law.protocol import Law
@@ -26,7 +27,7 @@ def log_likelihood(
     """The log likelihood in the user's units, at the fitted values with some `changes`."""
     fitted = predictor.fitted
     values = fitted.values | changes
-    likelihood = fitted.likelihood(values, n_jobs)
+    likelihood = fitted.likelihood(values, n_jobs) if changes else predictor.likelihood.fresh()
     if engine is not None:
         settings = {"seed": fitted.seed, "n_jobs": n_jobs, "verbose": verbose}
         value, orthant = likelihood.by_engine(
@@ -38,6 +39,8 @@ def log_likelihood(
         value = _checked_value(predictor.mode.evaluation)
     else:
         value = _checked_value(likelihood.evaluate(values, ClosedForm()))
+    if fitted.set_aside:
+        value += fitted.set_aside.log_likelihood
     return float(value + fitted.model.warp.log_unit(fitted.data))
 
 
@@ -54,12 +57,20 @@ def _checked_value(evaluation: Evaluation) -> float:
 
 
 def leave_one_out(predictor: Predictor) -> dict[str, Array]:
-    """The columns of `Field.leave_one_out`."""
+    """The columns of `Field.leave_one_out`. A copy of a row is left out together with it."""
     data = predictor.fitted.data
+    table = _scores(predictor, data.left_out(np.arange(len(data))), data)
+    if aside := predictor.fitted.set_aside:
+        if len(aside.wild):
+            table = np.r_[table, _scores(predictor, aside.wild.places, aside.wild)]
+        table = table[aside.sources]
+    return dict(zip(("mean", "std", "z", "log_density"), table.T, strict=True))
 
+
+def _scores(predictor: Predictor, places: Places, truth: Observations) -> Array:
     def columns(law: Law, rows: slice) -> Array:
-        y = data.y[rows]
-        sides = data.censored[rows]
+        y = truth.y[rows]
+        sides = truth.censored[rows]
         scores = np.where(sides > 0, -law.scores(y, 1.0), law.scores(y, -1.0))
         # A censored row has the mean of a standard normal beyond its limit's score.
         lower = np.where(sides > 0, scores, -np.inf)
@@ -67,6 +78,4 @@ def leave_one_out(predictor: Predictor) -> dict[str, Array]:
         z = np.where(sides, Box.between(lower, upper).moments()[1], scores)
         return np.column_stack([*law.moments(), z, law.log_score(y, sides)])
 
-    law = predictor.law(data.left_out(np.arange(len(data))), data.noise)
-    table = law.by_chunks(columns, needs_shape=False)
-    return dict(zip(("mean", "std", "z", "log_density"), table.T, strict=True))
+    return predictor.law(places, truth.noise).by_chunks(columns, needs_shape=False)

@@ -1,7 +1,7 @@
 """The predictive distribution where each site's is a mixture, and a Gaussian copula joins them.
 
 Members, a local scale, gap filling and an observation law's own errors are all defined site by
-site. The copula's correlation is that of the mode's prediction errors.
+site; `Contamination` has such errors. The copula's correlation is that of the mode's errors.
 """
 
 from collections.abc import Callable

@@ -4,9 +4,9 @@ import itertools
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.special import log_ndtr, logsumexp, softmax
 
 from skmvn._core.parallel import chunks
@@ -14,7 +14,7 @@ from skmvn._core.typing import Array
 from skmvn._field.fitted import LocalScale
 from skmvn._field.model.observations import Places
 from skmvn._field.predict.posterior import Posterior
-from skmvn._linalg.neighbours import nearest_others
+from skmvn._field.solvers.neighbours import NearRows
 from skmvn._linalg.regression import innovations, packed_diagonal
 from skmvn._normal.student import Tails
 
@@ -25,6 +25,8 @@ _HALF_LIVES = (2, 4, 8, 16, 32)
 _PRIOR_WEIGHTS = (0.25, 1, 2, 4, 8, 16, 64)
 #: The choices for the degrees of freedom, with their prior weights. The nearly normal has the most.
 _DFS = {3: 1, 4: 1, 6: 1, 10: 1, 20: 1, 200: 3}
+#: Where the neighbours have less influence than this, they are not worth the time to find.
+_LEAST_INFLUENCE = 0.02
 #: Fewer rows cannot choose those settings, and more would only take longer.
 _FEWEST_ROWS = 10
 _MOST_ROWS = 4000
@@ -43,8 +45,8 @@ class Roughness:
         self._source = posterior.kernel(posterior.data.inputs)
 
     @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self._source.sites)
+    def _near_rows(self) -> NearRows:
+        return NearRows(self._source)
 
     def terms(self, places: Places, count: int) -> tuple[Array, Array]:
         """Shape (n_places, count - 1), nearest first: the squares, and whether each counts.
@@ -52,10 +54,9 @@ class Roughness:
         The nearest row's innovation is left out: it measures the field's level, not its roughness.
         """
         posterior = self._posterior
-        points = posterior.kernel(places.inputs).sites
-        nearest = nearest_others(self._tree, points, count, places.left_out)
+        nearest = self._near_rows.find(posterior.kernel(places.inputs), count, places.left_out)
         squares = np.empty(nearest.shape)
-        for part in chunks(len(points), 64):
+        for part in chunks(len(places), 64):
             cov = self._source.packed_blocks(nearest[part])
             cov[:, packed_diagonal(nearest.shape[1])] += posterior.noise[nearest[part]]
             squares[part] = innovations(cov, posterior.gaussian_residuals[nearest[part]]) ** 2
@@ -111,14 +112,26 @@ def _best_factor(errors: Array, sides: Array, ratios: Array, tails: Tails) -> tu
     return score - 0.5 * np.log(factor * ratios[is_measured]).sum(), float(factor)
 
 
-def _best_weights(evidence: Callable[[float, float], float]) -> tuple[float, float]:
-    """The half life and the prior weight with the most log `evidence`."""
-    pairs = list(itertools.product(_HALF_LIVES, _PRIOR_WEIGHTS))
-    scores = [evidence(*pair) for pair in pairs]
+def _total_weight(half_life: Any) -> Any:
+    """The sum of the neighbours' weights, were there no end to them."""
+    return 1 / (1 - 0.5 ** (1 / half_life))
+
+
+def _average_weights(evidence: Callable[[float, float], float]) -> tuple[float, float]:
+    """The half life and the prior weight, averaged by their log `evidence`. The best would overfit.
+
+    What is averaged is the neighbours' influence: their share of the total weight.
+    """
+    half_lives, prior_weights = np.array(list(itertools.product(_HALF_LIVES, _PRIOR_WEIGHTS))).T
     # Beforehand, a uniform spread is as likely as all the others together.
-    if evidence(1.0, math.inf) > logsumexp(scores) - math.log(len(pairs)):
+    uniform = evidence(1.0, math.inf) + math.log(len(half_lives))
+    posterior = softmax([uniform, *map(evidence, half_lives, prior_weights)])[1:]
+    influences = posterior / (1 + prior_weights / _total_weight(half_lives))
+    influence = float(influences.sum())
+    if influence < _LEAST_INFLUENCE:
         return 1.0, math.inf
-    return pairs[np.argmax(scores)]
+    half_life = math.exp(np.average(np.log(half_lives), weights=influences))
+    return half_life, _total_weight(half_life) * (1 / influence - 1)
 
 
 def _average_tails(score: Callable[[Tails], float], may_differ: bool) -> Tails:
@@ -142,7 +155,7 @@ def choose_local_scale(posterior: Posterior, dfs: tuple[float, float] | None = N
         ratios = _ratios(*terms, half_life, prior_weight)
         return logsumexp([best(ratios, Tails(df, df))[0] / 2 for df in _DFS], b=list(_DFS.values()))
 
-    weights = _best_weights(evidence)
+    weights = _average_weights(evidence)
     ratios = _ratios(*terms, *weights)
     # A warp that makes the body symmetric often leaves one tail heavier than the other.
     may_differ = posterior.model.warp.curve is not None

@@ -19,7 +19,7 @@ from skmvn._field.latent.draws import Draws
 from skmvn._field.likelihood.effects import ClosedForm
 from skmvn._field.likelihood.holdout import hold_out, kriging_of
 from skmvn._field.likelihood.measured import Likelihood, effect_columns
-from skmvn._field.model.observations import Places
+from skmvn._field.model.observations import Observations, Places
 from skmvn._field.parameters import Values
 from skmvn._field.predict.categories import CategoryPrior
 from skmvn._field.predict.outside import OutsideShare
@@ -145,11 +145,13 @@ class Posterior:
         return noise * np.exp(2 * self.warp.log_slope(y))
 
     def new_noise(self, mean: Array, noise: Array | None) -> Array:
-        """The whole variance of a new observation's noise, of which `noise` is known; or 0."""
+        """The variance of a regular new observation's noise, of which `noise` is known; or 0."""
         if noise is None:
             return np.zeros(len(mean))
-        variances, weights = self.noise_mixture
-        return self.values["nugget"] + weights @ variances + self.known_noise(mean, noise)
+        # A rare component would blur every draw, so only the regular ones count.
+        variances, weights = (part[: self.model.law.n_regular] for part in self.noise_mixture)
+        own = weights @ variances / weights.sum()
+        return self.values["nugget"] + own + self.known_noise(mean, noise)
 
     def mean(self, places: Places, plan: Any = None) -> Array:
         """The trend plus the kriged residuals."""
@@ -228,12 +230,17 @@ class Posterior:
             variances[rows] = marginals.error_variance + marginals.spread
         return means, variances
 
+    def errors(self, places: Places, truth: Observations) -> tuple[Array, Array]:
+        """At any number of rows: warp(y) less its prediction, and that error's deviation."""
+        mean, variance = self.moments(places)
+        noise = self.model.noise_variances(self.values, truth).value
+        deviations = np.sqrt(np.maximum(variance + noise, RESOLUTION**2))
+        return self.warp.forward(truth.y) - mean, deviations
+
     def held_out_errors(self, rows: Array) -> Array:
         """The standardised leave-one-out errors of any number of rows, on the working scale."""
-        mean, variance, _, _ = self.marginals(self.data.left_out(rows))
-        noise = self.model.noise_variances(self.values, self.data).value[rows]
-        deviations = np.sqrt(np.maximum(variance + noise, RESOLUTION**2))
-        return (self.warp.forward(self.data.y[rows]) - mean) / deviations
+        errors, deviations = self.errors(self.data.left_out(rows), self.data.take(rows))
+        return errors / deviations
 
     def joint(self, places: Places) -> tuple[Array, Array, Covariance]:
         """At any number of sites: the mean, the loadings, and the error's covariance."""

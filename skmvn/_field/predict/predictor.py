@@ -28,10 +28,10 @@ class Predictor:
 
     def __init__(self, fitted: Fitted, n_jobs: int | None) -> None:
         self.fitted = fitted
-        self._likelihood = fitted.likelihood(fitted.values, n_jobs)
-        self.mode = Posterior(self._likelihood, fitted.values, fitted.form, fitted.seed)
+        self.likelihood = fitted.likelihood(fitted.values, n_jobs)
+        self.mode = Posterior(self.likelihood, fitted.values, fitted.form, fitted.seed)
         self._roughness = Roughness(self.mode)
-        self._gaps = Gaps(fitted, self._likelihood)
+        self._gaps = Gaps(fitted, self.likelihood)
 
     def choose_local_scales(self) -> None:
         """Add to `fitted` the local scale of the mode, and that of each thinned sample."""
@@ -53,7 +53,7 @@ class Predictor:
         fitted = self.fitted
         if fitted.members is None or not fitted.members.values:
             return [(self.mode, 1.0)]
-        likelihood = self._likelihood.fresh()
+        likelihood = self.likelihood.fresh()
         return [
             (Posterior(likelihood, values, fitted.form, fitted.seed), weight)
             for values, weight in zip(fitted.members.values, fitted.members.weights, strict=True)
@@ -72,6 +72,7 @@ class Predictor:
         groups = self._knot_groups(places)
         laws = []
         weights = []
+        is_regular = []
         for member, weight in self._members:
             nugget = member.values["nugget"] if is_noisy else 0.0
             marginals = member.marginals(places).plus(nugget).scaled(factors)
@@ -82,10 +83,14 @@ class Predictor:
             sign = np.sign(member.values.get("skew", 0) * self.mode.values.get("skew", 0))
             own_groups = groups._replace(offsets=sign * groups.offsets)
             variances, chances = member.noise_mixture if is_noisy else NO_NOISE
-            for variance, chance in zip(variances, chances, strict=True):
-                laws += group_laws(marginals.plus(variance), own_groups, tails, member.warp)
+            highest = marginals.mean + 4 * np.sqrt(marginals.error_variance + marginals.spread)
+            warp = member.warp.with_finite_moments(highest, member.data.y.max())
+            n_regular = member.model.law.n_regular or len(chances)
+            for k, (variance, chance) in enumerate(zip(variances, chances, strict=True)):
+                is_regular += [k < n_regular] * len(groups.shares)
+                laws += group_laws(marginals.plus(variance), own_groups, tails, warp)
                 weights.append(weight * chance * groups.shares)
-        return Ensemble(laws, np.concatenate(weights))
+        return Ensemble(laws, np.concatenate(weights), np.array(is_regular))
 
     def _knot_groups(self, places: Places) -> KnotGroups:
         """Those of the mode. Without knots, or for rows that are left out, there is one."""

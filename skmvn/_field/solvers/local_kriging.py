@@ -79,6 +79,41 @@ class LocalKriging:
         return _CombinedCovariance(joint, noise, errors, variances, joint.sites[-len(inputs) :])
 
 
+class MergedKriging(LocalKriging):
+    """For rows that repeat their inputs. Its neighbours are places, with all their readings.
+
+    The readings at a place say just what their precision-weighted mean does, whose noise variance
+    is 1 / sum(1 / noise). So one neighbour does the work of many.
+    """
+
+    def __init__(self, inputs: Array, kernel: KernelAt, noise: Array, n_neighbors: int) -> None:
+        self._inputs = inputs
+        self._kernel = kernel
+        self._noise = noise
+        places, place_of = np.unique(inputs, axis=0, return_inverse=True)
+        self._place_of = place_of.ravel()
+        #: Shape (n_places, n_rows): each row's precision, at its place.
+        self._precisions = sparse.csr_array((1 / noise, (self._place_of, np.arange(len(noise)))))
+        merged_noise = 1 / self._precisions.sum(axis=1)
+        self._averaging = sparse.diags_array(merged_noise) @ self._precisions
+        self._places = LocalKriging(places, kernel, merged_noise, n_neighbors, is_greedy=True)
+        self._width = min(n_neighbors * len(inputs) // len(places), len(inputs))
+
+    def plan(self, inputs: Array, left_out: Array | None = None) -> tuple[Any, Array]:
+        own_places = None if left_out is None else self._place_of[left_out]
+        weights, variances = self._places.plan(inputs, own_places)
+        weights = weights @ self._averaging
+        if left_out is None:
+            return weights, variances
+        # The prediction from the other places is the prior for the other readings at this one.
+        layout = np.arange(len(left_out)), left_out
+        itself = sparse.csr_array((1 / self._noise[left_out], layout), shape=weights.shape)
+        others = self._precisions[own_places] - itself
+        shrinkage = 1 / (1 + variances * others.sum(axis=1))
+        weights = sparse.diags_array(shrinkage) @ (weights + sparse.diags_array(variances) @ others)
+        return weights.tocsr(), shrinkage * variances
+
+
 def _used_columns(matrix: Any) -> tuple[Array, Any]:
     """The indices of a CSR matrix's non-empty columns, and the matrix of just those."""
     used, local = np.unique(matrix.indices, return_inverse=True)

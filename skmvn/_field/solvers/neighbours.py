@@ -62,6 +62,23 @@ class _Layouts:
         return layouts
 
 
+class NearRows:
+    """Finds the rows that are near in all of a kernel's terms at once, labels aside."""
+
+    def __init__(self, known: EvaluatedKernel) -> None:
+        self._layouts = _Layouts(known) if len(known.embeddings) > 1 else None
+        self._tree = KDTree(self._points(known))
+
+    def _points(self, rows: EvaluatedKernel) -> Array:
+        if self._layouts is None:
+            return rows.sites
+        return self._layouts.of(rows, np.zeros(rows.size))[0][0]
+
+    def find(self, targets: EvaluatedKernel, count: int, left_out: Array | None) -> Array:
+        """Shape (n_targets, up to `count`). A target that is a known row is `left_out`."""
+        return nearest_others(self._tree, self._points(targets), count, left_out)
+
+
 def _choose(
     candidates: Array, count: int, blocks: Callable[[slice, Array], Array], noise: Array
 ) -> Array:

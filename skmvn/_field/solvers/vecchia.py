@@ -10,8 +10,8 @@ import numpy as np
 from skmvn._core.lanes import LANES
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
-from skmvn._field.solvers.local_kriging import LocalKriging
-from skmvn._field.solvers.neighbours import earlier_rows
+from skmvn._field.solvers.local_kriging import LocalKriging, MergedKriging
+from skmvn._field.solvers.neighbours import earlier_rows, repeat_numbers
 from skmvn._field.solvers.protocol import Entries, KernelAt, Near, check_regular
 from skmvn._linalg.ordering import scattered_order, site_tiles
 from skmvn._linalg.regression import regress, regress_adjoint
@@ -72,9 +72,14 @@ class VecchiaSolver:
     def kriging(
         self, kernel: KernelAt, noise: Array, blocks: list[Any], breadth: int
     ) -> LocalKriging:
-        return LocalKriging(
-            self._inputs, kernel, noise, breadth * self._n_neighbors, self._is_greedy
-        )
+        count = breadth * self._n_neighbors
+        if self._is_greedy and noise.all() and self._has_places_to_merge:
+            return MergedKriging(self._inputs, kernel, noise, count)
+        return LocalKriging(self._inputs, kernel, noise, count, self._is_greedy)
+
+    @cached_property
+    def _has_places_to_merge(self) -> bool:
+        return 1 < int(np.sum(repeat_numbers(self._inputs) == 0)) < len(self._inputs)
 
 
 class _VecchiaBlock:

@@ -20,12 +20,12 @@ from skmvn._linalg.matern import matern, weighted_matern
 _LABEL_LENGTH = 0.01
 
 
-def _scale_parameter(units: Units) -> Parameter:
+def scale_parameter(units: Units) -> Parameter:
     return Parameter("scale", LOGARITHMIC, Range(1e-3, 0.05, 0.9, 3.0, 1e2), units.y)
 
 
 @dataclass(frozen=True)
-class _Scaled(CovarianceFunction):
+class ScaledFunction(CovarianceFunction):
     """A correlation times ``scale^2``."""
 
     @property
@@ -38,7 +38,7 @@ class _Scaled(CovarianceFunction):
 
 
 @dataclass(frozen=True)
-class MaternFunction(_Scaled):
+class MaternFunction(ScaledFunction):
     """``scale^2 k_nu(|(a - b) A| / length_scale)``, where A is any anisotropy's stretch."""
 
     #: None takes the field's own, ``values["nu"]``, which is chosen and not searched.
@@ -49,9 +49,11 @@ class MaternFunction(_Scaled):
     def parameters(self, data: Observations, units: Units) -> list[Parameter]:
         step = min(data.spacing, 0.1)
         lengths = Range(step / 20, step, max(self.start_length, step), 2, 1e2)
-        scale = _scale_parameter(units)
+        scale = scale_parameter(units)
         length = length_parameter("length_scale", lengths, units, "scale")
-        stretch = self.anisotropy.parameters(data, units) if self.anisotropy else []
+        stretch = (
+            self.anisotropy.parameters(data, units, self.start_length) if self.anisotropy else []
+        )
         return [scale, length, *stretch]
 
     def reparametrisation(self, data: Observations, bounded: set[str]) -> Reparametrisation:
@@ -90,11 +92,11 @@ class MaternFunction(_Scaled):
 
 
 @dataclass(frozen=True)
-class SameFunction(_Scaled):
+class SameFunction(ScaledFunction):
     """``scale^2`` between rows whose inputs, which are whole numbers, are equal; and else 0."""
 
     def parameters(self, data: Observations, units: Units) -> list[Parameter]:
-        return [_scale_parameter(units)]
+        return [scale_parameter(units)]
 
     def at(self, values: Values, inputs: Array) -> EvaluatedKernel:
         embedding = Embedding(inputs, is_label=True)

@@ -32,7 +32,7 @@ class Placed(CovarianceFunction):
     """Gives the term `inner` its columns of the inputs, and prefixes its parameters' names."""
 
     inner: CovarianceFunction
-    #: What its parameters' names begin with.
+    #: What its parameters' names begin with. A field's main term has none, so they are public.
     prefix: str
     #: The start and the stop of its columns among the inputs.
     inputs: tuple[int, int]
@@ -57,7 +57,8 @@ class Placed(CovarianceFunction):
         return RenamedKernel(inner, self.prefix, self.inputs)
 
     def parameters(self, data: Observations, units: Units) -> list[Parameter]:
-        own_units = Units(0.0, units.y if self.has_units else 1.0, self.distance_unit, "")
+        symbol = "" if self.prefix else units.distance_symbol
+        own_units = Units(0.0, units.y if self.has_units else 1.0, self.distance_unit, symbol)
         return list(map(self._renamed, self.inner.parameters(self._own_data(data), own_units)))
 
     def _renamed(self, entry: Parameter) -> Parameter:
@@ -72,15 +73,15 @@ class Placed(CovarianceFunction):
             name=self.prefix + entry.name,
             range=span,
             needs=None,
-            is_public=False,
+            is_public=not self.prefix,
             # One term among several may rightly vanish, or become a constant.
             may_end_on_bound=entry.may_end_on_bound or self.n_terms > 1 or not self.has_units,
         )
 
     def reparametrisation(self, data: Observations, bounded: set[str]) -> Reparametrisation:
-        return _PrefixedReparametrisation(
-            self.inner.reparametrisation(self._own_data(data), set()), self.prefix
-        )
+        own = set(unprefixed(dict.fromkeys(bounded), self.prefix))
+        inner = self.inner.reparametrisation(self._own_data(data), own)
+        return _PrefixedReparametrisation(inner, self.prefix)
 
     def complete(self, given: Values) -> Values:
         return given | prefixed(self.inner.complete(unprefixed(given, self.prefix)), self.prefix)

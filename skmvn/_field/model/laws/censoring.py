@@ -20,7 +20,7 @@ class Censoring(ObservationLaw):
     def rows(self, data: Observations) -> Array:
         return np.flatnonzero(~data.is_measured)
 
-    def noise_mixture(self, values: Values) -> None:
+    def noise_mixture(self, values: Values) -> tuple[Array, Array] | None:
         return None
 
     def first_excess(self, data: Observations) -> Array:

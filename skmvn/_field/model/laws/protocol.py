@@ -6,6 +6,7 @@ expectation propagation (EP) turns into a pseudo-observation with noise of its o
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -29,6 +30,9 @@ class ObservationLaw(Part):
     One with closed forms overrides `match`, and then needs no density. The methods that take
     `data` with arrays are given just the `rows` that the law named.
     """
+
+    #: How many of the first components of `noise_mixture` make the predicted mean; None for all.
+    n_regular: ClassVar[int | None] = None
 
     def rows(self, data: Observations) -> Array:
         """The indices of the rows that are not plain measurements."""
