@@ -30,7 +30,7 @@ _SHARED = {
         Columns of labels, such as a profile or an instrument. Each label has an effect of its own.
     replicates : str or int, optional
         A column of labels, each of which is an independent draw of the whole field. A new one is
-        predicted from the prior. It cannot go with a skewed field.
+        predicted from the prior.
     smooth_covariates : bool or "auto"
         Whether the covariates may also bend and interact, in a :class:`~skmvn.kernels.Smooth` term.
         For this and the next two, ``"auto"`` decides from the data, unless `kernel`, `params`,

@@ -73,7 +73,7 @@ def reported_knots(fitted: Fitted, X: Array) -> Array:
         return np.empty((0, X.shape[1]))
     if knots.kind == "sites":
         return X[first_occurrences(geometry.sites(X))]
-    return geometry.coordinates(knots.sites)
+    return geometry.coordinates(knots.layout)
 
 
 def _interval(drawn: list[float]) -> str:

@@ -169,7 +169,6 @@ def test_repeated_readings_do_not_leak_into_the_mean_estimator():
         (AutoField(time="day", kernel=Matern()), "time='day' adds to the default kernel"),
         (AutoField(n_scales=2, fill_gaps=True), "fill_gaps=True.*cannot go with"),
         (AutoField(robust=True, optimizer=None), "robust=True.*optimizer=None"),
-        (SkewNormalField(replicates="day"), "replicates='day' cannot go with SkewNormalField"),
     ],
 )
 def test_bad_options_are_named(field, message):

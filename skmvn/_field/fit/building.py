@@ -1,5 +1,7 @@
 """From an estimator's settings and validated arguments to a model and its observations."""
 
+from functools import partial
+
 import numpy as np
 
 from skmvn._core.geography import read_latitude_first
@@ -11,6 +13,7 @@ from skmvn._field.kernels.binding import BoundKernel, bind
 from skmvn._field.model.anisotropy import Anisotropy, resolve_kind
 from skmvn._field.model.covariance.matern import MaternFunction
 from skmvn._field.model.covariates import Covariates
+from skmvn._field.model.features import Features
 from skmvn._field.model.geometry import Geometry
 from skmvn._field.model.knots import Knots
 from skmvn._field.model.lattice import place_knots
@@ -43,6 +46,23 @@ def _censor(sample: Sample, floor: float, ceiling: float) -> tuple[Array, Array]
     return y, censored
 
 
+def _knots(
+    settings: Settings, sample: Sample, geometry: Geometry, features: tuple[Features, ...]
+) -> Knots:
+    coordinates = sample.table.select(sample.coordinates)
+    place = partial(
+        place_knots, settings.knots, geometry.sites(coordinates.numbers()), geometry, coordinates
+    )
+    start = 0
+    for own in features:
+        inputs = own.encode(sample.table)
+        if own.positions == (sample.replicates,):
+            count = int(inputs.max()) + 1
+            return Knots(*place(count), bool(settings.centered)).replicated(count, start)
+        start += inputs.shape[1]
+    return Knots(*place(), bool(settings.centered))
+
+
 def build(
     settings: Settings, sample: Sample, kernel: Kernel | None
 ) -> tuple[Model, Observations, Values]:
@@ -64,10 +84,6 @@ def build(
         mean = mean.with_taming(encoded)
     terms = mean.terms(encoded, X)
     mean = mean.fitted_to(terms, censored == 0)
-    knots = None
-    if settings.is_skewed:
-        placed = place_knots(settings.knots, sites, geometry, coordinates)
-        knots = Knots(*placed, bool(settings.centered))
     warp = Warp.of(y, settings.warp, *settings.limits, censored == 0)
     if kernel is None:
         anisotropy = Anisotropy.of(kind, geometry, sites) if kind else None
@@ -76,6 +92,7 @@ def build(
         bound = bind(
             kernel, sample.table, sample.coordinates, sample.metric, warp.unit, not is_users
         )
+    knots = _knots(settings, sample, geometry, bound.features) if settings.is_skewed else None
     noise = Noise(0.0 if np.ptp(sample.noise) else float(sample.noise[0]))
     positions = () if kernel is None else tuple(sample.coordinates)
     model = Model(

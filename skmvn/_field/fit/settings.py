@@ -150,11 +150,6 @@ class Settings:
                 f"{name}={value!r} adds to the default kernel, but kernel is given. Write that "
                 "term into kernel, or drop one of them."
             )
-        if self.replicates is not None and self.is_skewed:
-            raise ValueError(
-                f"replicates={self.replicates!r} cannot go with SkewNormalField, whose knots all "
-                "the replicates would share. Use GaussianField or AutoField, with a warp."
-            )
         if self.fill_gaps is True and (self.kernel is not None or terms or not self.optimizer):
             raise ValueError(
                 "fill_gaps=True refits one Matern term to thinned samples, so it cannot go with "

@@ -1,6 +1,6 @@
 """A small stand-in for a large data set."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy.linalg.blas import dsymm, dsyrk
@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from skmvn._core.grids import first_occurrences
 from skmvn._core.typing import Array
-from skmvn._field.model.knots import HALF_MEAN, HALF_VARIANCE, Knots, loadings
+from skmvn._field.model.knots import HALF_MEAN, HALF_VARIANCE, Knots
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.part import Term
 from skmvn._field.model.whole import Model
@@ -45,31 +45,33 @@ def with_few_knots(model: Model, data: Observations, count: int) -> Model:
     knots = model.knots
     if knots is None or len(knots.sites) <= count:
         return model
-    nearest = KDTree(knots.sites).query(data.sites, 4)[1]
+    nearest = KDTree(knots.points).query(knots.set_apart(data.sites, data.places), 4)[1]
     near = np.sort(_first_distinct(nearest.T.ravel(), count))
-    others = np.delete(knots.sites, near, axis=0)
-    return replace(model, knots=_FewKnots(knots.sites[near], knots.kind, knots.centered, others))
+    own = knots.take(near)
+    others = knots.take(np.setdiff1d(np.arange(len(knots.sites)), near))
+    few = _FewKnots(*(getattr(own, field.name) for field in fields(own)), gaussian=others)
+    return replace(model, knots=few)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _FewKnots(Knots):
-    """The knots at `gaussian_sites` add only their mean and covariance. For the dense solver."""
+    """The `gaussian` knots add only their mean and covariance. For the dense solver."""
 
-    gaussian_sites: Array
+    gaussian: Knots
 
     def residuals(self, values: Values, data: Observations) -> Term | None:
         if self.centered or not values["skew"]:
             return None
-        far = loadings(values, data.sites, self.gaussian_sites)
-        drop = np.full(len(self.gaussian_sites), -HALF_MEAN)
+        far = self.gaussian.loadings(values, data.places)
+        drop = np.full(len(self.gaussian.sites), -HALF_MEAN)
         return Term(far.value @ drop, lambda by: far.pull_back(np.outer(by, drop)))
 
     def add_covariance(
-        self, values: Values, sites: Array, groups: Array, entries: Array
+        self, values: Values, data: Observations, groups: Array, entries: Array
     ) -> PullBack | None:
         if not values["skew"]:
             return None
-        far = loadings(values, sites[groups[0]], self.gaussian_sites)
+        far = self.gaussian.loadings(values, data.places.take(groups[0]))
         entries += dtrttp(dsyrk(HALF_VARIANCE, far.value.T, trans=True))[0]
 
         def pull_back(by: Array) -> Values:

@@ -140,6 +140,17 @@ class SparseCovariance(Covariance):
         return self._matrix.diagonal()
 
 
+def tiles_of(sites: Array, replicates: Array | None) -> list[tuple[Array, int]] | None:
+    """The tiles of a `LocalSystem`, or None where a dense one is as fast.
+
+    Replicates are independent, so each is a tile with no halo.
+    """
+    if replicates is not None and replicates.any():
+        members = (np.flatnonzero(replicates == label) for label in np.unique(replicates))
+        return [(own, len(own)) for own in members]
+    return overlapping_tiles(sites) if len(sites) > MOST_DENSE else None
+
+
 def overlapping_tiles(sites: Array) -> list[tuple[Array, int]]:
     """For each tile: the indices of its halo and then of its own sites, and the latter's count."""
     tiles = []

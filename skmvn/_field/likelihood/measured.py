@@ -27,8 +27,7 @@ from skmvn._field.latent.propagation import (
     Prior,
 )
 from skmvn._field.likelihood.effects import ClosedForm, Effects
-from skmvn._field.model.knots import loadings
-from skmvn._field.model.observations import Observations
+from skmvn._field.model.observations import Observations, Places
 from skmvn._field.model.part import RowTerm, Term
 from skmvn._field.model.whole import Model
 from skmvn._field.parameters import Values, sum_gradients
@@ -93,11 +92,12 @@ class Evaluation:
         return np.r_[math.log(self.gain), self.effects.mean[: len(self.effects.root)]]
 
 
-def effect_columns(model: Model, terms: Terms, sites: Array, design: Array) -> EffectColumns:
+def effect_columns(model: Model, terms: Terms, places: Places) -> EffectColumns:
     """[F, C] at any places."""
     values, form = terms[:2]
     knots = model.active_knots(values)
-    term = loadings(values, sites, knots.sites) if knots else None
+    term = knots.loadings(values, places) if knots else None
+    design = places.design
     mean_columns = model.mean.columns(design, form.location) if form.coef else design[:, :0]
     if term is None:
         return EffectColumns(mean_columns, None)
@@ -121,10 +121,9 @@ class Likelihood:
         noise = model.noise_variances(near, data).value
         self.solver = algebra.solver(data.inputs, (kernel, noise))
         self._n_knots = len(model.knots.sites) if model.knots else 0
-        is_tiled = algebra.approximation == "vecchia" and self._n_knots > systems.MOST_DENSE
         self._tiles = None
-        if model.knots and is_tiled:
-            self._tiles = systems.overlapping_tiles(model.knots.sites)
+        if model.knots and algebra.approximation == "vecchia":
+            self._tiles = systems.tiles_of(model.knots.sites, model.knots.replicates)
         #: Where EP ended last time, on the knots and on the observation law's rows.
         self._last: KnotApproximation | None = None
         self._surrogate: Surrogate | None = None
@@ -143,9 +142,7 @@ class Likelihood:
 
     def columns(self, terms: Terms, rows: Array) -> EffectColumns:
         """[r, F, C] at some training rows."""
-        others, term = effect_columns(
-            self.model, terms, self.data.sites[rows], self.data.design[rows]
-        )
+        others, term = effect_columns(self.model, terms, self.data.left_out(rows))
         return EffectColumns(np.column_stack([terms.residuals.value[rows], others]), term)
 
     def _prior(self, terms: Terms) -> Prior | None:

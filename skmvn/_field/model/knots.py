@@ -1,11 +1,12 @@
 """The skew part of a field: the sum over the knots of ``skew * k(distance) * x``.
 
 k is a Matern correlation. Each knot has an independent x = |Y| - c, where Y is standard normal,
-and c is the mean of |Y| if the knots are centred, and else 0.
+and c is the mean of |Y| if the knots are centred, and else 0. With replicates, each has a copy of
+the knots, which reaches only its own rows.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +16,7 @@ from skmvn._core.typing import Array
 from skmvn._field.latent.propagation import Prior
 from skmvn._field.model.geometry import STRETCH, stretched, typical_sites
 from skmvn._field.model.lengths import length_parameter, length_prior
-from skmvn._field.model.observations import Observations
+from skmvn._field.model.observations import Observations, Places
 from skmvn._field.model.part import Part, Reparametrisation, RowTerm, Term, Units
 from skmvn._field.parameters import Parameter, Range, Values, linear
 from skmvn._linalg.distances import cross_directions, distances
@@ -28,17 +29,20 @@ from skmvn._normal.box import Box
 HALF_MEAN = math.sqrt(2 / math.pi)
 HALF_VARIANCE = 1 - 2 / math.pi
 HALF_THIRD = HALF_MEAN * (4 / math.pi - 1)
+#: In working units, the sites span about 1. Replicates that lie this far apart are unrelated.
+_REPLICATE_GAP = 1e4
 
 
-def loadings(values: Values, sites: Array, knots: Array) -> Term:
-    """Shape (n_sites, n_knots): ``skew * k(distance)``, which multiplies each knot's x."""
+def _loadings(values: Values, sites: Array, knots: Array, mask: Array | None = None) -> Term:
+    """Shape (n_sites, n_knots): ``skew * k(distance)``, or 0 where `mask` is False."""
     skew = values["skew"]
     length = values["skew_length_scale"]
     points = stretched(values, sites), stretched(values, knots)
 
     def at(derivative: bool) -> Array:
         options = {"variance": skew, "derivative": derivative, "overwrite": True}
-        return matern(distances(*points), values["nu"], length, **options)
+        entries = matern(distances(*points), values["nu"], length, **options)
+        return entries if mask is None else np.multiply(entries, mask, out=entries)
 
     def pull_back(by: Array) -> Values:
         slopes = at(derivative=True)  # By log(length).
@@ -61,10 +65,59 @@ class Knots(Part):
     sites: Array
     kind: str
     centered: bool
+    #: With replicates: each knot's, numbered from 0, and the column of the inputs with each row's.
+    replicates: Array | None = None
+    replicate_input: int = 0
+
+    @cached_property
+    def layout(self) -> Array:
+        """The sites of one replicate's knots."""
+        return self.sites if self.replicates is None else self.sites[self.replicates == 0]
 
     @cached_property
     def spacing(self) -> float:
         return typical_spacing(self.sites)
+
+    def replicated(self, count: int, replicate_input: int) -> "Knots":
+        """With a copy of the `layout` for each of so many replicates."""
+        sites = np.tile(self.layout, (count, 1))
+        replicates = np.repeat(np.arange(count), len(self.layout))
+        return replace(self, sites=sites, replicates=replicates, replicate_input=replicate_input)
+
+    def covering(self, places: Places) -> "Knots":
+        """These knots, with more for any replicates among the `places` that have none yet."""
+        if self.replicates is None:
+            return self
+        count = int(places.inputs[:, self.replicate_input].max()) + 1
+        return (
+            self.replicated(count, self.replicate_input)
+            if count > self.replicates[-1] + 1
+            else self
+        )
+
+    def take(self, index: Array) -> "Knots":
+        replicates = None if self.replicates is None else self.replicates[index]
+        return replace(self, sites=self.sites[index], replicates=replicates)
+
+    @property
+    def points(self) -> Array:
+        """The knots' sites, with the replicates far apart along one more axis."""
+        if self.replicates is None:
+            return self.sites
+        return np.c_[self.sites, _REPLICATE_GAP * self.replicates]
+
+    def set_apart(self, sites: Array, places: Places) -> Array:
+        """Any `sites` of the `places`, with the replicates far apart as in `points`."""
+        if self.replicates is None:
+            return sites
+        return np.c_[sites, _REPLICATE_GAP * places.inputs[:, self.replicate_input]]
+
+    def loadings(self, values: Values, places: Places) -> Term:
+        """Shape (n_places, n_knots): what multiplies each knot's x."""
+        mask = None
+        if self.replicates is not None:
+            mask = places.inputs[:, [self.replicate_input]] == self.replicates
+        return _loadings(values, places.sites, self.sites, mask)
 
     @property
     def offset(self) -> float:
@@ -82,14 +135,14 @@ class Knots(Part):
 
     def reparametrisation(self, data: Observations, bounded: set[str]) -> Reparametrisation:
         mean = 0.0 if "location" in bounded else HALF_MEAN - self.offset
-        to_knots = distances(typical_sites(data.sites, 48), self.sites)
+        to_knots = distances(typical_sites(data.sites, 48), self.layout)
         return _SkewByMoments(to_knots, mean, "skew" not in bounded)
 
     def log_prior(self, values: Values, data: Observations, is_full: bool) -> RowTerm | None:
         return length_prior("skew_length_scale", values, self.spacing / 2) if is_full else None
 
     def add_covariance(
-        self, values: Values, sites: Array, groups: Array, entries: Array
+        self, values: Values, data: Observations, groups: Array, entries: Array
     ) -> PullBack | None:
         """Add to the packed `entries` the covariance of any knots that are taken as Gaussian.
 
@@ -101,7 +154,7 @@ class Knots(Part):
         """The prior of x: independent N(-c, 1), truncated to x >= -c."""
         centre = np.full(len(self.sites), -self.offset)
         return Prior(
-            np.ones(len(centre)), centre, Box.between(centre, centre + math.inf), self.sites
+            np.ones(len(centre)), centre, Box.between(centre, centre + math.inf), self.points
         )
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
@@ -111,13 +164,13 @@ class Knots(Part):
     def times(self, values: Values, sites: Array, x: Array) -> Array:
         """The skew part at the sites, for each column of x."""
         parts = chunks(len(sites), 2**19 // len(self.sites))
-        return np.vstack([loadings(values, sites[part], self.sites).value @ x for part in parts])
+        return np.vstack([_loadings(values, sites[part], self.sites).value @ x for part in parts])
 
     def power_sums(self, values: Values, sites: Array) -> Array:
-        """Shape (3, n_sites): the sums over the knots of k, k^2 and k^3."""
+        """Shape (3, n_sites): the sums over one replicate's knots of k, k^2 and k^3."""
         sums = np.empty((3, len(sites)))
-        for part in chunks(len(sites), 2**19 // len(self.sites)):
-            k = loadings(values | {"skew": 1.0}, sites[part], self.sites).value
+        for part in chunks(len(sites), 2**19 // len(self.layout)):
+            k = _loadings(values | {"skew": 1.0}, sites[part], self.layout).value
             sums[:, part] = k.sum(axis=1), (k * k).sum(axis=1), (k * k * k).sum(axis=1)
         return sums
 

@@ -20,10 +20,12 @@ from skmvn._tables.table import Table
 
 #: An evaluation's cost grows as the square of the number of knots.
 _MOST_DEFAULT_KNOTS = 1200
+#: Replicates' knots cost less in a fit, but a prediction draws them all together.
+_MOST_OVER_REPLICATES = 2400
 
 
 def place_knots(
-    knots: Any, sites: Array, geometry: Geometry, coordinates: Table
+    knots: Any, sites: Array, geometry: Geometry, coordinates: Table, n_replicates: int = 1
 ) -> tuple[Array, str]:
     """The argument `knots` in working units, and its kind. `coordinates` are the sites as given."""
     if isinstance(knots, str):
@@ -32,8 +34,9 @@ def place_knots(
         if knots != "auto":
             raise ValueError(f"knots must be 'auto', 'sites', a count or an array; got {knots!r}.")
         # A knot for every two sites when they are few, for every four when they are many.
-        n_sites = len(np.unique(sites, axis=0))
-        knots = max(min(n_sites // 2, 80), min(n_sites // 4, _MOST_DEFAULT_KNOTS), 1)
+        n_sites = min(len(np.unique(sites, axis=0)), len(sites) // n_replicates)
+        knots = max(min(n_sites // 2, 80), min(n_sites // 4, _MOST_DEFAULT_KNOTS))
+        knots = max(min(knots, _MOST_OVER_REPLICATES // n_replicates), 1)
     if isinstance(knots, Integral):
         check_count("knots", knots)
         return _lattice_knots(sites, int(knots), geometry), "lattice"

@@ -125,7 +125,7 @@ class Model:
             entries, kernel_pull_back = kernel.differentiable_blocks(groups)
             pull_backs = [kernel_pull_back]
             if self.knots:
-                knots_pull_back = self.knots.add_covariance(values, data.sites, groups, entries)
+                knots_pull_back = self.knots.add_covariance(values, data, groups, entries)
                 if knots_pull_back is not None:
                     pull_backs.append(knots_pull_back)
             diagonal = packed_diagonal(groups.shape[1])

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from skmvn._core.typing import Array
 from skmvn._field.model.geometry import stretched, typical_sites
 from skmvn._field.model.knots import Knots
+from skmvn._field.model.observations import Places
 from skmvn._field.parameters import Values
 from skmvn._linalg.kernels import MaternCovariance
 from skmvn._linalg.sources import Covariance
@@ -23,7 +24,7 @@ class OutsideShare:
     def __init__(self, knots: Knots, values: Values, sites: Array) -> None:
         self._knots = knots
         self._values = values
-        self._tree = KDTree(knots.sites)
+        self._tree = KDTree(knots.layout)
         self._reach = self._tree.query(sites)[0].max()
         self._inside = knots.power_sums(values, typical_sites(sites, 1024)).mean(1, keepdims=True)
 
@@ -35,10 +36,9 @@ class OutsideShare:
         missing[:, ramp > 0] = np.maximum(self._inside - present, 0)
         return (self._knots.cumulant_factors(self._values) * ramp * missing)[:2]
 
-    def covariance(self, sites: Array) -> Covariance:
+    def covariance(self, places: Places) -> Covariance:
         """Sums of kernels are correlated over about the root of 2 times the kernel's length."""
         length = math.sqrt(2) * self._values["skew_length_scale"]
-        correlation = MaternCovariance(
-            stretched(self._values, sites) / length, self._values["nu"], 1.0
-        )
-        return correlation.rescaled(np.sqrt(self.moments(sites)[1]))
+        points = self._knots.set_apart(stretched(self._values, places.sites) / length, places)
+        correlation = MaternCovariance(points, self._values["nu"], 1.0)
+        return correlation.rescaled(np.sqrt(self.moments(places.sites)[1]))

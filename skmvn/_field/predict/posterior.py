@@ -91,7 +91,7 @@ class Posterior:
 
     def _columns(self, places: Places) -> Array:
         """[F, C], of shape (n_sites, n_effects)."""
-        return effect_columns(self.model, self.evaluation.terms, places.sites, places.design).matrix
+        return effect_columns(self.model, self.evaluation.terms, places).matrix
 
     def _explained(self, places: Places, effects: Array) -> Array:
         """``[F, C] @ effects``, at any number of sites."""
@@ -108,7 +108,7 @@ class Posterior:
         mean = self.model.mean
         # A unit of each term in turn, and then none, all at one site.
         design = np.r_[mean.basis, np.zeros((1, len(mean.names)))]
-        steps = Places(np.repeat(self.data.sites[:1], len(design), axis=0), design)
+        steps = replace(self.data.places.take(np.zeros(len(design), dtype=int)), design=design)
         trend = self.trend(steps, self.effects.mean[:, None])[:, 0]
         total_variance = float(np.var(self.warp.forward(self.data.y)))
         return CategoryPrior(mean, self.data.design, trend[:-1] - trend[-1], total_variance)
@@ -122,7 +122,7 @@ class Posterior:
 
     def residuals(self, effects: Array) -> Array:
         """What is left of the observations for the Gaussian part and the noise."""
-        explained = self._explained(Places(self.data.sites, self.data.design), effects)
+        explained = self._explained(self.data.places, effects)
         return self.evaluation.terms.residuals.value[:, None] - explained
 
     def draws(self) -> Draws | None:
@@ -255,5 +255,5 @@ class Posterior:
         if low_rank.size:
             cov = UpdatedCovariance(cov, low_rank[:, :0], low_rank)
         if self.outside:
-            cov = SumCovariance(cov, self.outside.covariance(places.sites))
+            cov = SumCovariance(cov, self.outside.covariance(places))
         return mean, loadings, cov

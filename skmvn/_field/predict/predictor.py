@@ -6,8 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from skmvn._core.blas import single_threaded_blas
 from skmvn._core.typing import Array
 from skmvn._field.fitted import Fitted
+from skmvn._field.model.knots import Knots
 from skmvn._field.model.observations import Places
 from skmvn._field.predict.copula import CopulaLaw
 from skmvn._field.predict.exact import ExactLaw
@@ -32,6 +34,8 @@ class Predictor:
         self.mode = Posterior(self.likelihood, fitted.values, fitted.form, fitted.seed)
         self._roughness = Roughness(self.mode)
         self._gaps = Gaps(fitted, self.likelihood)
+        self._n_jobs = n_jobs
+        self._widened: Predictor | None = None
 
     def choose_local_scales(self) -> None:
         """Add to `fitted` the local scale of the mode, and that of each thinned sample."""
@@ -42,10 +46,26 @@ class Predictor:
     def law(self, places: Places, noise: Array | None) -> FieldLaw:
         """The predictive distribution. This alone chooses between the two constructions."""
         fitted = self.fitted
+        knots = self.mode.knots
+        if knots and (needed := knots.covering(places)) is not knots:
+            return self._with_knots(needed).law(places, noise)
         has_own_errors = fitted.model.law.noise_mixture(fitted.values) is not None
         if fitted.members or fitted.local or fitted.thinned or has_own_errors:
             return CopulaLaw(self.mode, places, noise, self._mixture)
         return ExactLaw(self.mode, places, noise)
+
+    def _with_knots(self, knots: Knots) -> "Predictor":
+        """For new replicates. No row reaches their knots, so those keep their prior."""
+        last = self._widened
+        if (
+            last is None
+            or last.mode.knots is None
+            or len(last.mode.knots.sites) != len(knots.sites)
+        ):
+            model = replace(self.fitted.model, knots=knots)
+            with single_threaded_blas():
+                last = self._widened = Predictor(replace(self.fitted, model=model), self._n_jobs)
+        return last
 
     @cached_property
     def _members(self) -> list[tuple[Posterior, float]]:

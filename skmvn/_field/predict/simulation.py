@@ -47,7 +47,7 @@ def simulate(
         effects = np.r_[np.zeros((len(posterior.effects.root), count)), x]
     fields = posterior.trend(places, effects)
     if posterior.outside:
-        fields += data.skew_sign * draw_gaussian(posterior.outside.covariance(sites), count, rng)
+        fields += data.skew_sign * draw_gaussian(posterior.outside.covariance(places), count, rng)
     if places.unseen is not None:
         factor = posterior.categories.factor(places)
         fields += data.skew_sign * factor @ rng.standard_normal((factor.shape[1], count))
