@@ -11,6 +11,7 @@ from skmvn._events.band import simultaneous_band
 from skmvn._events.excursion import ConservativeExcursionSet
 from skmvn._events.orthant import GPOrthantProbability
 from skmvn._events.sets import ExcursionSet, conservative_set
+from skmvn._field.count_estimators import CountField, ProbitField
 from skmvn._field.estimators import AutoField, GaussianField, SkewNormalField
 from skmvn._linalg.kernels import KernelCovariance
 from skmvn._maps.predict import predict_grid
@@ -26,6 +27,7 @@ __version__ = "0.2.0"
 __all__ = [
     "AutoField",
     "ConservativeExcursionSet",
+    "CountField",
     "ExcursionSet",
     "GPOrthantProbability",
     "GaussianField",
@@ -35,6 +37,7 @@ __all__ = [
     "Probability",
     "ProbabilityBatch",
     "ProbabilityGradient",
+    "ProbitField",
     "Quantile",
     "SkewNormalField",
     "TruncatedMoments",

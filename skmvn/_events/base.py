@@ -17,9 +17,8 @@ from skmvn._core.typing import Array, RandomState
 from skmvn._events.request import SIDES, check_event
 from skmvn._field.estimators import GaussianField
 from skmvn._law.protocol import Law
-from skmvn._law.readers import check_joint_law, read_law
+from skmvn._law.readers import check_joint_law, read_law, read_targets
 from skmvn._law.wrappers import layers_of
-from skmvn._tables.arguments import read_y
 from skmvn._tables.reader import read_table
 from skmvn._tables.schema import (
     Schema,
@@ -127,7 +126,7 @@ class EventEstimator(VersionedPickle, BaseEstimator):
             record_ranges(self, table)
         if not (layers.checks_columns or layers.steps):
             warn_of_row_numbers(prepared)
-        return prepared, read_y(y, table.rows, is_training=True)
+        return prepared, read_targets(layers.final, y, table.rows, is_training=True)
 
     def _prepared(self, table: Table) -> Table:
         """Convert a table to finite floats, except for dates beside other columns.

@@ -13,6 +13,7 @@ from skmvn._core.typing import Array, RandomState
 from skmvn._events.base import EventEstimator, is_on_side, with_event_docs
 from skmvn._events.request import Request, read_request
 from skmvn._events.sets import find_set, side_coverage
+from skmvn._law.readers import has_counts, read_measurements, refuse_unused
 from skmvn._law.wrappers import has_covariates, is_geographic
 from skmvn._tables.arguments import read_values, read_y
 from skmvn._tables.reporting import one_warning_a_topic
@@ -88,6 +89,7 @@ class ConservativeExcursionSet(EventEstimator):
     array([ True, False])
     """
 
+    __metadata_request__score = {"trials": True, "exposure": True}
     _fitted_event: dict[str, Any]
 
     def __init__(
@@ -161,16 +163,32 @@ class ConservativeExcursionSet(EventEstimator):
         self
             The fitted estimator.
         """
-        request = read_request(self.confidence, self.engine, 0, self.n_jobs, self.verbose)
         with all_or_nothing(self):
-            X, y = self._read_data(X, y)
-            domain = None if self.domain is None else self._read_domain(self.domain)
-            self._fit_process(X, y, fit_params)
-            if domain is None:
-                domain = self._default_domain(X)
-            Schema.of(self).warn_of_values(domain)
-            self._find_set(domain, replace(request, seed=self._seed))
+            domain, request = self._fit_and_read_domain(X, y, fit_params)
+            self._find_set(domain, request)
         return self
+
+    def _fit_and_read_domain(self, X: Any, y: Any, fit_params: Any) -> tuple[Table, Request]:
+        request = read_request(self.confidence, self.engine, 0, self.n_jobs, self.verbose)
+        X, y = self._read_data(X, y)
+        domain = None if self.domain is None else self._read_domain(self.domain)
+        self._fit_process(X, y, fit_params)
+        if domain is None:
+            domain = self._default_domain(X)
+        Schema.of(self).warn_of_values(domain)
+        return domain, replace(request, seed=self._seed)
+
+    def _measured_set(
+        self, X: Any, y: Any, fit_params: Any, new_y: Any, new_params: Any
+    ) -> tuple[Array, Array]:
+        """Fit, and return the signs of the set of new measurements on the domain, and those.
+
+        `new_params` holds their noise, trials or exposure.
+        """
+        domain, request = self._fit_and_read_domain(X, y, fit_params)
+        with single_threaded_blas():
+            law, values = read_measurements(self.estimator_, domain, new_y, **new_params)
+            return find_set(law, *self._event(), request).sign, values
 
     def _find_set(self, domain: Table, request: Request) -> None:
         """Find the set on the domain, and store the fitted attributes."""
@@ -238,7 +256,9 @@ class ConservativeExcursionSet(EventEstimator):
         """
         return self.coverage(X) >= self.level_
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, *, trials: Any = None, exposure: Any = None
+    ) -> float:
         """Reward hits, and charge for false ones at the odds that the confidence states.
 
         Parameters
@@ -249,6 +269,8 @@ class ConservativeExcursionSet(EventEstimator):
             The values observed there.
         sample_weight : array-like of shape (n_sites,), optional
             How much each site counts.
+        trials, exposure : float or array-like of shape (n_sites,), optional
+            For a :class:`CountField`, what the counts are divided by.
 
         Returns
         -------
@@ -260,7 +282,13 @@ class ConservativeExcursionSet(EventEstimator):
         event = self._fitted_event
         in_set = coverage >= self.level_
         rows = RowIndex.of(X, len(in_set))
-        is_past = is_on_side(read_y(y, rows), event["threshold"], signs)
+        if has_counts(self.estimator_):
+            sites = self._read_sites(X)
+            values = read_measurements(self.estimator_, sites, y, None, trials, exposure)[1]
+        else:
+            refuse_unused(self.estimator_, trials=trials, exposure=exposure)
+            values = read_y(y, rows)
+        is_past = is_on_side(values, event["threshold"], signs)
         odds = event["confidence"] / (1 - event["confidence"])
         weights = np.ones(rows.size)
         if sample_weight is not None:

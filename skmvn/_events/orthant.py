@@ -14,9 +14,9 @@ from skmvn._core.typing import Array, RandomState
 from skmvn._events.base import EventEstimator, is_on_side, with_event_docs
 from skmvn._events.joint import joint_probability
 from skmvn._law.excess import JointExcess
+from skmvn._law.readers import read_measurements
 from skmvn._probability.inputs import read_budget
 from skmvn._probability.solve import complement_of, warn_unless_converged
-from skmvn._tables.arguments import read_y
 from skmvn._tables.reporting import one_warning_a_topic
 from skmvn.engines._base import Engine, resolve_engine
 
@@ -53,7 +53,7 @@ class GPOrthantProbability(EventEstimator):
     True
     """
 
-    __metadata_request__score = {"noise": True}
+    __metadata_request__score = {"noise": True, "trials": True, "exposure": True}
     _sides = ("above", "below")
 
     def __init__(
@@ -177,7 +177,16 @@ class GPOrthantProbability(EventEstimator):
         return warn_unless_converged(result, self.rtol, max_samples, resolve_engine(self.engine))
 
     @one_warning_a_topic()
-    def score(self, X: Any, y: Any, sample_weight: None = None, *, noise: Any = None) -> float:
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: None = None,
+        *,
+        noise: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
+    ) -> float:
         """Compute the joint log probability, per site, of the sides on which y lies.
 
         Parameters
@@ -190,6 +199,8 @@ class GPOrthantProbability(EventEstimator):
             A joint probability has no weights. A Pipeline passes the argument all the same.
         noise : float or array-like of shape (n_sites,), optional
             Their known noise variances.
+        trials, exposure : float or array-like of shape (n_sites,), optional
+            For a :class:`CountField`, what the counts are divided by.
 
         Returns
         -------
@@ -200,12 +211,12 @@ class GPOrthantProbability(EventEstimator):
         if sample_weight is not None:
             raise ValueError("sample_weight is given, but a joint probability has none; drop it.")
         X = self._read_sites(X)
-        y = read_y(y, X.rows)
         threshold, sign = self._event()
         # The log is divided by the number of sites, so more sites allow a looser tolerance.
-        rtol = max(min(self.rtol * len(y) ** 0.5, 0.1), self.rtol)
+        rtol = max(min(self.rtol * len(X) ** 0.5, 0.1), self.rtol)
         with single_threaded_blas():
-            excess = self._law(X, include_noise=True, noise=noise).joint(threshold, sign)
+            law, y = read_measurements(self.estimator_, X, y, noise, trials, exposure)
+            excess = law.joint(threshold, sign)
             observed_signs = np.where(is_on_side(y, threshold, sign), 1, -1)
             result = self._probability_of_all(excess.signed(observed_signs), rtol)
         # Only the logarithm is used, so an inaccurate complement does no harm.

@@ -24,7 +24,7 @@ from skmvn._events.curves import Curve, bisection, bonferroni_bounds, one_pass, 
 from skmvn._events.given import GivenLaw
 from skmvn._events.request import SIDES, Request, check_event, read_request
 from skmvn._law.excess import JointExcess
-from skmvn._law.protocol import Law
+from skmvn._law.protocol import EventLaw
 from skmvn.engines._base import Engine
 
 #: The share of 1 - confidence that may be spent on sites which are left out of the sampling.
@@ -75,7 +75,7 @@ class ExcursionSet:
     sign: Any = None
 
 
-def find_set(law: Law, threshold: float, sign: float, request: Request) -> ExcursionSet:
+def find_set(law: EventLaw, threshold: float, sign: float, request: Request) -> ExcursionSet:
     """Find the largest level set of the coverage whose joint probability reaches the confidence."""
     coverage, signs = side_coverage(law, threshold, sign)
     order = np.argsort(-coverage, kind="stable")
@@ -116,7 +116,7 @@ def find_set(law: Law, threshold: float, sign: float, request: Request) -> Excur
     )
 
 
-def side_coverage(law: Law, threshold: float, sign: float) -> tuple[Array, Array]:
+def side_coverage(law: EventLaw, threshold: float, sign: float) -> tuple[Array, Array]:
     """Each site's coverage and the sign of its side. With a sign of 0, each takes its likelier."""
     if sign != 0:
         return law.chance(threshold, sign), np.full(law.size, sign)

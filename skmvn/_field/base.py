@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Self
@@ -26,7 +26,7 @@ from skmvn._field.fit.mean_estimator import (
     with_covariate,
     with_prediction,
 )
-from skmvn._field.fit.sample import Sample, read_sample
+from skmvn._field.fit.sample import Outcomes, Sample, read_sample
 from skmvn._field.fit.settings import Settings, sampling_engine
 from skmvn._field.fit.standard_errors import standard_errors
 from skmvn._field.fitted import Fitted, from_format_1, from_format_2, from_plain, to_plain
@@ -34,6 +34,7 @@ from skmvn._field.kernels.binding import with_values
 from skmvn._field.kernels.foreign import adapted, without_white_noise
 from skmvn._field.kernels.matern import Matern
 from skmvn._field.model.covariates import HANDLE_UNKNOWN
+from skmvn._field.model.observations import Places
 from skmvn._field.parameters import Values
 from skmvn._field.predict.checks import log_likelihood
 from skmvn._field.predict.law import FieldLaw
@@ -50,7 +51,7 @@ from skmvn._field.report import (
 from skmvn._law.protocol import Process
 from skmvn._tables.arguments import read_noise
 from skmvn._tables.schema import read_new_table, with_training_names
-from skmvn._tables.table import Table
+from skmvn._tables.table import RowIndex, Table
 from skmvn.engines._base import Engine
 
 #: The training rows over which slopes are averaged.
@@ -111,11 +112,11 @@ class BaseField(VersionedPickle, Process, BaseEstimator):
     n_jobs: int | None
     verbose: bool
 
-    def _fit(self, X: Any, y: Any, noise: Any, censored: Any) -> Self:
+    def _fit(self, X: Any, read_outcomes: Callable[[RowIndex], Outcomes]) -> Self:
         settings = Settings.of(self)
         check_regressor(settings.mean_estimator)
         with all_or_nothing(self), _guarded_algebra():
-            sample = read_sample(self, settings, X, y, noise, censored)
+            sample = read_sample(self, settings, X, read_outcomes)
             seed = draw_seed(settings.random_state)
             extended = self._with_mean_estimator(settings, sample, seed)
             fitted, setup, self.n_evals_ = fit_field(settings, extended, seed)
@@ -255,18 +256,20 @@ class BaseField(VersionedPickle, Process, BaseEstimator):
         others = self._fitted().model.other_columns(self.n_features_in_)
         return tuple(k for k in others if k < self.n_features_in_)
 
-    def _law(self, X: Any, noise: Any) -> FieldLaw:
+    def _places(self, X: Any) -> Places:
         model = self._fitted().model
         check_choice("handle_unknown", self.handle_unknown, HANDLE_UNKNOWN)
-        table = read_new_table(self, X)
-        places = model.places(self._extended(table), self.handle_unknown)
-        knots = model.knots
+        return model.places(self._extended(read_new_table(self, X)), self.handle_unknown)
+
+    def _law(self, X: Any, noise: Any) -> FieldLaw:
+        places = self._places(X)
+        knots = self._fitted().model.knots
         if knots and knots.kind == "sites" and not _are_among(places.sites, knots.sites):
             warn(
                 "With knots='sites' a new site has no knot of its own, so predictions there are "
                 "biased and too confident. Use knots='auto' to predict away from the data."
             )
-        known = None if noise is None else read_noise(noise, table.rows)
+        known = None if noise is None else read_noise(noise, RowIndex.of(X, len(places)))
         return self._predictor().law(places, known)
 
     def _law_of(self, X: Any, include_noise: bool) -> FieldLaw:

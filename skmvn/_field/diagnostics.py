@@ -30,7 +30,14 @@ _STRONG_SKEWNESS = 1.0
 
 def warn_of_misfit(posterior: Posterior, labels: Any) -> None:
     """Give one warning for each sign. `labels` name the rows."""
-    if len(posterior.data) < _FEWEST_ROWS or not np.ptp(posterior.data.y):
+    data = posterior.data
+    if data.counts is None and set(np.unique(data.y)) == {0.0, 1.0}:
+        warn(
+            "y holds only 0 and 1, and this field's predictions are not probabilities: they can "
+            "lie outside that range. Use ProbitField."
+        )
+        return
+    if len(data) < _FEWEST_ROWS or not np.ptp(data.y) or data.counts is not None:
         return
     wild = _wild_row(posterior, labels)
     # One wild row makes any errors skewed, and has its own remedy.

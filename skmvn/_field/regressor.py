@@ -2,21 +2,19 @@
 
 from typing import Any, Self
 
+import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
-from skmvn._core.checks import as_floats, check_count
-from skmvn._core.runtime import draw_seed
-from skmvn._core.typing import Array, RandomState
-from skmvn._field.base import BaseField
+from skmvn._core.typing import Array
+from skmvn._field.fit.sample import Outcomes
 from skmvn._field.predict.checks import leave_one_out
-from skmvn._tables.arguments import read_censored, read_levels, read_values, read_y
-from skmvn._tables.reader import read_vector
-from skmvn._tables.suspicions import warn_of_shuffled_index
+from skmvn._field.queries import DistributionMixin, MomentsMixin
+from skmvn._tables.arguments import read_censored, read_noise, read_values, read_y
 from skmvn._tables.table import RowIndex
 
 
-class Field(RegressorMixin, BaseField):
+class Field(RegressorMixin, MomentsMixin, DistributionMixin):
     """A subclass supplies the arguments."""
 
     __metadata_request__fit = {"noise": True, "censored": True}
@@ -52,37 +50,13 @@ class Field(RegressorMixin, BaseField):
         UserWarning
             If a row contradicts its neighbours, or the data want an option that is not set.
         """
-        return self._fit(X, y, noise, censored)
 
-    def predict(
-        self, X: Any, return_std: bool = False, return_cov: bool = False, include_noise: bool = True
-    ) -> Array | tuple[Array, Array]:
-        """Predict the mean, and on request its standard deviation or covariance.
+        def read_outcomes(rows: RowIndex) -> Outcomes:
+            values = read_y(y, rows, is_training=True)
+            sides = read_censored(censored, rows, values)
+            return Outcomes(values, read_noise(noise, rows), sides, np.ones(rows.size))
 
-        Parameters
-        ----------
-        X : array-like of shape (n_sites, n_features)
-            The sites.
-        return_std, return_cov : bool, default=False
-            Also return the standard deviations, or the covariance matrix. Not both.
-        include_noise : bool, default=True
-            Whether those describe a new observation, with its noise, or the noise-free field.
-
-        Returns
-        -------
-        mean : ndarray of shape (n_sites,)
-            The predictive mean.
-        std : ndarray of shape (n_sites,)
-            Only with `return_std`.
-        cov : ndarray of shape (n_sites, n_sites)
-            Only with `return_cov`.
-        """
-        if return_std and return_cov:
-            raise ValueError("return_std and return_cov are both True; ask for one of them.")
-        law = self._law_of(X, include_noise)
-        if return_std:
-            return law.moments()
-        return law.covariance() if return_cov else law.mean()
+        return self._fit(X, read_outcomes)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Compute the coefficient of determination of the predictive mean.
@@ -106,26 +80,6 @@ class Field(RegressorMixin, BaseField):
         if sample_weight is not None:
             sample_weight = read_values("sample_weight", sample_weight, rows)
         return float(r2_score(read_y(y, rows), predicted, sample_weight=sample_weight))
-
-    def predict_quantiles(self, X: Any, quantiles: Any, include_noise: bool = True) -> Array:
-        """Predict quantiles.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_sites, n_features)
-            The sites.
-        quantiles : array-like of shape (n_quantiles,)
-            Levels strictly between 0 and 1.
-        include_noise : bool, default=True
-            Whether they describe a new observation or the noise-free field.
-
-        Returns
-        -------
-        ndarray of shape (n_sites, n_quantiles)
-            The quantiles.
-        """
-        levels = read_levels(quantiles)
-        return self._law_of(X, include_noise).quantiles(levels)
 
     def log_predictive_density(
         self, X: Any, y: Any, *, noise: Any = None, censored: Any = None
@@ -151,33 +105,6 @@ class Field(RegressorMixin, BaseField):
         rows = RowIndex.of(X, law.size)
         return law.log_score(read_y(y, rows), read_censored(censored, rows))
 
-    def predict_cdf(self, X: Any, y: Any, include_noise: bool = True) -> Array:
-        """Compute the chance of a value at or below y, at each site.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_sites, n_features)
-            The sites.
-        y : float or array-like of shape (n_sites,)
-            The values.
-        include_noise : bool, default=True
-            Whether it concerns a new observation or the noise-free field.
-
-        Returns
-        -------
-        ndarray of shape (n_sites,)
-            The probabilities.
-        """
-        law = self._law_of(X, include_noise)
-        values = as_floats("y", y, allow_infinite=True)
-        if values.shape not in ((), (law.size,), (law.size, 1)):
-            raise ValueError(
-                f"y has shape {values.shape}; give one number, or one for each row of X."
-            )
-        if values.ndim:
-            warn_of_shuffled_index(read_vector(y, "y"), RowIndex.of(X, law.size))
-        return law.chance(values.ravel() if values.ndim else values, -1.0)
-
     def leave_one_out(self) -> Any:
         """Predict each training row from the others, with the parameters as they are.
 
@@ -191,40 +118,3 @@ class Field(RegressorMixin, BaseField):
         import pandas as pd
 
         return pd.DataFrame(leave_one_out(self._predictor()), index=self._row_labels())
-
-    def sample_y(
-        self,
-        X: Any,
-        n_samples: int = 1,
-        random_state: RandomState = None,
-        conditional: bool = True,
-        include_noise: bool = True,
-    ) -> Array:
-        """Draw whole fields.
-
-        The Gaussian part is exact for up to 5,000 sites, the training ones included when
-        `conditional`, and beyond that comes from a Vecchia factor with 60 neighbours.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_sites, n_features)
-            The sites.
-        n_samples : int, default=1
-            The number of fields.
-        random_state : int, Generator or RandomState, optional
-            The seed.
-        conditional : bool, default=True
-            Draw given the training data. False makes the model at ``params_`` a stochastic
-            generator.
-        include_noise : bool, default=True
-            Whether to add the noise.
-
-        Returns
-        -------
-        ndarray of shape (n_sites, n_samples)
-            One field a column.
-        """
-        check_count("n_samples", n_samples)
-        return self._law_of(X, include_noise).sample(
-            n_samples, draw_seed(random_state), conditional
-        )

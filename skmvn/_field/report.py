@@ -33,7 +33,7 @@ def coefficients(fitted: Fitted, values: Values, offsets: Any) -> dict[str, floa
     `offsets`, in working units, turn the coefficients into average slopes under a smooth term.
     """
     mean = fitted.model.mean
-    slopes = fitted.model.warp.unit * (mean.basis @ values.get("coef", np.empty(0)) + offsets)
+    slopes = fitted.model.warp.unit * (mean.slopes(values, fitted.data.design) + offsets)
     return dict(zip(mean.names, slopes.tolist(), strict=True))
 
 

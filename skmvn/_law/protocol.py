@@ -18,27 +18,10 @@ _SCORES = np.linspace(-8, 8, 129)
 _WEIGHTS = np.exp(-0.5 * _SCORES**2) / np.exp(-0.5 * _SCORES**2).sum()
 
 
-class Law(ABC):
-    """The predictive distribution at `size` sites.
-
-    All methods but `joint` and `unconditional_draws` concern each site's marginal distribution.
-    """
+class EventLaw:
+    """What an event, or a check by simulation, needs of the distribution at `size` sites."""
 
     size: int
-    #: Whether every marginal distribution is normal, and so is determined by `moments`.
-    is_normal = False
-
-    @abstractmethod
-    def moments(self) -> tuple[Array, Array]:
-        """The means and the standard deviations."""
-
-    @abstractmethod
-    def at_scores(self, scores: Array) -> Array:
-        """The quantiles at the levels Phi(scores), of shape (n_sites, n_scores)."""
-
-    @abstractmethod
-    def log_density(self, y: Array) -> Array:
-        """The log density of one value at each site; at an atom, the log of its mass."""
 
     def chance(self, threshold: Any, sign: float) -> Array:
         """Each site's probability that ``sign * (value - threshold)`` is at least 0."""
@@ -55,6 +38,28 @@ class Law(ABC):
     def unconditional_draws(self, count: int, seed: int) -> tuple[Array, Array]:
         """The sites in the metric's units, and draws there that are not conditioned on the data."""
         raise ValueError("estimator must be one of skmvn's fields, or a Pipeline that ends in one.")
+
+
+class Law(EventLaw, ABC):
+    """The predictive distribution at `size` sites.
+
+    All methods but `joint` and `unconditional_draws` concern each site's marginal distribution.
+    """
+
+    #: Whether every marginal distribution is normal, and so is determined by `moments`.
+    is_normal = False
+
+    @abstractmethod
+    def moments(self) -> tuple[Array, Array]:
+        """The means and the standard deviations."""
+
+    @abstractmethod
+    def at_scores(self, scores: Array) -> Array:
+        """The quantiles at the levels Phi(scores), of shape (n_sites, n_scores)."""
+
+    @abstractmethod
+    def log_density(self, y: Array) -> Array:
+        """The log density of one value at each site; at an atom, the log of its mass."""
 
     def quantiles(self, levels: Array) -> Array:
         """The quantiles at the probabilities `levels`, of shape (n_sites, n_levels)."""

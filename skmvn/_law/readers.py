@@ -5,16 +5,21 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from sklearn.base import ClassifierMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.gaussian_process import GaussianProcessRegressor
 
 from skmvn._core.checks import check_choice
 from skmvn._core.runtime import warn
 from skmvn._core.typing import Array
-from skmvn._law.protocol import Law, Process
+from skmvn._law.counts import CountLaw, CountProcess
+from skmvn._law.protocol import EventLaw, Law, Process
 from skmvn._law.regressors import AnyRegressor, KernelRegressor, takes_return_std, target_scale
 from skmvn._law.targets import TargetTransform
 from skmvn._law.wrappers import layers_of, unwrap
+from skmvn._tables.arguments import read_y
+from skmvn._tables.counts import read_labels
+from skmvn._tables.table import RowIndex
 
 
 def check_joint_law(estimator: Any, is_fitted: bool) -> None:
@@ -71,6 +76,53 @@ def read_law(estimator: Any, X: Any, *, include_noise: bool = True, noise: Any =
         for transform, _ in _transforms(layers.target_steps, targets):
             law = transform.law(law)
     return law
+
+
+def has_counts(estimator: Any) -> bool:
+    """Whether the estimator is a field of labels or of counts, however it is wrapped."""
+    return isinstance(unwrap(estimator), CountProcess)
+
+
+def refuse_unused(estimator: Any, **arguments: Any) -> None:
+    """Raise if any of these arguments, which concern another kind of y, is given."""
+    for name, value in arguments.items():
+        if value is not None:
+            raise ValueError(
+                f"{name} is given, but {type(unwrap(estimator)).__name__} has no use for it. noise "
+                "and censored go with a continuous y, and trials and exposure with CountField."
+            )
+
+
+def read_count_law(
+    estimator: Any, X: Any, y: Any, trials: Any, exposure: Any
+) -> tuple[CountLaw, Array]:
+    """For an estimator that `has_counts`: the distribution of new ones at X, and y as counts."""
+    layers = layers_of(estimator)
+    if layers.target_steps:
+        raise ValueError("estimator transforms y, which is then no count. Drop that transform.")
+    return layers.final._count_law(layers.transform(X), y, trials, exposure)
+
+
+def read_measurements(
+    estimator: Any, X: Any, y: Any, noise: Any = None, trials: Any = None, exposure: Any = None
+) -> tuple[EventLaw, Array]:
+    """The distribution of new measurements at X, and y, both as a threshold is compared with them.
+
+    A label is then 0 or 1, and a count is divided by its trials or its exposure.
+    """
+    if has_counts(estimator):
+        refuse_unused(estimator, noise=noise)
+        counted, counts = read_count_law(estimator, X, y, trials, exposure)
+        return counted, counted.per_size(counts)
+    refuse_unused(estimator, trials=trials, exposure=exposure)
+    law = read_law(estimator, X, noise=noise)
+    return law, read_y(y, RowIndex.of(X, law.size))
+
+
+def read_targets(estimator: Any, y: Any, rows: RowIndex, *, is_training: bool = False) -> Array:
+    """y as a vector for the estimator's ``fit``: labels for a classifier, and else numbers."""
+    read = read_labels if isinstance(unwrap(estimator), ClassifierMixin) else read_y
+    return read(y, rows, is_training=is_training)
 
 
 def predicted_law(estimator: Any, X: Any) -> Law:

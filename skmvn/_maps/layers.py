@@ -31,7 +31,10 @@ class FieldMap:
     def __init__(self, estimator: Any, levels: Array | None) -> None:
         self._estimator = estimator
         self._levels = levels
-        self.layers = {"mean": MapLayer("predictive mean"), "std": MapLayer("predictive deviation")}
+        self.layers = {
+            "mean": MapLayer("predictive mean"),
+            "std": MapLayer("predictive standard deviation"),
+        }
         if levels is not None:
             sizes = {"quantile": len(levels)}
             self.layers["quantiles"] = MapLayer("predictive quantile", sizes=sizes)

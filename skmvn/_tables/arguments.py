@@ -24,7 +24,7 @@ from skmvn._tables.table import RowIndex, Table
 _SIDES = {-1: -1, "left": -1, "-1": -1, 1: 1, "right": 1, "1": 1, 0: 0, "0": 0, "none": 0, "": 0}
 
 
-def _one_for_each_row(argument: str, value: Any, rows: RowIndex) -> Table:
+def one_for_each_row(argument: str, value: Any, rows: RowIndex) -> Table:
     """Read `value` as a table of one column, which is paired with the rows of X by position."""
     if value is None:
         raise ValueError(
@@ -43,21 +43,26 @@ def _one_for_each_row(argument: str, value: Any, rows: RowIndex) -> Table:
 
 def read_values(argument: str, value: Any, rows: RowIndex) -> Array:
     """Return a new vector with a finite number for each row of X."""
-    return _one_for_each_row(argument, value, rows).floats(0).copy()
+    return one_for_each_row(argument, value, rows).floats(0).copy()
 
 
-def read_y(y: Any, rows: RowIndex, *, is_training: bool = False) -> Array:
-    """Return y as a new vector of finite floats. Warn if it seems to hold a missing-value code."""
-    vector = _one_for_each_row("y", y, rows)
-    if is_training:
-        vector.refuse_text()
-    values = vector.floats(0).copy()
-    if is_training and np.asarray(y).ndim == 2:
+def warn_of_column_vector(y: Any) -> None:
+    if np.asarray(y).ndim == 2:
         warn(
             "A column-vector y was passed when a 1d array was expected. Give y the shape "
             "(n_samples,), as with ravel().",
             DataConversionWarning,
         )
+
+
+def read_y(y: Any, rows: RowIndex, *, is_training: bool = False) -> Array:
+    """Return y as a new vector of finite floats. Warn if it seems to hold a missing-value code."""
+    vector = one_for_each_row("y", y, rows)
+    if is_training:
+        vector.refuse_text()
+    values = vector.floats(0).copy()
+    if is_training:
+        warn_of_column_vector(y)
     code = missing_code(vector.columns[0])
     if code is not None:
         warn_of_input("values of y", describe_code(vector, 0, code))
@@ -90,7 +95,7 @@ def read_censored(censored: Any, rows: RowIndex, y: Array | None = None) -> Arra
     if isinstance(censored, list | tuple):
         # True means -1, so NumPy must not turn it into 1 in a list that also holds numbers.
         censored = np.array(censored, dtype=object)
-    vector = _one_for_each_row("censored", censored, rows)
+    vector = one_for_each_row("censored", censored, rows)
     flags = vector.columns[0].values.tolist()
 
     def side(row: int, flag: Any) -> int:

@@ -5,10 +5,7 @@ from typing import Any, TypeVar
 
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skmvn._law.readers import read_law
-from skmvn._tables.arguments import read_censored, read_y
-from skmvn._tables.table import RowIndex
-from skmvn.metrics._rules import ranked_probability_scores
+from skmvn.metrics._forecasts import read_forecast
 
 Scorer = TypeVar("Scorer", bound=Callable[..., float])
 
@@ -27,14 +24,23 @@ def _requesting_metadata(scorer: Scorer) -> Scorer:
 
 
 @_requesting_metadata
-def log_score(estimator: Any, X: Any, y: Any, *, noise: Any = None, censored: Any = None) -> float:
+def log_score(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    noise: Any = None,
+    censored: Any = None,
+    trials: Any = None,
+    exposure: Any = None,
+) -> float:
     """Score by the mean log predictive density. Pass the function itself as ``scoring``.
 
     Parameters
     ----------
     estimator : estimator
-        A fitted field, a regressor whose ``predict`` takes ``return_std``, or a Pipeline that ends
-        in one.
+        A fitted field, a regressor whose ``predict`` takes ``return_std``, a classifier of two
+        classes, or a Pipeline that ends in one.
     X : array-like of shape (n_sites, n_features)
         The held-out sites.
     y : array-like of shape (n_sites,)
@@ -45,6 +51,8 @@ def log_score(estimator: Any, X: Any, y: Any, *, noise: Any = None, censored: An
     censored : array-like of shape (n_sites,), optional
         Their censoring, as in a field's ``fit``, which metadata routing delivers. Such a row is
         scored on what lies beyond its limit as a whole.
+    trials, exposure : float or array-like of shape (n_sites,), optional
+        For a :class:`~skmvn.CountField`, those of the counts, which metadata routing delivers.
 
     Returns
     -------
@@ -62,24 +70,33 @@ def log_score(estimator: Any, X: Any, y: Any, *, noise: Any = None, censored: An
     >>> cross_val_score(field, X, y, scoring=log_score, cv=3).shape
     (3,)
     """
-    law = read_law(estimator, X, noise=noise)
-    rows = RowIndex.of(X, law.size)
-    return float(law.log_score(read_y(y, rows), read_censored(censored, rows)).mean())
+    return float(
+        read_forecast(estimator, X, y, noise, censored, trials, exposure).log_score().mean()
+    )
 
 
 @_requesting_metadata
-def crps(estimator: Any, X: Any, y: Any, *, noise: Any = None, censored: Any = None) -> float:
+def crps(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    noise: Any = None,
+    censored: Any = None,
+    trials: Any = None,
+    exposure: Any = None,
+) -> float:
     """Score by minus the mean continuous ranked probability score, so that greater is better.
 
     Parameters
     ----------
-    estimator, X, y, noise, censored
+    estimator, X, y, noise, censored, trials, exposure
         As in :func:`log_score`.
 
     Returns
     -------
     float
-        Minus the mean score, in the units of y; at most 0.
+        Minus the mean score, in the units of y; at most 0. For two classes it is Brier's.
 
     Examples
     --------
@@ -91,7 +108,4 @@ def crps(estimator: Any, X: Any, y: Any, *, noise: Any = None, censored: Any = N
     >>> -1 < crps(field, X[1::2], y[1::2]) < 0
     True
     """
-    law = read_law(estimator, X, noise=noise)
-    rows = RowIndex.of(X, law.size)
-    sides = read_censored(censored, rows)
-    return -float(ranked_probability_scores(law, read_y(y, rows), sides).mean())
+    return -float(read_forecast(estimator, X, y, noise, censored, trials, exposure).crps().mean())

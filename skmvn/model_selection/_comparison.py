@@ -7,10 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn import get_config
-from sklearn.base import clone
-from sklearn.compose import TransformedTargetRegressor
-from sklearn.pipeline import Pipeline
+from sklearn.base import clone, is_classifier
 from sklearn.utils.parallel import Parallel, delayed
 
 from skmvn._core.checks import check_between, check_n_jobs
@@ -18,15 +15,14 @@ from skmvn._core.parallel import chunks, joblib_return_as
 from skmvn._core.runtime import Progress
 from skmvn._core.typing import Array, RandomState
 from skmvn._law.protocol import Process
-from skmvn._law.readers import bic, has_law, read_law
+from skmvn._law.readers import bic, has_law
 from skmvn._law.wrappers import layers_of, unwrap
-from skmvn._tables.arguments import read_censored
 from skmvn._tables.native import is_table, take_rows, with_row_numbers
 from skmvn._tables.reader import read_table
 from skmvn._tables.reporting import one_warning_a_topic
-from skmvn._tables.table import RowIndex
-from skmvn.metrics._rules import ranked_probability_scores
-from skmvn.model_selection._folds import has_entry_for_each_row, read_folds
+from skmvn.metrics._forecasts import read_forecast
+from skmvn.model_selection._folds import read_folds
+from skmvn.model_selection._params import held_out_params, params_for_model, params_for_rows
 
 #: The table's scores. The columns of a fold's scores are in this order.
 _SCORE_NAMES = ("rmse", "crps", "log_score", "coverage")
@@ -52,14 +48,6 @@ def _models_by_name(models: Any) -> dict[Any, Any]:
     return by_name
 
 
-def _params_for_rows(params: dict[str, Any], n_rows: int, rows: Array) -> dict[str, Any]:
-    """Take `rows` of the arguments that have an entry for each row, and keep the others whole."""
-    return {
-        name: take_rows(value, rows) if has_entry_for_each_row(value, n_rows) else value
-        for name, value in params.items()
-    }
-
-
 def _table_for(model: Any, X: Any) -> Any:
     """Convert X to the form that the model takes. A pipeline's steps get the user's own table."""
     # A user's subclass may do anything with X, so only the package's own fields get a Table.
@@ -70,35 +58,9 @@ def _table_for(model: Any, X: Any) -> Any:
     return X
 
 
-def _params_for_model(model: Any, params: dict[str, Any]) -> dict[str, Any]:
-    """Return the arguments under the names by which this model's ``fit`` takes them."""
-    if not has_law(model):
-        # These describe the distribution of y, and such a model predicts none.
-        params = {
-            name: value for name, value in params.items() if name not in ("noise", "censored")
-        }
-    if get_config()["enable_metadata_routing"]:
-        return params
-    if isinstance(model, Pipeline):
-        # An argument that names no step goes to the last one.
-        prefixed = {name: value for name, value in params.items() if "__" in name}
-        unprefixed = {name: value for name, value in params.items() if "__" not in name}
-        last_name, _ = model.steps[-1]
-        for name, value in _params_for_model(model[-1], unprefixed).items():
-            prefixed[f"{last_name}__{name}"] = value
-        return prefixed
-    # A search and a TransformedTargetRegressor pass their arguments on as they are.
-    inner = None
-    if hasattr(model, "refit"):
-        inner = model.estimator
-    elif isinstance(model, TransformedTargetRegressor):
-        inner = model.regressor
-    return params if inner is None else _params_for_model(inner, params)
-
-
 def _fit_clone(model: Any, X: Any, y: Array, params: dict[str, Any], rows: Array) -> Any:
     """Fit a clone of the model to copies of `rows`."""
-    return clone(model).fit(take_rows(X, rows), y[rows], **_params_for_rows(params, len(y), rows))
+    return clone(model).fit(take_rows(X, rows), y[rows], **params_for_rows(params, len(y), rows))
 
 
 def _bic_and_time(model: Any, X: Any, y: Array, params: dict[str, Any]) -> Array:
@@ -122,20 +84,13 @@ def _score_fold(
     fitted = _fit_clone(model, X, y, params, train)
     X_test = take_rows(X, test)
     y_test = y[test]
-    if not has_law(fitted):
+    if not (has_law(fitted) or is_classifier(fitted)):
         squared_errors = (y_test - np.ravel(fitted.predict(X_test))) ** 2
         return np.column_stack([squared_errors, np.full((len(test), 3), np.nan)])
-    test_params = _params_for_rows(params, len(y), test)
-    unprefixed = {name.rpartition("__")[2]: value for name, value in test_params.items()}
-    law = read_law(fitted, X_test, noise=unprefixed.get("noise"))
-    censored = read_censored(unprefixed.get("censored"), RowIndex(len(test)))
-    low, high = law.quantiles(np.array([1 - interval, 1 + interval]) / 2).T
-    # A censored row counts as covered if the interval overlaps the range that its value may have.
-    is_covered = ((low <= y_test) | (censored > 0)) & ((y_test <= high) | (censored < 0))
-    mean, _ = law.moments()
-    crps = ranked_probability_scores(law, y_test, censored)
-    log_scores = law.log_score(y_test, censored)
-    return np.column_stack([(y_test - mean) ** 2, crps, log_scores, is_covered])
+    forecast = read_forecast(fitted, X_test, y_test, **held_out_params(params, len(y), test))
+    squared_errors = (forecast.y - forecast.mean()) ** 2
+    scores = forecast.crps(), forecast.log_score(), forecast.is_covered(interval)
+    return np.column_stack([squared_errors, *scores])
 
 
 def _summarise(fold_scores: list[Array], bic_and_time: Array) -> dict[str, float]:
@@ -195,19 +150,20 @@ def compare_models(
     models : dict or list of estimators
         What :func:`~skmvn.metrics.log_score` accepts, unfitted. A dict gives the rows' names. A
         regressor with no predictive distribution, such as a forest, gets its ``rmse`` and its
-        time, and NaN for the rest. It is not given ``noise`` or ``censored``.
+        time, and NaN for the rest. It is not given ``noise``, ``censored``, ``trials`` or
+        ``exposure``.
     X : array-like of shape (n_sites, n_features)
         The sites.
     y : array-like of shape (n_sites,)
         The observed values.
     cv : int, splitter or iterable of splits, default=5
-        A number means that many shuffled folds.
+        A number means that many shuffled folds, stratified if the first model is a classifier.
     groups : array-like of shape (n_sites,), optional
         For a splitter such as ``GroupKFold``.
     params : dict, optional
         Arguments for every model's ``fit``, or its last step's. Those with an entry for each site
-        are split with the sites. The held-out sites are scored with their own ``noise`` and
-        ``censored``, though ``rmse`` takes a limit for the value.
+        are split with the sites. The held-out sites are scored with their own ``noise``,
+        ``censored``, ``trials`` and ``exposure``, though ``rmse`` takes a limit for the value.
     interval : float, default=0.9
         The probability of the central interval whose coverage is reported.
     random_state : int, Generator or RandomState, default=0
@@ -223,7 +179,8 @@ def compare_models(
         One row a model. ``rmse`` and ``crps`` (lower is better), ``log_score`` (greater is better)
         and ``coverage`` are held out. Each has a column ``*_se``: its standard error over the sites
         or over the folds, whichever is larger. ``bic`` and ``fit_time``, in seconds, belong to one
-        fit to all the data.
+        fit to all the data. A label counts as 0 or 1. For labels and counts, a value on the edge of
+        the interval is covered in part, so that a calibrated model's coverage is `interval`.
 
     Examples
     --------
@@ -239,12 +196,14 @@ def compare_models(
     check_between("interval", interval, 0, 1)
     check_n_jobs(n_jobs)
     params = params or {}
-    values, splits = read_folds(X, y, cv, groups, random_state, params)
+    values, splits = read_folds(
+        next(iter(by_name.values())), X, y, cv, groups, random_state, params
+    )
 
     # Each model has a task for each split, and then one for all the rows.
     tasks = []
     for model in by_name.values():
-        arguments = (model, _table_for(model, X), values, _params_for_model(model, params))
+        arguments = (model, _table_for(model, X), values, params_for_model(model, params))
         tasks += [delayed(_score_fold)(*arguments, split, interval) for split in splits]
         tasks.append(delayed(_bic_and_time)(*arguments))
     results = _run_fits(tasks, n_jobs, verbose)

@@ -4,13 +4,15 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.model_selection import KFold, check_cv
+from sklearn.base import is_classifier
+from sklearn.model_selection import KFold, StratifiedKFold, check_cv
 from sklearn.utils import check_consistent_length
 
 from skmvn._core.checks import check_count
 from skmvn._core.runtime import draw_seed
 from skmvn._core.typing import Array, RandomState
-from skmvn._tables.arguments import flattened, read_y
+from skmvn._law.readers import read_targets
+from skmvn._tables.arguments import flattened
 from skmvn._tables.native import count_rows, is_table
 from skmvn._tables.reader import read_table, read_vector
 from skmvn._tables.schema import Schema
@@ -19,26 +21,29 @@ from skmvn._tables.table import RowIndex
 
 
 class Folds(NamedTuple):
-    """y as numbers, and a pair of training and test rows for each split."""
+    """y as a vector, and a pair of training and test rows for each split."""
 
     y: Array
     splits: list[tuple[Array, Array]]
 
 
-def has_entry_for_each_row(value: Any, size: int) -> bool:
-    return not isinstance(value, str | dict) and count_rows(value) == size
-
-
 def read_folds(
-    X: Any, y: Any, cv: Any, groups: Any, random_state: RandomState, params: dict[str, Any]
+    estimator: Any,
+    X: Any,
+    y: Any,
+    cv: Any,
+    groups: Any,
+    random_state: RandomState,
+    params: dict[str, Any],
 ) -> Folds:
     """Read y, warn of suspect input, and list the splits.
 
     The warnings are given here because a fold would misnumber the rows, or not see the problem.
-    A number as `cv` means that many shuffled folds, since rows often come sorted by place.
+    A number as `cv` means that many shuffled folds, since rows often come sorted by place. For a
+    classifier they are stratified.
     """
     rows = RowIndex.of(X, count_rows(X))
-    values = read_y(flattened(y), rows)
+    values = read_targets(estimator, flattened(y), rows)
     if is_table(X):
         Schema().warn_of_values(read_table(X))
     for name, value in {**params, "groups": groups}.items():
@@ -47,7 +52,8 @@ def read_folds(
     check_consistent_length(values, groups)
     if isinstance(cv, Integral):
         check_count("cv", cv, 2)
-        cv = KFold(cv, shuffle=True, random_state=draw_seed(random_state) % 2**32)
+        kind = StratifiedKFold if is_classifier(estimator) else KFold
+        cv = kind(cv, shuffle=True, random_state=draw_seed(random_state) % 2**32)
     splitter = check_cv(cv)
     # scikit-learn's own splitters need only the number of rows, and cannot count every table's.
     if type(splitter).__module__.startswith("sklearn."):

@@ -10,9 +10,8 @@ from sklearn.utils import Bunch
 from skmvn._core.checks import check_between, check_count
 from skmvn._core.runtime import draw_seed
 from skmvn._core.typing import Array, RandomState
-from skmvn._law.readers import read_law
-from skmvn._tables.arguments import flattened, read_y
-from skmvn._tables.table import RowIndex
+from skmvn._law.readers import read_measurements
+from skmvn._tables.arguments import flattened
 
 #: A semivariogram uses at most this many pairs of sites, which bounds its time and memory.
 _MAX_PAIRS = 300_000
@@ -21,15 +20,15 @@ _WHISKER_FACTOR = 1.5
 
 
 def _data_and_simulations(
-    estimator: Any, X: Any, y: Any, n_simulations: int, seed: int
+    estimator: Any, X: Any, y: Any, n_simulations: int, seed: int, **sizes: Any
 ) -> tuple[Array, Array]:
     """Return the sites in the metric's units, and fields of shape (n_sites, 1 + n_simulations).
 
     The first column is y, and the others are unconditional simulations.
     """
     check_count("n_simulations", n_simulations, 4)
-    sites, draws = read_law(estimator, X).unconditional_draws(n_simulations, draw_seed(seed))
-    values = read_y(flattened(y), RowIndex.of(X, len(sites)))
+    law, values = read_measurements(estimator, X, flattened(y), **sizes)
+    sites, draws = law.unconditional_draws(n_simulations, draw_seed(seed))
     if len(values) < 3:
         raise ValueError(f"y has {len(values)} values; give at least 3.")
     return sites, np.column_stack([values, draws])
@@ -115,6 +114,8 @@ def semivariogram_check(
     n_bins: int = 15,
     max_distance: float | None = None,
     random_state: RandomState = None,
+    trials: Any = None,
+    exposure: Any = None,
 ) -> Bunch:
     """Set the data's semivariogram within a functional boxplot of simulated ones.
 
@@ -134,6 +135,8 @@ def semivariogram_check(
         Where the bins end, in the metric's units. By default, half the largest distance.
     random_state : int, Generator or RandomState, optional
         The seed.
+    trials, exposure : float or array-like of shape (n_sites,), optional
+        For a :class:`~skmvn.CountField`, what the observed and the simulated counts are divided by.
 
     Returns
     -------
@@ -157,7 +160,9 @@ def semivariogram_check(
     if max_distance is not None:
         check_between("max_distance", max_distance, 0)
     seed = draw_seed(random_state)
-    sites, fields = _data_and_simulations(estimator, X, y, n_simulations, seed)
+    sites, fields = _data_and_simulations(
+        estimator, X, y, n_simulations, seed, trials=trials, exposure=exposure
+    )
     distances, curves = _semivariograms(sites, fields, n_bins, max_distance, seed)
     empirical = curves[0]
     simulated = curves[1:]
@@ -177,12 +182,14 @@ def moment_check(
     n_simulations: int = 100,
     interval: float = 0.9,
     random_state: RandomState = None,
+    trials: Any = None,
+    exposure: Any = None,
 ) -> pd.DataFrame:
     """Set the data's first four moments beside their intervals over simulations.
 
     Parameters
     ----------
-    estimator, X, y, n_simulations, random_state
+    estimator, X, y, n_simulations, random_state, trials, exposure
         As in :func:`semivariogram_check`.
     interval : float, default=0.9
         The share of the simulations that an interval holds.
@@ -204,7 +211,9 @@ def moment_check(
     True
     """
     check_between("interval", interval, 0, 1)
-    _, fields = _data_and_simulations(estimator, X, y, n_simulations, draw_seed(random_state))
+    _, fields = _data_and_simulations(
+        estimator, X, y, n_simulations, draw_seed(random_state), trials=trials, exposure=exposure
+    )
     moments = np.array(
         [fields.mean(axis=0), fields.var(axis=0), skew(fields), kurtosis(fields, fisher=False)]
     )

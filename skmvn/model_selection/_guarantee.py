@@ -12,9 +12,12 @@ from skmvn._core.checks import check_n_jobs
 from skmvn._core.typing import Array
 from skmvn._events.excursion import ConservativeExcursionSet
 from skmvn._law.wrappers import layers_of
+from skmvn._tables.arguments import read_censored
 from skmvn._tables.native import take_rows, with_row_numbers
 from skmvn._tables.reporting import one_warning_a_topic
+from skmvn._tables.table import RowIndex
 from skmvn.model_selection._folds import read_folds
+from skmvn.model_selection._params import held_out_params, params_for_model, params_for_rows
 
 
 def _with_steps_inside(estimator: Any) -> ConservativeExcursionSet:
@@ -37,23 +40,38 @@ def _with_steps_inside(estimator: Any) -> ConservativeExcursionSet:
 
 
 def _check_split(
-    model: ConservativeExcursionSet, X: Any, y: Array, train: Array, test: Array
-) -> Any:
+    model: ConservativeExcursionSet, X: Any, y: Array, params: dict[str, Any], split: Any
+) -> tuple[Any, Any, bool]:
     """Find the set among the test rows. Return its size, its number wrong, and whether it held."""
-    excursion_set = clone(model).set_params(domain=take_rows(X, test), include_noise=True)
-    signs = excursion_set.fit(take_rows(X, train), y[train]).sign_
-    n_wrong = np.count_nonzero(signs * (y[test] - excursion_set.threshold) < 0)
-    return np.count_nonzero(signs), n_wrong, n_wrong == 0
+    train, test = split
+    own = held_out_params(params, len(y), test)
+    censored = read_censored(own.pop("censored", None), RowIndex(len(test)))
+    excursion_set = clone(model).set_params(domain=take_rows(X, test))
+    signs, values = excursion_set._measured_set(
+        take_rows(X, train), y[train], params_for_rows(params, len(y), train), y[test], own
+    )
+    # A limit with the set's side beyond it does not show that the value was wrong.
+    is_wrong = (signs * (values - excursion_set.threshold) < 0) & (censored != signs)
+    return np.count_nonzero(signs), np.count_nonzero(is_wrong), not is_wrong.any()
 
 
 @one_warning_a_topic()
 def guarantee_check(
-    estimator: Any, X: Any, y: Any, *, cv: Any, groups: Any = None, n_jobs: int | None = None
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    cv: Any,
+    groups: Any = None,
+    params: dict[str, Any] | None = None,
+    n_jobs: int | None = None,
 ) -> pd.DataFrame:
     """See how often an excursion set holds on your own data.
 
     For each split, the set is fitted on the training rows, with the test rows as its domain and the
-    noise included. It holds if none of its sites was measured on the wrong side.
+    noise included. It holds if none of its sites was measured on the wrong side. For labels and
+    counts, a measurement is the 0 or 1, or the count over its trials or exposure. Such sets are
+    smaller than those of the probability or the rate, which no row shows.
 
     Parameters
     ----------
@@ -69,6 +87,8 @@ def guarantee_check(
         see a rate of 5%, as from ``ShuffleSplit(40, test_size=0.3)``.
     groups : array-like of shape (n_sites,), optional
         For a splitter such as ``GroupKFold``.
+    params : dict, optional
+        Arguments for the field's ``fit``, such as ``trials``, as in :func:`compare_models`.
     n_jobs : int, optional
         The number of fits at once, through joblib.
 
@@ -91,8 +111,10 @@ def guarantee_check(
     """
     model = _with_steps_inside(estimator)
     check_n_jobs(n_jobs)
-    values, splits = read_folds(X, y, cv, groups, random_state=0, params={})
-    if layers_of(model._unfitted(0)).checks_columns:
+    inner = model._unfitted(0)
+    values, splits = read_folds(inner, X, y, cv, groups, random_state=0, params=params or {})
+    params = params_for_model(inner, params or {})
+    if layers_of(inner).checks_columns:
         X = with_row_numbers(X)
-    rows = Parallel(n_jobs)(delayed(_check_split)(model, X, values, *split) for split in splits)
+    rows = Parallel(n_jobs)(delayed(_check_split)(model, X, values, params, s) for s in splits)
     return pd.DataFrame(rows, columns=["size", "n_wrong", "held"]).rename_axis("split")

@@ -6,10 +6,8 @@ import numpy as np
 from scipy.stats import binom
 
 from skmvn._core.typing import Array
-from skmvn._law.readers import read_law
 from skmvn._law.wrappers import unwrap
-from skmvn._tables.arguments import read_y
-from skmvn._tables.table import RowIndex
+from skmvn.metrics._forecasts import read_forecast
 from skmvn.plot._canvas import PLAIN_TEXT, panels, plain_legend
 
 #: Curves that share one Axes take these markers in turn.
@@ -60,13 +58,21 @@ class PredictiveCalibrationDisplay:
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, X: Any, y: Any, *, name: str | None = None, ax: Any = None
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        *,
+        name: str | None = None,
+        ax: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
     ) -> Self:
         """Predict and draw.
 
         Parameters
         ----------
-        estimator, X, y
+        estimator, X, y, trials, exposure
             As in :func:`~skmvn.metrics.log_score`.
         name : str, optional
             The label of the curve; by default the estimator's class.
@@ -78,12 +84,11 @@ class PredictiveCalibrationDisplay:
         PredictiveCalibrationDisplay
             The display.
         """
-        law = read_law(estimator, X)
+        forecast = read_forecast(estimator, X, y, trials=trials, exposure=exposure)
         levels = np.linspace(0.025, 0.975, 39)
-        values = read_y(y, RowIndex.of(X, law.size))
-        observed = np.mean(values[:, None] <= law.quantiles(levels), axis=0)
+        observed = forecast.is_below(levels).mean(axis=0)
         name = name or type(unwrap(estimator)).__name__
-        return cls(levels, observed, law.size, name=name).plot(ax)
+        return cls(levels, observed, len(forecast.y), name=name).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw.

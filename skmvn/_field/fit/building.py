@@ -1,6 +1,8 @@
 """From an estimator's settings and validated arguments to a model and its observations."""
 
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,12 +20,20 @@ from skmvn._field.model.geometry import Geometry
 from skmvn._field.model.knots import Knots
 from skmvn._field.model.lattice import place_knots
 from skmvn._field.model.laws.censoring import Censoring
+from skmvn._field.model.laws.counts import Counting, Probit
+from skmvn._field.model.laws.protocol import ObservationLaw
+from skmvn._field.model.link import Link, ScalePrior
 from skmvn._field.model.mean import Mean
 from skmvn._field.model.noise import Noise
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.warp import Warp
 from skmvn._field.model.whole import Model
 from skmvn._field.parameters import Values
+from skmvn._law.families import FAMILIES
+
+#: On a link's scale, the prior standard deviation of the effect of one standard deviation of a
+#: covariate. Classes that separate have no finite estimate without it (Gelman et al. 2008).
+_LINK_COEFFICIENT_SD = 2.5
 
 
 def _censor(sample: Sample, floor: float, ceiling: float) -> tuple[Array, Array]:
@@ -44,6 +54,30 @@ def _censor(sample: Sample, floor: float, ceiling: float) -> tuple[Array, Array]
             f"ceiling={ceiling:g}, so nothing gives the field a scale. Check those arguments."
         )
     return y, censored
+
+
+class _Response(NamedTuple):
+    """The parts of the rows and of the model that depend on the kind of y."""
+
+    y: Array
+    censored: Array
+    counts: Array | None
+    warp: Warp
+    law: ObservationLaw
+
+
+def _response(settings: Settings, sample: Sample) -> _Response:
+    if sample.family is None:
+        y, censored = _censor(sample, *settings.limits)
+        warp = Warp.of(y, settings.warp, *settings.limits, censored == 0)
+        return _Response(y, censored, None, warp, Censoring())
+    counts = np.c_[sample.y, sample.sizes]
+    if sample.family == "probit":
+        link = Link.about(sample.y, sample.sizes, "binomial")
+        return _Response(np.full(len(counts), 0.5), sample.censored, counts, link, Probit())
+    rates = FAMILIES[sample.family].own_rate(sample.y, sample.sizes)
+    link = Link.about(sample.y, sample.sizes, sample.family)
+    return _Response(rates, sample.censored, counts, link, Counting(sample.family))
 
 
 def _knots(
@@ -77,14 +111,15 @@ def build(
     geometry = Geometry.of(X, sample.metric, latitude_first, by_column=kind == "axes")
     sites = geometry.sites(X)
 
-    y, censored = _censor(sample, *settings.limits)
+    y, censored, counts, warp, law = _response(settings, sample)
     mean = Mean.of(covariates, X, settings.drift, names, geometry)
     encoded = covariates.encode(sample.table)[0]
     if settings.smooth_covariates is True:
         mean = mean.with_taming(encoded)
     terms = mean.terms(encoded, X)
     mean = mean.fitted_to(terms, censored == 0)
-    warp = Warp.of(y, settings.warp, *settings.limits, censored == 0)
+    if sample.family:
+        mean = replace(mean, prior_sd=_LINK_COEFFICIENT_SD)
     if kernel is None:
         anisotropy = Anisotropy.of(kind, geometry, sites) if kind else None
         bound = BoundKernel(MaternFunction(anisotropy=anisotropy), (), {}, {})
@@ -104,11 +139,14 @@ def build(
         warp,
         features=bound.features,
         coordinate_positions=positions,
-        law=Censoring(),
+        law=law,
+        scale_prior=ScalePrior(bound.function.scales) if sample.family else None,
         settled=bound.settled,
     )
     features = model.encode_features(sample.table)
-    data = Observations(sites, y, sample.noise.copy(), mean.design(terms), censored, features)
+    data = Observations(
+        sites, y, sample.noise.copy(), mean.design(terms), censored, features, counts
+    )
     return model, data, bound.given
 
 

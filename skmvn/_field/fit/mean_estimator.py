@@ -9,6 +9,7 @@ from sklearn.base import clone, is_regressor
 from skmvn._core.typing import Array
 from skmvn._field.fit.sample import Sample
 from skmvn._field.model.box_cox import BoxCox
+from skmvn._law.families import FAMILIES
 from skmvn._tables.column import column_of
 from skmvn._tables.table import Table, matching_rows
 
@@ -61,13 +62,18 @@ def fit_mean_estimator(estimator: Any, sample: Sample, seed: int) -> tuple[Any, 
     """The regressor fitted to all the rows, and its out-of-fold prediction of each."""
     X = _exported(sample.table)
     rows_of = X.iloc if hasattr(X, "iloc") else X
+    y = sample.y
+    if sample.family:
+        # Counts are learnt on the link's scale, on which the covariate acts.
+        family = FAMILIES.get(sample.family, FAMILIES["binomial"])
+        y = family.link(family.own_rate(y, sample.sizes))
     folds = _folds(sample, seed)
     predictions = np.empty(len(folds))
     for fold in np.unique(folds):
         is_held = folds == fold
-        own = _seeded(estimator, seed).fit(rows_of[~is_held], sample.y[~is_held])
+        own = _seeded(estimator, seed).fit(rows_of[~is_held], y[~is_held])
         predictions[is_held] = np.ravel(own.predict(rows_of[is_held]))
-    return _seeded(estimator, seed).fit(X, sample.y), predictions
+    return _seeded(estimator, seed).fit(X, y), predictions
 
 
 def predict_mean(fitted_estimator: Any, table: Table) -> Array:

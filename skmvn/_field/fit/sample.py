@@ -1,5 +1,6 @@
 """The arguments of ``fit``, read and checked."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,17 +10,26 @@ from skmvn._core.typing import Array
 from skmvn._field.fit.settings import Settings
 from skmvn._field.kernels.base import Kernel, metric_in
 from skmvn._field.kernels.binding import coordinate_positions, label_positions
-from skmvn._tables.arguments import (
-    read_censored,
-    read_covariates,
-    read_noise,
-    read_positions,
-    read_y,
-)
+from skmvn._tables.arguments import read_covariates, read_positions
 from skmvn._tables.geometry import metric_of
 from skmvn._tables.schema import read_training_table, record_ranges
 from skmvn._tables.suspicions import warn_of_degrees, warn_of_labels, warn_of_row_numbers
-from skmvn._tables.table import Table, matching_rows
+from skmvn._tables.table import RowIndex, Table, matching_rows
+
+
+class Outcomes(NamedTuple):
+    """y and what goes with it, as a field's own ``fit`` reads them."""
+
+    y: Array
+    noise: Array
+    censored: Array
+    #: Each count's trials or exposure; and "probit", a key of `FAMILIES`, or None for no counts.
+    sizes: Array
+    family: str | None = None
+
+    @classmethod
+    def counted(cls, counts: Array, sizes: Array, family: str) -> "Outcomes":
+        return cls(counts, np.zeros(len(counts)), np.zeros(len(counts), np.int8), sizes, family)
 
 
 class Sample(NamedTuple):
@@ -29,6 +39,8 @@ class Sample(NamedTuple):
     y: Array
     noise: Array
     censored: Array
+    sizes: Array
+    family: str | None
     metric: str
     #: The positions of X's columns, by their roles.
     covariates: tuple[int, ...]
@@ -38,7 +50,7 @@ class Sample(NamedTuple):
     replicates: int | None = None
 
     def take(self, rows: Array) -> "Sample":
-        vectors = {name: getattr(self, name)[rows] for name in ("y", "noise", "censored")}
+        vectors = {name: getattr(self, name)[rows] for name in ("y", "noise", "censored", "sizes")}
         return self._replace(table=self.table.take(rows), **vectors)
 
 
@@ -118,7 +130,7 @@ def _kernel_roles(kernel: Kernel, settings: Settings, table: Table) -> dict[str,
 
 
 def read_sample(
-    field: Any, settings: Settings, X: Any, y: Any, noise: Any, censored: Any
+    field: Any, settings: Settings, X: Any, read_outcomes: Callable[[RowIndex], Outcomes]
 ) -> Sample:
     """Warn of all that looks like a mistake, and record X's columns on the `field`."""
     table = read_training_table(field, X)
@@ -131,8 +143,7 @@ def read_sample(
         labels = label_positions(kernel, table) - {*roles["covariates"], *roles["coordinates"]}
     positions = roles["coordinates"]
     coordinates = table.select(positions).refuse_text().as_numbers()
-    values = read_y(y, table.rows, is_training=True)
-    sides = read_censored(censored, table.rows, values)
+    outcomes = read_outcomes(table.rows)
     metric = settings.metric if kernel is None else metric_in(kernel, settings.metric)
     metric = metric_of(coordinates, metric)
 
@@ -149,4 +160,4 @@ def read_sample(
     # Beside a third coordinate, a length for each axis is the remedy itself.
     if not is_geographic and (len(positions) == 2 or settings.anisotropy is None):
         warn_of_degrees(coordinates)
-    return Sample(table, values, read_noise(noise, table.rows), sides, metric, **roles)
+    return Sample(table, *outcomes, metric, **roles)

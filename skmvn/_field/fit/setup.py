@@ -49,10 +49,13 @@ def set_up(settings: Settings, sample: Sample, seed: int) -> Setup:
     kernel = settings.own_kernel or usual_kernel(settings, sample)
     model, data, in_kernel = build(settings, sample, kernel)
     choices = _read_choices(settings, model.table(data), in_kernel)
+    if sample.family == "probit" and "nugget" not in {*choices.given, *choices.bounds}:
+        # One trial a row cannot tell a nugget from the probit's own unit noise.
+        choices = Choices(choices.given | {"nugget": 0.0}, choices.bounds | {"nugget": (0.0, 0.0)})
     is_searched = settings.optimizer is not None
     held = choices.bounds if is_searched else choices.given
     rows = np.arange(len(data))
-    if "nugget" in held and not np.any(held["nugget"]):
+    if "nugget" in held and not np.any(held["nugget"]) and sample.family is None:
         rows = data.distinct_rows()
         if len(rows) < len(data):
             model, data, _ = build(settings, sample.take(rows), kernel)

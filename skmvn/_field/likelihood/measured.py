@@ -176,6 +176,9 @@ class Likelihood:
             products = products + part
             if system:
                 system.absorb(summary)
+        if terms.form.coef:
+            prior_rows = self.model.mean.prior_rows(terms.values, terms.form.location)
+            products[:, : len(products)] += prior_rows.T @ prior_rows
         effects = Effects.regress(products, terms.form.is_integrated)
         cut = None
         if prior:

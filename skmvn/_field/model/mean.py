@@ -44,6 +44,8 @@ class Mean(Part):
     #: The numbers of the terms that are tamed, so that no row has great leverage; and how.
     tamed: tuple[int, ...] = ()
     tamings: tuple[Taming, ...] = ()
+    #: Of a normal prior about 0 on "coef" and the centred constant, where they are solved for.
+    prior_sd: float = math.inf
 
     @classmethod
     def of(
@@ -145,6 +147,15 @@ class Mean(Part):
         """The reverse of `design`."""
         return design @ np.linalg.inv(self.basis) + self.centre
 
+    def slopes(self, values: Values, design: Array) -> Array:
+        """The change for one unit of each term; for a tamed one, its average over the rows."""
+        slopes = self.basis @ values.get("coef", np.empty(0))
+        if self.tamed:
+            terms = self.terms_of(design)
+            for k, taming in zip(self.tamed, self.tamings, strict=True):
+                slopes[k] *= np.mean(taming.slope_at(terms[:, k]))
+        return slopes
+
     @property
     def _offset(self) -> Array:
         """The constant that centring removed: ``terms @ basis = design + _offset``."""
@@ -182,6 +193,14 @@ class Mean(Part):
         if with_location:
             return np.column_stack([np.ones(len(design)), design])
         return design + self._offset
+
+    def prior_rows(self, values: Values, with_location: bool) -> Array:
+        """The prior, as whitened rows of [r, F] that observe 0. A flat one has no rows."""
+        current = values.get("coef", np.empty(0))
+        if with_location:
+            current = np.r_[values["location"] + self._offset @ current, current]
+        rows = np.column_stack([-current, np.eye(len(current))]) / self.prior_sd
+        return rows if self.prior_sd < math.inf else rows[:0]
 
     def moved(self, values: Values, step: Array, with_location: bool) -> Values:
         """The values after a step in "coef", preceded `with_location` by one in the constant."""

@@ -55,6 +55,8 @@ class Observations:
     censored: Any = None
     #: Shape (n_rows, n_inputs): what a user's kernel takes. The default one takes the sites.
     features: Array | None = None
+    #: For counts, of shape (n_rows, 2): each count, and its trials or exposure.
+    counts: Any = None
 
     def __post_init__(self) -> None:
         if self.design is None:

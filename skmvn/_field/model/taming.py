@@ -27,6 +27,10 @@ class Taming:
     def __call__(self, x: Array) -> Array:
         return 2 * np.arcsinh((x - self.centre) / (2 * self.spread))
 
+    def slope_at(self, tamed: Array) -> Array:
+        """The derivative by x, where the transform has those values."""
+        return 1 / (self.spread * np.cosh(tamed / 2))
+
 
 def is_skewed(x: Array) -> bool:
     """Whether a column of more than two values has a skewness beyond 1, either way."""

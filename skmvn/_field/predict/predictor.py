@@ -18,6 +18,7 @@ from skmvn._field.predict.knot_mixture import KnotGroups, group_laws, grouped, k
 from skmvn._field.predict.law import FieldLaw
 from skmvn._field.predict.local_scale import UNIFORM, Roughness, choose_local_scale
 from skmvn._field.predict.posterior import NO_NOISE, Posterior
+from skmvn._law.counts import NormalMixture
 from skmvn._law.ensemble import Ensemble
 from skmvn._normal.student import Tails
 
@@ -53,6 +54,15 @@ class Predictor:
         if fitted.members or fitted.local or fitted.thinned or has_own_errors:
             return CopulaLaw(self.mode, places, noise, self._mixture)
         return ExactLaw(self.mode, places, noise)
+
+    @single_threaded_blas()
+    def links(self, places: Places) -> NormalMixture:
+        """For a field with a link: that of a new row's rate, with a component for each member."""
+        level = self.fitted.model.warp.level
+        moments = [(member.moments(places), member.values["nugget"]) for member, _ in self._members]
+        means = np.array([level + mean for (mean, _), _ in moments])
+        variances = np.array([variance + nugget for (_, variance), nugget in moments])
+        return NormalMixture(means, variances, np.array([weight for _, weight in self._members]))
 
     def _with_knots(self, knots: Knots) -> "Predictor":
         """For new replicates. No row reaches their knots, so those keep their prior."""

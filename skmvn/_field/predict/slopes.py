@@ -47,5 +47,7 @@ def slope_offsets(posterior: Posterior, table: Table) -> Array:
             )
             effects += [other - first for other in others]
     offsets = np.zeros(len(mean.names))
-    offsets[: len(effects)] = effects - (mean.basis @ posterior.values["coef"])[: len(effects)]
+    offsets[: len(effects)] = (
+        effects - mean.slopes(posterior.values, posterior.data.design)[: len(effects)]
+    )
     return offsets

@@ -63,13 +63,12 @@ class ObservationLaw(Part):
         """EP's moment matching for N(t; mean, variance) p(t): (log mass, precision, shift).
 
         The normal times the surrogate exp(-precision t^2 / 2 + shift t) has that product's mean and
-        variance. A precision that would be negative is set to 0, and then only the mean matches.
+        variance.
         """
         nodes, log_terms, _ = self._quadrature(values, data, mean, variance)
-        tilted_mean, tilted_variance = _moments(nodes, log_terms)
-        precision = np.maximum(1 / tilted_variance - 1 / variance, 0.0)
-        shift = precision * tilted_mean + (tilted_mean - mean) / variance
-        return logsumexp(log_terms, axis=0), precision, shift
+        return logsumexp(log_terms, axis=0), *surrogate_of(
+            mean, variance, *_moments(nodes, log_terms)
+        )
 
     def gradient(self, values: Values, data: Observations, mean: Array, variance: Array) -> Values:
         """The gradient of the sum of `match`'s log masses, by the law's parameters."""
@@ -97,6 +96,17 @@ class ObservationLaw(Part):
             # A product that is narrower than the nodes' spacing seems to have no variance at all.
             node_variance = np.maximum(estimated_variance, node_variance / len(_NODES))
         return nodes, log_terms, slopes
+
+
+def surrogate_of(
+    mean: Array, variance: Array, tilted_mean: Array, tilted_variance: Array
+) -> tuple[Array, Array]:
+    """The precision and the shift that take a normal to the tilted moments.
+
+    A precision that would be negative is set to 0, and then only the mean matches.
+    """
+    precision = np.maximum(1 / tilted_variance - 1 / variance, 0.0)
+    return precision, precision * tilted_mean + (tilted_mean - mean) / variance
 
 
 def _moments(nodes: Array, log_terms: Array) -> tuple[Array, Array]:

@@ -1,0 +1,66 @@
+"""The link from a probability or a rate to the working scale, in the place of a warp."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from skmvn._core.typing import Array
+from skmvn._field.model.observations import Observations
+from skmvn._field.model.part import Part, RowTerm
+from skmvn._field.model.warp import FittedWarp, Warp
+from skmvn._field.parameters import Values
+from skmvn._law.families import FAMILIES, Family
+
+_LOG_SCALE_SD = 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Link(Warp):
+    """The working value of a rate is ``link(rate) - level``."""
+
+    family: str
+
+    @classmethod
+    def about(cls, counts: Array, sizes: Array, family: str) -> "Link":
+        """The one under which the rate of all the counts together is 0."""
+        own = FAMILIES[family]
+        level = float(own.link(own.own_rate(counts.sum(), sizes.sum())))
+        return cls(level, 1.0, floor=0.0, ceiling=own.high, family=family)
+
+    def at(self, values: Values) -> FittedWarp:
+        return _FittedLink(self, 1.0, FAMILIES[self.family])
+
+    def log_unit(self, data: Observations) -> float:
+        return 0.0
+
+
+@dataclass(frozen=True)
+class _FittedLink(FittedWarp):
+    family: Family
+
+    def forward(self, y: Any) -> Array:
+        return self.family.link(y) - self.warp.level
+
+    def inverse(self, z: Array) -> Array:
+        return self.family.inverse(z + self.warp.level)
+
+    def log_slope(self, y: Array) -> Array:
+        return self.family.log_slope(y)
+
+
+@dataclass(frozen=True)
+class ScalePrior(Part):
+    """A lognormal prior about 1 on the field's standard deviation, whose terms have `scales`.
+
+    A link gives that an absolute meaning. Where classes separate, the likelihood has no peak.
+    """
+
+    scales: tuple[str, ...]
+
+    def log_prior(self, values: Values, data: Observations, is_full: bool) -> RowTerm | None:
+        variance = sum(values[name] ** 2 for name in self.scales)
+        if not variance:
+            return None
+        score = 0.5 * math.log(variance) / _LOG_SCALE_SD
+        slopes = {name: -score / _LOG_SCALE_SD * values[name] / variance for name in self.scales}
+        return RowTerm(-0.5 * score**2, slopes)
