@@ -141,6 +141,9 @@ class Choices(NamedTuple):
     given: Values
     bounds: dict[str, tuple[Any, Any]]
 
+    def fixing(self, name: str, value: float) -> "Choices":
+        return Choices(self.given | {name: value}, self.bounds | {name: (value, value)})
+
     def is_fixed_at_zero(self, name: str | None) -> bool:
         return name in self.bounds and not np.any(self.bounds[name])
 

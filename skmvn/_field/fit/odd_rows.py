@@ -99,7 +99,10 @@ def _errors(posterior: Posterior, others: Observations) -> Errors:
     y = np.clip(posterior.warp.forward(np.r_[data.y, others.y]), -1e3, 1e3)
     in_y = raw / (median_abs_deviation(y[is_measured], scale="normal") or 1.0)
     residuals = y - posterior.model.mean.at(posterior.values, np.r_[data.design, others.design])
-    return Errors(raw, standard, in_y, _is_supported(raw, residuals, nearest))
+    is_supported = _is_supported(raw, residuals, nearest)
+    # Two wild rows may lie side by side. One that stays set aside is no witness for the other.
+    is_wild = (np.arange(len(z)) >= len(data)) & ~is_supported
+    return Errors(raw, standard, in_y, is_supported & ~is_wild[nearest[:, 0]])
 
 
 def _is_supported(errors: Array, residuals: Array, nearest: Array) -> Array:

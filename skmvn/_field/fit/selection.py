@@ -70,7 +70,22 @@ def select_terms(pilot: Pilot, sample: Sample, counter: Counter) -> Pilot:
         gain = trial.best.log_likelihood - pilot.best.log_likelihood
         if gain > _LEAST_GAIN + n_new:
             pilot = trial
-    return pilot
+    return _without_idle_warp(pilot, sample, counter)
+
+
+def _without_idle_warp(pilot: Pilot, sample: Sample, counter: Counter) -> Pilot:
+    """With the power held at 1, unless the data show that it is not.
+
+    A linear mean can lead far beyond the range of y, where a power that is off by chance bends it.
+    """
+    fitted = pilot.setup.fitted
+    curve = fitted.model.warp.curve
+    if not (fitted.model.mean.names and curve and curve.is_fitted) or pilot.best.value == -math.inf:
+        return pilot
+    # Twice the gain is the square of the estimate's distance from 1, in standard errors.
+    setup = set_up(replace(pilot.setup.settings, holds_power=True), sample, fitted.seed)
+    trial = Pilot.on_rows(setup, counter, pilot.rows, (pilot.best.values | {"power": 1.0},))
+    return pilot if pilot.best.log_likelihood - trial.best.log_likelihood > _LEAST_GAIN else trial
 
 
 def _options(settings: Settings, sample: Sample) -> Iterator[dict[str, Any]]:

@@ -61,6 +61,8 @@ class Settings:
     mean_estimator: Any = None
     #: Whether each place has an offset of its own. Only ``n_scales="auto"`` sets it.
     station_offsets: bool = False
+    #: Whether a Box-Cox power is held at 1. Only the choice of terms sets it.
+    holds_power: bool = False
     drift: str = "constant"
     anisotropy: str | None = None
     warp: str | None = None

@@ -51,7 +51,9 @@ def set_up(settings: Settings, sample: Sample, seed: int) -> Setup:
     choices = _read_choices(settings, model.table(data), in_kernel)
     if sample.family == "probit" and "nugget" not in {*choices.given, *choices.bounds}:
         # One trial a row cannot tell a nugget from the probit's own unit noise.
-        choices = Choices(choices.given | {"nugget": 0.0}, choices.bounds | {"nugget": (0.0, 0.0)})
+        choices = choices.fixing("nugget", 0.0)
+    if settings.holds_power:
+        choices = choices.fixing("power", 1.0)
     is_searched = settings.optimizer is not None
     held = choices.bounds if is_searched else choices.given
     rows = np.arange(len(data))

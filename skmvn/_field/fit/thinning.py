@@ -12,7 +12,7 @@ from skmvn._field.fitted import Thinned
 from skmvn._field.model.geometry import Depths
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.whole import Model
-from skmvn._field.parameters import Choices, Values
+from skmvn._field.parameters import Values
 
 #: Each sample has this many times fewer rows than the last.
 _THINNING = 8
@@ -52,13 +52,12 @@ def fit_thinned(search: Search, mode: Values) -> tuple[Thinned, ...]:
 
 def _gaussian_search(search: Search, mode: Values) -> Search:
     """A local search for a Gaussian field, on the mode's working scale."""
-    power = {"power": mode["power"]} if "power" in mode else {}
-    bounds = search.choices.bounds | {name: (value, value) for name, value in power.items()}
+    choices = search.choices.fixing("power", mode["power"]) if "power" in mode else search.choices
     return replace(
         search,
         model=replace(search.model, knots=None),
         starts=(),
-        choices=Choices(search.choices.given | power, bounds),
+        choices=choices,
         settings=replace(search.settings, optimizer="local"),
     )
 
