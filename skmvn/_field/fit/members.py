@@ -33,14 +33,17 @@ class _Proposal:
 
     def __init__(self, mode: PartialFit, rng: np.random.Generator) -> None:
         # Differences of the slope need it to more digits than a search does.
-        self.objective = replace(mode.objective, tolerance=1e-5)
+        precise = replace(mode.objective, tolerance=1e-4)
         self.centre = mode.best.point
-        space = self.objective.space
+        space = precise.space
         self._free = space.is_free
-        step = min(0.01, 0.1 / math.sqrt(self.objective.size))
+        step = min(0.01, 0.1 / math.sqrt(precise.size))
         slope, hessian, self._moved = optimize.curvature(
-            self.objective, self.centre, self._free, space.upper, step
+            precise, self.centre, self._free, space.upper, step
         )
+        # The error of a log weight is only about the rows times the square of EP's last change.
+        self.objective = replace(precise, tolerance=0.5 / math.sqrt(precise.size))
+        self._precise = precise
         # On a bound the density falls off along its slope.
         curvatures, axes = np.linalg.eigh(hessian + np.diag(slope[self._free] ** 2))
         self._root = axes / np.sqrt(np.maximum(np.abs(curvatures), _WIDEST**-2))
@@ -73,10 +76,10 @@ class _Proposal:
 
     def extrapolated(self, point: Array) -> Array:
         """The closed-form solution at a point, linearly from those that gave the curvature."""
-        at_centre = self.objective.solution(self.centre)
+        at_centre = self._precise.solution(self.centre)
         shares = (point - self.centre)[self._free] / (self._moved - self.centre).sum(axis=1)
         return at_centre + sum(
-            share * (self.objective.solution(moved) - at_centre)
+            share * (self._precise.solution(moved) - at_centre)
             for share, moved in zip(shares, self._moved, strict=True)
         )
 

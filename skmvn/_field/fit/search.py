@@ -35,12 +35,16 @@ _SKEWED_ROWS = 450
 #: Up to this many rows, a Gaussian candidate is fitted on all of them at once.
 _FEW_ROWS = 875
 #: Beyond, it starts on a sketch: Vecchia's approximation with few neighbours, on a subset.
-_SKETCH_ROWS = 2000
+SKETCH_ROWS = 2000
 _SKETCH_NEIGHBOURS = 10
-#: The parameters of a sum are fitted to at most so many rows. Its evaluations are expensive.
-_MOST_ROWS_OF_SUM = 10_000
+#: The parameters of a sum, or of counts, are fitted to at most so many rows.
+_MOST_EXPENSIVE_ROWS = 10_000
+#: Beyond so many labels or counts, the search takes them in independent blocks.
+_FEW_COUNTS = 600
 #: Enough evaluations to see which mode a start leads to.
 _TRIAL_EVALS = 7
+#: An evaluation of the global search takes about so many, where an observation law needs EP.
+_ROUNDS_OF_EP = 3
 _VALUE = attrgetter("value")
 
 
@@ -59,7 +63,13 @@ class Search:
     @property
     def is_small(self) -> bool:
         """Whether every Gaussian candidate is fitted on all the rows."""
+        if self.data.counts is not None:
+            return len(self.data) <= _FEW_COUNTS
         return len(self.data) <= _FEW_ROWS or not self.model.kernel.is_compiled
+
+    @property
+    def is_blocked(self) -> bool:
+        return self.data.counts is not None and not self.is_small
 
     def run(self) -> tuple[list[PartialFit], Ending]:
         """The modes of the better model, Gaussian or skewed, best first; and the worse ending.
@@ -155,9 +165,14 @@ class Search:
         candidates = sorted(candidates, key=_VALUE, reverse=True)
         if have_all_rows:
             return candidates
-        is_sum = isinstance(self.model.kernel, Combination)
-        data = self._subset(_MOST_ROWS_OF_SUM) if is_sum else self.data
-        likelihood = self._likelihood(data, candidates[0].values)
+        is_expensive = self.is_blocked or isinstance(self.model.kernel, Combination)
+        data = self._subset(_MOST_EXPENSIVE_ROWS) if is_expensive else self.data
+        if self.is_blocked and self.settings.approximation != "dense":
+            if candidates[0].objective.likelihood.data is data:
+                return candidates[:1]
+            likelihood = self._in_blocks(data, candidates[0].values)
+        else:
+            likelihood = self._likelihood(data, candidates[0].values)
         return [candidates[0].moved_to(likelihood).polished(self._max_evals)]
 
     @property
@@ -179,10 +194,16 @@ class Search:
         dense = replace(self.algebra, approximation="dense")
         return likelihood_of(with_few_knots(self.model, data, size // 2), data, dense, near, 1)
 
+    def _in_blocks(self, data: Observations, near: Values) -> Likelihood:
+        blocks = replace(self.algebra, approximation="blocks")
+        return likelihood_of(self.model, data, blocks, near, self.settings.n_jobs)
+
     def _sketch(self, near: Values) -> Likelihood:
+        if self.is_blocked:
+            return self._in_blocks(self._subset(SKETCH_ROWS), near)
         count = min(self.algebra.n_neighbors, _SKETCH_NEIGHBOURS)
         sparse = replace(self.algebra, approximation="vecchia", n_neighbors=count)
-        data = self._subset(_SKETCH_ROWS)
+        data = self._subset(SKETCH_ROWS)
         return likelihood_of(self.model, data, sparse, near, self.settings.n_jobs)
 
     def _search_globally(self, space: Space, values: Values) -> Values:
@@ -197,6 +218,8 @@ class Search:
         upper = np.where(is_free, space.search_upper, start)
         # The budget grows as the square of the number of coordinates, up to six of them.
         budget = self.settings.max_evals or 8 * min(int(is_free.sum()), 6) ** 2 + 20
+        if not self.settings.max_evals and len(self.model.law.rows(self.data)):
+            budget //= _ROUNDS_OF_EP
         seed = child_seed(self.seed, 1)
         best = optimize.global_search(objective, start, (lower, upper), budget, seed)
         return objective.values(best.point) if best.value > -math.inf else values

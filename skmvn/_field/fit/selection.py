@@ -13,6 +13,7 @@ from skmvn._core.typing import Array
 from skmvn._field.fit.objective import Counter, PartialFit
 from skmvn._field.fit.optimize import Ending
 from skmvn._field.fit.sample import Sample
+from skmvn._field.fit.search import SKETCH_ROWS
 from skmvn._field.fit.settings import Settings
 from skmvn._field.fit.setup import Setup, set_up
 from skmvn._field.fit.stand_in import subset_rows
@@ -35,7 +36,10 @@ class Pilot(NamedTuple):
     @classmethod
     def of(cls, setup: Setup, counter: Counter) -> "Pilot":
         search = setup.search(counter)
-        rows = None if search.is_small else subset_rows(search.data, _PILOT_ROWS, search.seed)
+        # A label or a count says little, so it takes more of them to show a term.
+        size = SKETCH_ROWS if search.is_blocked else _PILOT_ROWS
+        has_all = search.is_small or len(search.data) <= size
+        rows = None if has_all else subset_rows(search.data, size, search.seed)
         return cls.on_rows(setup, counter, rows, ())
 
     @classmethod

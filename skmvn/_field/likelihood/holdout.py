@@ -14,11 +14,13 @@ from skmvn._linalg.sources import row_squares
 _MOST_LEVERAGE = 1 - 1e-6
 
 
-def kriging_of(likelihood: Likelihood, evaluation: Evaluation, breadth: int) -> Kriging:
+def kriging_of(
+    likelihood: Likelihood, evaluation: Evaluation, breadth: int, like: Kriging | None = None
+) -> Kriging:
     """The solver's predictor at an evaluation, with `breadth` times the fit's neighbours."""
     kernel = partial(likelihood.model.kernel.at, evaluation.terms.values)
     blocks = [block for block, _ in evaluation.blocks]
-    return likelihood.solver.kriging(kernel, evaluation.terms.noise.value, blocks, breadth)
+    return likelihood.solver.kriging(kernel, evaluation.terms.noise.value, blocks, breadth, like)
 
 
 def hold_out(

@@ -54,13 +54,15 @@ class PropagatedLikelihood(Likelihood):
         terms = self.terms(values, form)
         rows = law.rows(self.data)
         law_data = self.data.take(rows)
+        kriging = None
 
         def cavities_under(surrogate: Surrogate) -> Cavities:
+            nonlocal kriging
             extra_noise = 1 / np.maximum(surrogate.precision, _LEAST_PRECISION)
             excess = surrogate.shift * extra_noise
             pseudo_terms = _with_pseudo_rows(terms, rows, excess, extra_noise)
             evaluation = self._propagate(pseudo_terms, tolerance)
-            kriging = kriging_of(self, evaluation, breadth=1)
+            kriging = kriging_of(self, evaluation, breadth=1, like=kriging)
             errors, variances = hold_out(self, evaluation, kriging, rows)
             # Subtracting the extra noise may leave only its rounding error, of either sign.
             cavity = np.maximum(variances - extra_noise, 1e-15 * extra_noise)

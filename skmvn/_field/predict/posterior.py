@@ -70,6 +70,9 @@ class Posterior:
         self.data = likelihood.data
         self.max_memory = likelihood.algebra.max_memory
         evaluation = likelihood.evaluate(values, form)
+        if self.data.counts is not None:
+            # A label or a count says less than a measurement does.
+            breadth *= 2
         self.kriging = kriging_of(likelihood, evaluation, breadth)
         self.evaluation = replace(evaluation, blocks=[])
         self.values = evaluation.terms.values

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from skmvn._core.checks import check_memory
 from skmvn._core.typing import Array
 from skmvn._field.latent.systems import MOST_DENSE
+from skmvn._field.solvers.blocks import BlockSolver
 from skmvn._field.solvers.dense import DenseSolver
 from skmvn._field.solvers.protocol import Near, Solver
 from skmvn._field.solvers.vecchia import BLOCK_SITES, VecchiaSolver
@@ -18,6 +19,7 @@ LARGEST_DENSE = 1200
 class Algebra:
     """The user's choice of solver, and its settings."""
 
+    #: One of `APPROXIMATIONS`; or within a search, "blocks".
     approximation: str
     n_neighbors: int
     max_memory: float
@@ -42,4 +44,6 @@ class Algebra:
     def solver(self, inputs: Array, near: Near) -> Solver:
         if self.approximation == "dense":
             return DenseSolver(inputs)
+        if self.approximation == "blocks":
+            return BlockSolver(near)
         return VecchiaSolver(inputs, near, self.n_neighbors, self.is_greedy)

@@ -5,13 +5,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky
+from scipy.linalg import cholesky
 from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dlauum, dtpttr, dtrttp
 
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
 from skmvn._field.solvers.protocol import Entries, KernelAt, RowValues, check_regular
+from skmvn._linalg.evaluated import EvaluatedKernel
 from skmvn._linalg.regression import packed_diagonal
 from skmvn._linalg.sources import Covariance, UpdatedCovariance, row_squares
 from skmvn._linalg.triangular import invert_lower
@@ -31,16 +32,16 @@ class DenseSolver:
     def tasks(self) -> list[Array]:
         return [np.arange(len(self._inputs))]
 
-    def block(self, task: Array, entries: Entries) -> "_DenseBlock":
-        return _DenseBlock(task, entries)
+    def block(self, task: Array, entries: Entries) -> "DenseBlock":
+        return DenseBlock(task, entries)
 
     def kriging(
-        self, kernel: KernelAt, noise: Array, blocks: list[Any], breadth: int
+        self, kernel: KernelAt, noise: Array, blocks: list[Any], breadth: int, like: Any = None
     ) -> "_DenseKriging":
-        return _DenseKriging(self._inputs, kernel, blocks[0].factor)
+        return _DenseKriging(self._inputs, kernel, blocks[0])
 
 
-class _DenseBlock:
+class DenseBlock:
     def __init__(self, rows: Array, entries: Entries) -> None:
         # Read backwards, the packing of the reversed rows is LAPACK's for a lower triangle.
         packed, self._pull_back = entries(rows[None, ::-1])
@@ -53,6 +54,15 @@ class _DenseBlock:
 
     def whiten(self, columns: Array) -> Array:
         return _whiten(self.factor, columns)
+
+    def solve(self, columns: Array) -> Array:
+        """K^-1 @ columns."""
+        return _whiten(self.factor, self.whiten(columns), transposed=True)
+
+    @cached_property
+    def precisions(self) -> Array:
+        """The diagonal of K^-1."""
+        return row_squares(invert_lower(self.factor).T)
 
     def differentiate(
         self, columns: Array, white: Array, weigh: Callable[[Array], Array]
@@ -72,13 +82,17 @@ class _DenseBlock:
 class _DenseKriging:
     """Exact kriging. A plan is the covariance of old rows with new, and the new variances."""
 
-    def __init__(self, inputs: Array, kernel: KernelAt, factor: Array) -> None:
+    def __init__(self, inputs: Array, kernel: KernelAt, block: DenseBlock) -> None:
+        self._inputs = inputs
         self._kernel = kernel
-        self._known = kernel(inputs)
-        self._factor = factor
+        self._block = block
+
+    @cached_property
+    def _known(self) -> EvaluatedKernel:
+        return self._kernel(self._inputs)
 
     def cost(self, n_columns: int) -> int:
-        return self._known.size + n_columns
+        return len(self._inputs) + n_columns
 
     def plan(self, inputs: Array) -> tuple[Array, Array]:
         new = self._kernel(inputs)
@@ -86,8 +100,7 @@ class _DenseKriging:
 
     def _solve(self, values: RowValues) -> Array:
         """K^-1 times the values at all the rows."""
-        columns = values(np.arange(self._known.size))
-        return cho_solve((self._factor, True), columns, check_finite=False)
+        return self._block.solve(values(self._block.rows))
 
     def interpolator(self, values: RowValues) -> Callable[[Any], Array]:
         solved = self._solve(values)
@@ -95,17 +108,13 @@ class _DenseKriging:
 
     def error_variance(self, plan: tuple[Array, Array]) -> Array:
         cross, variances = plan
-        return variances - row_squares(_whiten(self._factor, cross).T)
+        return variances - row_squares(self._block.whiten(cross).T)
 
     def error_covariance(self, inputs: Array) -> Covariance:
-        explained = _whiten(self._factor, self.plan(inputs)[0]).T
+        explained = self._block.whiten(self.plan(inputs)[0]).T
         return UpdatedCovariance(self._kernel(inputs), np.ascontiguousarray(explained))
-
-    @cached_property
-    def _precisions(self) -> Array:
-        return row_squares(invert_lower(self._factor).T)
 
     def leave_out(self, rows: Array) -> tuple[Callable[[RowValues], Array], Array]:
         """With Q the inverse of K, the error is (Q v)_i / Q_ii, of variance 1 / Q_ii."""
-        variances = 1 / self._precisions[rows]
+        variances = 1 / self._block.precisions[rows]
         return lambda values: self._solve(values)[rows] * variances[:, None], variances

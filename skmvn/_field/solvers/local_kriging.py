@@ -1,7 +1,8 @@
 """Kriging from each new site's neighbouring observations, so that no site depends on another."""
 
+import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -28,13 +29,29 @@ class LocalKriging:
         self._noise = noise
         self._search = NeighbourSearch(kernel, inputs, noise, is_greedy)
         self._width = min(n_neighbors, len(inputs))
+        #: The neighbours of each set of rows that has been left out.
+        self._found: dict[bytes, Array] = {}
+
+    def with_noise(self, noise: Array) -> Self:
+        """A copy with other noise variances, which keeps the neighbours that were found."""
+        other = copy.copy(self)
+        other._noise = noise
+        return other
+
+    def _neighbours(self, inputs: Array, left_out: Array | None) -> Array:
+        if left_out is None:
+            return self._search.find(inputs, self._width, None)
+        key = left_out.tobytes()
+        if key not in self._found:
+            self._found[key] = self._search.find(inputs, self._width, left_out).astype(np.int32)
+        return self._found[key].astype(np.intp)
 
     def cost(self, n_columns: int) -> int:
         return self._width * (8 + n_columns)
 
     def plan(self, inputs: Array, left_out: Array | None = None) -> tuple[Any, Array]:
         """The plan for new `inputs`. If they are training rows, `left_out` has their indices."""
-        nearest = self._search.find(inputs, self._width, left_out)
+        nearest = self._neighbours(inputs, left_out)
         width = nearest.shape[1]
         weights = np.empty(nearest.shape)
         variances = np.empty(len(inputs))
@@ -89,15 +106,24 @@ class MergedKriging(LocalKriging):
     def __init__(self, inputs: Array, kernel: KernelAt, noise: Array, n_neighbors: int) -> None:
         self._inputs = inputs
         self._kernel = kernel
-        self._noise = noise
         places, place_of = np.unique(inputs, axis=0, return_inverse=True)
         self._place_of = place_of.ravel()
+        self._places = LocalKriging(places, kernel, self._merge(noise), n_neighbors, is_greedy=True)
+        self._width = min(n_neighbors * len(inputs) // len(places), len(inputs))
+
+    def _merge(self, noise: Array) -> Array:
+        """Take the rows' noise variances, and return the places'."""
+        self._noise = noise
         #: Shape (n_places, n_rows): each row's precision, at its place.
         self._precisions = sparse.csr_array((1 / noise, (self._place_of, np.arange(len(noise)))))
         merged_noise = 1 / self._precisions.sum(axis=1)
         self._averaging = sparse.diags_array(merged_noise) @ self._precisions
-        self._places = LocalKriging(places, kernel, merged_noise, n_neighbors, is_greedy=True)
-        self._width = min(n_neighbors * len(inputs) // len(places), len(inputs))
+        return merged_noise
+
+    def with_noise(self, noise: Array) -> Self:
+        other = copy.copy(self)
+        other._places = self._places.with_noise(other._merge(noise))
+        return other
 
     def plan(self, inputs: Array, left_out: Array | None = None) -> tuple[Any, Array]:
         own_places = None if left_out is None else self._place_of[left_out]

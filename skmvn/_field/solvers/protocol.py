@@ -75,8 +75,13 @@ class Solver(Protocol):
     def block(self, task: Any, entries: Entries) -> Block:
         """Raises LinAlgError where K is singular."""
 
-    def kriging(self, kernel: KernelAt, noise: Array, blocks: list[Any], breadth: int) -> Kriging:
-        """The predictor, from `blocks` of W. A local one takes `breadth` times the neighbours."""
+    def kriging(
+        self, kernel: KernelAt, noise: Array, blocks: list[Any], breadth: int, like: Any = None
+    ) -> Kriging:
+        """The predictor, from `blocks` of W. A local one takes `breadth` times the neighbours.
+
+        It keeps those of `like`, an earlier predictor with the same kernel and breadth.
+        """
 
 
 def check_regular(conditional_variances: Array, variances: Array) -> None:

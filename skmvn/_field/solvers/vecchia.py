@@ -70,8 +70,10 @@ class VecchiaSolver:
         return _VecchiaBlock(task, entries)
 
     def kriging(
-        self, kernel: KernelAt, noise: Array, blocks: list[Any], breadth: int
+        self, kernel: KernelAt, noise: Array, blocks: list[Any], breadth: int, like: Any = None
     ) -> LocalKriging:
+        if like is not None:
+            return like.with_noise(noise)
         count = breadth * self._n_neighbors
         if self._is_greedy and noise.all() and self._has_places_to_merge:
             return MergedKriging(self._inputs, kernel, noise, count)
