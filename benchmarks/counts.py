@@ -70,7 +70,7 @@ def held_out(case):
 
 
 def public(folder):
-    show("Held-out log mass a row", map(held_out, cases(folder)))
+    show("Held-out log mass a row", [held_out(case) for case in cases(folder)])
 
 
 def bundled_sets():
@@ -142,7 +142,7 @@ def by_gpboost(X, y):
 
     sparse = {"gp_approx": "vecchia", "num_neighbors": 30}
     model = GPModel(
-        "bernoulli_probit",
+        likelihood="bernoulli_probit",
         gp_coords=X,
         cov_function="exponential",
         num_parallel_threads=1,
@@ -157,6 +157,7 @@ def speed():
     # A first fit loads the compiled code.
     default.set_params(approximation="vecchia").fit(X[:100], y[:100])
     default.set_params(approximation="auto")
+    AutoField(floor=0.5, random_state=0).fit(X[:30], X[:30, 0])
     fits = {"ProbitField": default.fit, "GPBoost's model": plain.fit}
     fits["GaussianProcessClassifier"] = GaussianProcessClassifier(1.0 * RBF(0.3)).fit
     if importlib.util.find_spec("gpboost"):

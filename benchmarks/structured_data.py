@@ -1,6 +1,7 @@
 """Held-out scores on public tables with covariates or time, beside tree models, on one core.
 
-The manual says where each data set is published. LightGBM runs where it is installed.
+The manual says where each data set is published.
+LightGBM and GPBoost run where they are installed.
 """
 
 import importlib.util
@@ -14,7 +15,8 @@ from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegresso
 from sklearn.model_selection import GroupKFold, KFold
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import main, show
+from benchmarks.awkward import field
+from benchmarks.harness import alone, main, show
 from skmvn import AutoField, GaussianField
 
 #: For each file of stations, the last time that is used.
@@ -60,11 +62,11 @@ def cases(folder):
 
 def by_field(data, train, test, **options):
     """The means, the log densities, and whether the 95% intervals cover."""
-    field = AutoField(random_state=0, **data.roles, **options)
-    field.fit(data.X.iloc[train], data.y[train])
+    model = AutoField(random_state=0, **data.roles, **options)
+    model.fit(data.X.iloc[train], data.y[train])
     new, truth = data.X.iloc[test], data.y[test]
-    is_covered = np.abs(field.predict_cdf(new, truth) - 0.5) < 0.475
-    return np.c_[field.predict(new), field.log_predictive_density(new, truth), is_covered]
+    is_covered = np.abs(model.predict_cdf(new, truth) - 0.5) < 0.475
+    return np.c_[model.predict(new), model.log_predictive_density(new, truth), is_covered]
 
 
 def with_trees(data, train, test):
@@ -75,9 +77,9 @@ def forest_with_kriging(data, train, test):
     X = pd.get_dummies(data.X).to_numpy(float)
     forest = RandomForestRegressor(200, oob_score=True, random_state=0).fit(X[train], data.y[train])
     place = data.X.drop(columns=data.roles["covariates"]).to_numpy()
-    field = GaussianField(nu=0.5, anisotropy="axes", random_state=0)
-    field.fit(place[train], data.y[train] - forest.oob_prediction_)
-    return (forest.predict(X[test]) + field.predict(place[test]))[:, None]
+    model = GaussianField(nu=0.5, anisotropy="axes", random_state=0)
+    model.fit(place[train], data.y[train] - forest.oob_prediction_)
+    return (forest.predict(X[test]) + model.predict(place[test]))[:, None]
 
 
 def lightgbm(data, train, test):
@@ -86,6 +88,24 @@ def lightgbm(data, train, test):
     X = pd.get_dummies(data.X).to_numpy(float)
     model = LGBMRegressor(n_estimators=400, learning_rate=0.03, n_jobs=1, verbose=-1)
     return model.fit(X[train], data.y[train]).predict(X[test])[:, None]
+
+
+def gpboost(data, train, test):
+    """A Gaussian process in space, or in space and time, with linear covariates."""
+    from gpboost import GPModel
+
+    covariates = (
+        pd.get_dummies(data.X[data.roles["covariates"]], drop_first=True)
+        if data.roles["covariates"]
+        else data.X[[]]
+    )
+    design = np.c_[np.ones(len(data.y)), covariates.to_numpy(float)]
+    place = data.X.filter(["t", "x", "y", "z", "lon", "lat"]).to_numpy(float)
+    kind = "matern_space_time" if data.roles["time"] else "matern_ard"
+    options = {"cov_fct_shape": 0.5, "gp_approx": "vecchia", "num_parallel_threads": 1}
+    model = GPModel(gp_coords=place[train], cov_function=kind, **options)
+    model.fit(y=data.y[train], X=design[train])
+    return model.predict(gp_coords_pred=place[test], X_pred=design[test])["mu"][:, None]
 
 
 def held_out(method, data):
@@ -108,13 +128,44 @@ def fields_with_trees(folder):
 
 
 def rivals(folder):
-    methods = [forest_with_kriging]
-    if importlib.util.find_spec("lightgbm"):
-        methods.append(lightgbm)
+    installed = [each for each in (lightgbm, gpboost) if importlib.util.find_spec(each.__name__)]
+    methods = [forest_with_kriging, *installed]
     show("Rivals", [held_out(method, data) for data in cases(folder) for method in methods])
+
+
+def with_covariates(size, count):
+    rng = np.random.default_rng(0)
+    X = rng.random((size, 2 + count))
+    y = field(rng, X[:, :2]) + np.sin(6 * X[:, 2]) + X[:, 3] * X[:, 4] + 0.3 * rng.normal(size=size)
+    return AutoField(covariates=list(range(2, 2 + count)), random_state=0), X, y
+
+
+def stations(count, days):
+    rng = np.random.default_rng(0)
+    X = np.c_[np.repeat(rng.random((count, 2)), days, axis=0), np.tile(np.arange(days), count)]
+    smooth = [field(np.random.default_rng(1), part * [1, 1, 0.1]) for part in np.split(X, count)]
+    y = np.concatenate(smooth) + np.repeat(0.5 * rng.normal(size=count), days)
+    return AutoField(time=2, random_state=0), X, y + 0.3 * rng.normal(size=len(X))
+
+
+def speed():
+    tables = {
+        "500 rows, 12 covariates": with_covariates(500, 12),
+        "5,000 rows, 15 covariates": with_covariates(5000, 15),
+        "100 stations, 365 days": stations(100, 365),
+        "400 stations, 365 days": stations(400, 365),
+    }
+    # A first fit loads the compiled code.
+    model, X, y = with_covariates(100, 3)
+    model.set_params(approximation="vecchia", smooth_covariates=True).fit(X, y)
+    lines = []
+    for name, (model, X, y) in tables.items():
+        run = alone(lambda model=model, X=X, y=y: model.fit(X, y).n_evals_)
+        lines.append({"table": name, "seconds": run.seconds, "MiB": run.peak_mib})
+    show("AutoField's time to fit", lines)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
-        main(__doc__, fields, fields_with_trees, rivals)
+        main(__doc__, fields, fields_with_trees, rivals, speed)

@@ -18,6 +18,8 @@ def read_labels(y: Any, rows: RowIndex, *, is_training: bool = False) -> Array:
     column = vector.columns[0]
     if (is_missing := column.is_missing()).any():
         raise ValueError(vector.missing_message(0, np.argmax(is_missing)))
+    if column.kind == "number":
+        vector.floats(0)  # It refuses infinities.
     if is_training:
         warn_of_column_vector(y)
     labels = np.array(column.values)

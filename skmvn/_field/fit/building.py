@@ -22,7 +22,7 @@ from skmvn._field.model.lattice import place_knots
 from skmvn._field.model.laws.censoring import Censoring
 from skmvn._field.model.laws.counts import Counting, Probit
 from skmvn._field.model.laws.protocol import ObservationLaw
-from skmvn._field.model.link import Link, ScalePrior
+from skmvn._field.model.link import Link, LinkPrior
 from skmvn._field.model.mean import Mean
 from skmvn._field.model.noise import Noise
 from skmvn._field.model.observations import Observations
@@ -140,7 +140,7 @@ def build(
         features=bound.features,
         coordinate_positions=positions,
         law=law,
-        scale_prior=ScalePrior(bound.function.scales) if sample.family else None,
+        link_prior=LinkPrior(bound.function.scales) if sample.family else None,
         settled=bound.settled,
     )
     features = model.encode_features(sample.table)

@@ -37,8 +37,11 @@ _ENDINGS = {
 _DIGITS: Any = {"float": "{:.4g}".format}
 #: With the weight on fewer points than this, the members show little of the posterior.
 _FEWEST_EFFECTIVE = 3
-#: Beyond so many searched parameters of a sum, importance sampling finds too few good draws.
+#: Beyond so many searched parameters of a sum, or of counts, importance sampling finds too few
+#: good draws for its cost. A few hundred counts leave them so uncertain that it pays for longer.
 _MOST_SAMPLED = 8
+_MOST_SAMPLED_ON_FEW_COUNTS = 14
+_FEW_COUNTS = 300
 
 
 class FitResult(NamedTuple):
@@ -50,6 +53,9 @@ class FitResult(NamedTuple):
 def fit_field(settings: Settings, sample: Sample, seed: int) -> FitResult:
     """Choose what is "auto", search, and draw the members."""
     keep_freed_memory()
+    if sample.family and sample.covariates and settings.smooth_covariates == "auto":
+        # Counts seldom prove a smooth term, yet it predicts better. Where it is idle it shrinks.
+        settings = replace(settings, smooth_covariates=True)
     with Progress(settings.verbose and bool(settings.optimizer), "fit", "evaluations") as progress:
         counter = Counter(progress)
         if settings.robust:
@@ -154,12 +160,17 @@ def _finished(fitted: Fitted, search: Search, modes: list[PartialFit], ending: E
     return _remark_on_bounds(fitted, best.objective.space, best.best.point)
 
 
+def _most_sampled(search: Search) -> float:
+    if search.data.counts is None:
+        return _MOST_SAMPLED if search.model.features else math.inf
+    return _MOST_SAMPLED_ON_FEW_COUNTS if len(search.data) <= _FEW_COUNTS else _MOST_SAMPLED
+
+
 def _with_members(fitted: Fitted, search: Search, modes: list[PartialFit]) -> Fitted:
     """On many rows the posterior is so narrow that all the members would predict alike."""
     count = search.settings.n_members
     seed = child_seed(fitted.seed, 2)
-    n_free = modes[0].objective.space.is_free.sum()
-    if search.is_small and not (search.model.features and n_free > _MOST_SAMPLED):
+    if search.is_small and modes[0].objective.space.is_free.sum() <= _most_sampled(search):
         members = weighted_members(modes, count, seed)
     else:
         members = laplace_members(modes[0], count, seed)

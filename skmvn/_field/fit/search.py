@@ -41,6 +41,9 @@ _SKETCH_NEIGHBOURS = 10
 _MOST_EXPENSIVE_ROWS = 10_000
 #: Beyond so many labels or counts, the search takes them in independent blocks.
 _FEW_COUNTS = 600
+#: The rows of such a block. The terms of a sum are told apart in larger ones, at the last stage.
+_BLOCK_ROWS = 320
+_BLOCK_ROWS_OF_SUM = 640
 #: Enough evaluations to see which mode a start leads to.
 _TRIAL_EVALS = 7
 #: An evaluation of the global search takes about so many, where an observation law needs EP.
@@ -165,15 +168,17 @@ class Search:
         candidates = sorted(candidates, key=_VALUE, reverse=True)
         if have_all_rows:
             return candidates
-        is_expensive = self.is_blocked or isinstance(self.model.kernel, Combination)
-        data = self._subset(_MOST_EXPENSIVE_ROWS) if is_expensive else self.data
-        if self.is_blocked and self.settings.approximation != "dense":
-            if candidates[0].objective.likelihood.data is data:
-                return candidates[:1]
-            likelihood = self._in_blocks(data, candidates[0].values)
+        best = candidates[0]
+        is_sum = isinstance(self.model.kernel, Combination)
+        data = self._subset(_MOST_EXPENSIVE_ROWS) if is_sum or self.is_blocked else self.data
+        if not self.is_blocked or self.settings.approximation == "dense":
+            likelihood = self._likelihood(data, best.values)
+        elif is_sum or data is not best.objective.likelihood.data:
+            size = _BLOCK_ROWS_OF_SUM if is_sum else _BLOCK_ROWS
+            likelihood = self._in_blocks(data, best.values, size)
         else:
-            likelihood = self._likelihood(data, candidates[0].values)
-        return [candidates[0].moved_to(likelihood).polished(self._max_evals)]
+            return [best]
+        return [best.moved_to(likelihood).polished(self._max_evals)]
 
     @property
     def _max_evals(self) -> int:
@@ -194,13 +199,13 @@ class Search:
         dense = replace(self.algebra, approximation="dense")
         return likelihood_of(with_few_knots(self.model, data, size // 2), data, dense, near, 1)
 
-    def _in_blocks(self, data: Observations, near: Values) -> Likelihood:
-        blocks = replace(self.algebra, approximation="blocks")
+    def _in_blocks(self, data: Observations, near: Values, size: int) -> Likelihood:
+        blocks = replace(self.algebra, approximation="blocks", n_neighbors=size - 1)
         return likelihood_of(self.model, data, blocks, near, self.settings.n_jobs)
 
     def _sketch(self, near: Values) -> Likelihood:
         if self.is_blocked:
-            return self._in_blocks(self._subset(SKETCH_ROWS), near)
+            return self._in_blocks(self._subset(SKETCH_ROWS), near, _BLOCK_ROWS)
         count = min(self.algebra.n_neighbors, _SKETCH_NEIGHBOURS)
         sparse = replace(self.algebra, approximation="vecchia", n_neighbors=count)
         data = self._subset(SKETCH_ROWS)

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from skmvn._core.typing import Array
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.part import Part, RowTerm
@@ -11,7 +13,8 @@ from skmvn._field.model.warp import FittedWarp, Warp
 from skmvn._field.parameters import Values
 from skmvn._law.families import FAMILIES, Family
 
-_LOG_SCALE_SD = 1.0
+_LOG_SCALE_SD = 0.7
+_LOG_AXIS_SD = 0.7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,18 +52,32 @@ class _FittedLink(FittedWarp):
 
 
 @dataclass(frozen=True)
-class ScalePrior(Part):
-    """A lognormal prior about 1 on the field's standard deviation, whose terms have `scales`.
+class LinkPrior(Part):
+    """Priors on the covariance, where labels or counts may say too little of it.
 
-    A link gives that an absolute meaning. Where classes separate, the likelihood has no peak.
+    Where classes separate, the likelihood rises without end with the field's standard deviation.
+    And with many axes, a length for each would fit the noise.
     """
 
+    #: The parameters whose squares add up to the field's variance.
     scales: tuple[str, ...]
 
-    def log_prior(self, values: Values, data: Observations, is_full: bool) -> RowTerm | None:
+    def log_prior(self, values: Values, data: Observations, is_full: bool) -> RowTerm:
+        by_axis = [name for name in values if name.endswith("length_scales")]
+        return RowTerm.total([self._of_variance(values), *(_of_axes(values, n) for n in by_axis)])
+
+    def _of_variance(self, values: Values) -> RowTerm | None:
+        """The log of the standard deviation is normal about 0."""
         variance = sum(values[name] ** 2 for name in self.scales)
         if not variance:
             return None
         score = 0.5 * math.log(variance) / _LOG_SCALE_SD
         slopes = {name: -score / _LOG_SCALE_SD * values[name] / variance for name in self.scales}
         return RowTerm(-0.5 * score**2, slopes)
+
+
+def _of_axes(values: Values, name: str) -> RowTerm:
+    """The logs of the axes' lengths are normal about their mean."""
+    logs = np.log(values[name])
+    scores = (logs - logs.mean()) / _LOG_AXIS_SD
+    return RowTerm(-0.5 * scores @ scores, {name: -scores / _LOG_AXIS_SD / values[name]})

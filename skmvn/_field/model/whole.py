@@ -12,7 +12,7 @@ from skmvn._field.model.geometry import Geometry, typical_rows
 from skmvn._field.model.knots import Knots
 from skmvn._field.model.laws.censoring import Censoring
 from skmvn._field.model.laws.protocol import ObservationLaw
-from skmvn._field.model.link import ScalePrior
+from skmvn._field.model.link import LinkPrior
 from skmvn._field.model.mean import Mean
 from skmvn._field.model.noise import Noise, noise_share_prior
 from skmvn._field.model.observations import Observations, Places
@@ -40,7 +40,7 @@ class Model:
     law: ObservationLaw = Censoring()
     #: The arguments of that kernel's terms that the field decided, for ``kernel_``.
     settled: Values = field(default_factory=dict)
-    scale_prior: ScalePrior | None = None
+    link_prior: LinkPrior | None = None
 
     @property
     def parts(self) -> list[Part]:

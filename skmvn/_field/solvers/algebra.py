@@ -19,7 +19,7 @@ LARGEST_DENSE = 1200
 class Algebra:
     """The user's choice of solver, and its settings."""
 
-    #: One of `APPROXIMATIONS`; or within a search, "blocks".
+    #: One of `APPROXIMATIONS`; or within a search "blocks", whose rows are all neighbours.
     approximation: str
     n_neighbors: int
     max_memory: float
@@ -42,8 +42,8 @@ class Algebra:
         return replace(self, approximation=method)
 
     def solver(self, inputs: Array, near: Near) -> Solver:
+        if self.approximation == "blocks":
+            return BlockSolver(near, self.n_neighbors + 1)
         if self.approximation == "dense":
             return DenseSolver(inputs)
-        if self.approximation == "blocks":
-            return BlockSolver(near)
         return VecchiaSolver(inputs, near, self.n_neighbors, self.is_greedy)

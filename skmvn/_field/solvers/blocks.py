@@ -15,16 +15,13 @@ from skmvn._field.solvers.dense import DenseBlock
 from skmvn._field.solvers.protocol import Entries, KernelAt, Near, RowValues
 from skmvn._linalg.ordering import site_tiles
 
-#: The most rows in a block.
-_BLOCK_ROWS = 320
-
 
 class BlockSolver:
-    def __init__(self, near: Near) -> None:
+    def __init__(self, near: Near, block_rows: int) -> None:
         # The inputs of each term have the same say in which rows are near.
         terms = [embedding.points for embedding in near[0].embeddings.values()]
         points = np.hstack([own / (np.linalg.norm(np.ptp(own, axis=0)) or 1.0) for own in terms])
-        self._tiles = site_tiles(points, _BLOCK_ROWS)
+        self._tiles = site_tiles(points, block_rows)
 
     def tasks(self) -> list[Array]:
         return self._tiles
