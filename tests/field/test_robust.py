@@ -98,3 +98,12 @@ def test_repeated_readings_give_each_station_an_offset():
     # The stations' own noise has a standard deviation of 0.2.
     assert "Same" in repr(field.kernel_)
     assert np.mean(np.abs(field.predict_cdf(NEW, TRUTH) - 0.5) < 0.475) > 0.88
+
+
+def test_a_wild_row_does_not_vouch_for_its_wild_neighbour():
+    # The second's nearest row is the first, but the first's is a regular one.
+    sites = np.r_[X, X[:1] + [0.004, 0], X[:1] + [0.012, 0]]
+    y = np.r_[spoilt(lambda y: 10 * y), 10 * Y[0], 10 * Y[0] + 1]
+    field = GaussianField(nu=1.5, warp="boxcox", robust=True, random_state=0).fit(sites, y)
+    assert np.flatnonzero(field.outlier_probability_ > 0.5).tolist() == [*WILD, 200, 201]
+    assert np.sqrt(np.mean((field.predict(NEW) - TRUTH) ** 2)) < 0.5

@@ -134,3 +134,24 @@ def test_a_pile_of_zeros_does_not_bend_the_warp():
         for cls in (AutoField, GaussianField)
     ]
     assert errors[0] < 1.05 * errors[1]
+
+
+def test_a_power_that_the_data_do_not_need_does_not_bend_a_trend():
+    field, new = along_a_covariate(lambda h, z: 15 - 6.5 * h + z, 3.5, AutoField())
+    plain, _ = along_a_covariate(lambda h, z: 15 - 6.5 * h + z, 3.5, GaussianField())
+    assert field.params_["power"] == 1
+    assert field.predict(new) == pytest.approx(plain.predict(new), abs=0.01)
+    field, _ = along_a_covariate(lambda h, z: np.exp(2 * h + z), 1, AutoField())
+    assert field.params_["power"] == pytest.approx(0, abs=0.1)
+
+
+def test_lognormal_data_have_lognormal_moments_and_no_lighter_tail():
+    logs = 3 + 2 * Z
+    field = AutoField(nu=1.5, random_state=0).fit(X[:150], np.exp(logs[:150]))
+    plain = GaussianField(nu=1.5, random_state=0).fit(X[:150], logs[:150])
+    centre, spread = plain.predict(X[150:], return_std=True)
+    truth = lognorm(spread, scale=np.exp(centre))
+    mean, std = field.predict(X[150:], return_std=True)
+    assert np.median(mean / truth.mean()) == pytest.approx(1, abs=0.1)
+    assert np.median(std / truth.std()) == pytest.approx(1, abs=0.3)
+    assert np.median(1 - field.predict_cdf(X[150:], truth.isf(1e-5))) > 0.5e-5

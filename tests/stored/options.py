@@ -13,8 +13,10 @@ from sklearn.preprocessing import StandardScaler
 from skmvn import (
     AutoField,
     ConservativeExcursionSet,
+    CountField,
     GaussianField,
     GPOrthantProbability,
+    ProbitField,
     SkewNormalField,
     kernels,
 )
@@ -122,7 +124,20 @@ def cases_of_format_3():
     ours = kernels.Matern(plane, anisotropy="rotated") * kernels.Matern("height")
     ours += kernels.Periodic("height", period=0.4) + kernels.Same("soil")
     theirs = kernels.Matern(nu=0.5) + Matern(0.3, nu=1.5) + WhiteKernel(0.05)
+    counts = np.round(np.exp(y - y.mean()))
+    days = table[plane].assign(day=np.arange(70) % 2)
     return {
+        "probit": Case(ProbitField(covariates=["soil"]), table[[*plane, "soil"]], y > y.mean()),
+        "poisson": Case(CountField(n_members=4), table[plane], counts, {"exposure": 2.0}),
+        "binomial": Case(CountField(n_members=1), table[plane], counts, {"trials": 90}),
+        "replicates": Case(
+            SkewNormalField(
+                replicates="day", knots=4, nu=1.5, params={"skew": 1}, bounds={"skew": "fixed"}
+            ),
+            days,
+            y,
+        ),
+        "straight-tail": Case(AutoField(), table[plane], np.exp(y)),
         "kernel": Case(AutoField(kernel=ours), table, y),
         "kernel-vecchia": Case(GaussianField(kernel=ours, approximation="vecchia"), table, y),
         "kernel-skewed": Case(SkewNormalField(kernel=kernels.Matern(), knots=9), table[plane], y),
@@ -148,6 +163,9 @@ def everything(model, X, y):
         return out | {"coverage": model.coverage(X), "probability_": model.probability_.value}
     if hasattr(model, "probability"):
         return out | {event: model.probability(X, event).value for event in ("all", "any")}
+    if hasattr(model, "classes_"):
+        out |= {"chances": model.predict_proba(X), "summary": model.summary()}
+        return out | {"quantiles": model.predict_quantiles(X, [0.05, 0.9])}
     changes = {k: v for k, v in {"location": 0.3, "scale": 0.7}.items() if k in model.params_}
     return out | {
         "params_": np.hstack(list(model.params_.values())),

@@ -110,7 +110,7 @@ def _fit(
     search = setup.search(counter)
     if pilot and pilot.is_final:
         return _finished(setup.fitted, search, pilot.modes, pilot.ending), setup
-    if pilot and setup.kernel is not None:
+    if pilot and (setup.kernel is not None or search.is_blocked):
         # One term is quick to fit afresh, and on many rows may want another smoothness.
         search = replace(search, starts=(pilot.best.values,))
     return _finished(setup.fitted, search, *search.run()), setup

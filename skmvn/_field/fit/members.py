@@ -109,9 +109,13 @@ def _log_weights(samples: list[_Sample], proposals: list[_Proposal]) -> Array:
 def _importance_sample(proposals: list[_Proposal], count: int) -> tuple[list[_Sample], Array]:
     """Samples with their weights, sorted so that systematic resampling spreads its choices."""
     samples: list[_Sample] = []
-    for _ in range(_MOST_ROUNDS):
+    batch = max(4 * count, 64)
+    likelihood = proposals[0].objective.likelihood
+    # Under EP a sample takes several times as long, so the rounds are shorter and more.
+    n_parts = len(proposals) if len(likelihood.model.law.rows(likelihood.data)) else 1
+    for _ in range(_MOST_ROUNDS * n_parts):
         for proposal in proposals:
-            for point in proposal.draw(max(4 * count, 64)):
+            for point in proposal.draw(batch // n_parts):
                 samples.append(_Sample(proposal, point, proposal.objective(point, False)[0]))
         samples.sort(key=lambda sample: (sample.nu, sample.point.sum()))
         weights = softmax(np.maximum(_log_weights(samples, proposals), -1e300))

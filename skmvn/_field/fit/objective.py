@@ -157,7 +157,9 @@ class PartialFit:
     @property
     def tolerance(self) -> float:
         """Far below a difference that matters, and above EP's noise, which grows with the data."""
-        return 1e-3 + 2e-6 * self.objective.size
+        # Independent blocks miss the true likelihood by far more than this.
+        least = 0.03 if self.objective.likelihood.algebra.approximation == "blocks" else 1e-3
+        return least + 2e-6 * self.objective.size
 
     @property
     def values(self) -> Values:

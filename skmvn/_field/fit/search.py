@@ -62,6 +62,8 @@ class Search:
     counter: Counter
     #: Where an earlier fit ended. The Gaussian search then starts only there, at their smoothness.
     starts: tuple[Values, ...] = ()
+    #: Whether it ends on the sketch, so that its likelihood compares with that of other terms.
+    is_pilot: bool = False
 
     @property
     def is_small(self) -> bool:
@@ -169,6 +171,8 @@ class Search:
         if have_all_rows:
             return candidates
         best = candidates[0]
+        if self.is_pilot:
+            return [best]
         is_sum = isinstance(self.model.kernel, Combination)
         data = self._subset(_MOST_EXPENSIVE_ROWS) if is_sum or self.is_blocked else self.data
         if not self.is_blocked or self.settings.approximation == "dense":

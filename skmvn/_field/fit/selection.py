@@ -47,7 +47,9 @@ class Pilot(NamedTuple):
         cls, setup: Setup, counter: Counter, rows: Array | None, starts: tuple[Values, ...]
     ) -> "Pilot":
         search = setup.search(counter)
-        search = replace(search, model=replace(search.model, knots=None), starts=starts)
+        search = replace(
+            search, model=replace(search.model, knots=None), starts=starts, is_pilot=True
+        )
         if rows is not None:
             dense = replace(search.algebra, approximation="dense")
             search = replace(search, data=search.data.take(rows), algebra=dense)
@@ -60,7 +62,8 @@ class Pilot(NamedTuple):
     @property
     def is_final(self) -> bool:
         """Whether it had all the rows and the whole model, so that no search need follow."""
-        return self.rows is None and self.setup.fitted.model.knots is None
+        is_whole = self.best.objective.likelihood.algebra.approximation != "blocks"
+        return is_whole and self.rows is None and self.setup.fitted.model.knots is None
 
 
 def select_terms(pilot: Pilot, sample: Sample, counter: Counter) -> Pilot:

@@ -151,17 +151,14 @@ class FittedWarp:
     def take(self, rows: Array) -> Transform:
         return self
 
-    def with_finite_moments(self, highest: Array, largest_y: float) -> Transform:
-        """For Student-t tails, which through an exponential would have no mean.
-
-        If the curve never turns straight, it now does at each site: above both `highest`, which is
-        in working units, and the largest training value.
-        """
+    def straight_above(self, highest: Array) -> Transform:
+        """With its curve on a tangent above each site's `highest`, which is in working units."""
         curve = self.warp.curve
-        if curve is None or curve.top < math.inf or self.high < math.inf:
-            return self
-        tops = (np.maximum(self.inverse(highest), largest_y) + curve.shift) / curve.middle
-        return _SitewiseWarp(self.warp, self.power, tops)
+        assert curve is not None
+        tops = (self.inverse(highest) + curve.shift) / curve.middle
+        return _SitewiseWarp(
+            self.warp, self.power, np.clip(tops, max(curve.bottom, 1e-9), curve.top)
+        )
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,8 @@ _MOST_ROWS = 4000
 #: Far out, where a set's guarantee is decided, the heaviest of the plausible tails dominate. So
 #: 1 / df is averaged to this power.
 _TAIL_POWER = 6.0
+#: The body of a prediction, in scales. Beyond it the warp may turn straight.
+_REACH = 2.0
 #: No local scale: the same spread everywhere, and normal tails.
 UNIFORM = LocalScale(1.0, math.inf, (math.inf, math.inf), 1.0)
 
@@ -160,4 +162,4 @@ def choose_local_scale(posterior: Posterior, dfs: tuple[float, float] | None = N
     # A warp that makes the body symmetric often leaves one tail heavier than the other.
     may_differ = posterior.model.warp.curve is not None
     tails = Tails(*dfs) if dfs else _average_tails(lambda own: best(ratios, own)[0], may_differ)
-    return LocalScale(*weights, (tails.lower, tails.upper), best(ratios, tails)[1])
+    return LocalScale(*weights, (tails.lower, tails.upper), best(ratios, tails)[1], _REACH)

@@ -18,6 +18,7 @@ from skmvn._field.predict.knot_mixture import KnotGroups, group_laws, grouped, k
 from skmvn._field.predict.law import FieldLaw
 from skmvn._field.predict.local_scale import UNIFORM, Roughness, choose_local_scale
 from skmvn._field.predict.posterior import NO_NOISE, Posterior
+from skmvn._field.predict.upper_tail import tail_warp
 from skmvn._law.counts import NormalMixture
 from skmvn._law.ensemble import Ensemble
 from skmvn._normal.student import Tails
@@ -113,12 +114,11 @@ class Predictor:
             sign = np.sign(member.values.get("skew", 0) * self.mode.values.get("skew", 0))
             own_groups = groups._replace(offsets=sign * groups.offsets)
             variances, chances = member.noise_mixture if is_noisy else NO_NOISE
-            highest = marginals.mean + 4 * np.sqrt(marginals.error_variance + marginals.spread)
-            warp = member.warp.with_finite_moments(highest, member.data.y.max())
             n_regular = member.model.law.n_regular or len(chances)
             for k, (variance, chance) in enumerate(zip(variances, chances, strict=True)):
                 is_regular += [k < n_regular] * len(groups.shares)
-                laws += group_laws(marginals.plus(variance), own_groups, tails, warp)
+                noisy = marginals.plus(variance)
+                laws += group_laws(noisy, own_groups, tails, tail_warp(member, noisy, local, tails))
                 weights.append(weight * chance * groups.shares)
         return Ensemble(laws, np.concatenate(weights), np.array(is_regular))
 
