@@ -189,6 +189,8 @@ def test_huge_counts_and_mostly_zeros_give_the_rate(name, size):
     y = np.random.default_rng(1).poisson(size * rates * (5 if size < 1 else 1))
     field = CountField(random_state=0, n_members=1).fit(X, y, **{name: size})
     if size > 1:
+        # Their log masses are so low that they were taken for a singular covariance.
+        assert field.n_evals_ < 1000
         np.testing.assert_allclose(field.predict(X + 1e-3), rates, rtol=0.03)
     else:
         assert np.mean(y == 0) > 0.9

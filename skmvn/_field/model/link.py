@@ -34,7 +34,11 @@ class Link(Warp):
         return _FittedLink(self, 1.0, FAMILIES[self.family])
 
     def log_unit(self, data: Observations) -> float:
-        return 0.0
+        """A count k spans about 1 / k of the link's scale. A search works with densities there."""
+        return -float(np.log1p(data.counts[:, 0]).sum())
+
+    def log_jacobian(self, values: Values, data: Observations) -> RowTerm:
+        return RowTerm(-self.log_unit(data), {})
 
 
 @dataclass(frozen=True)
