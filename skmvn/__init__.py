@@ -7,6 +7,8 @@ from skmvn import engines
 from skmvn._core.checks import MemoryLimitError
 from skmvn._core.naming import publish as _publish
 from skmvn._core.result import Probability
+from skmvn._decisions.regions import predict_regions
+from skmvn._decisions.sites import suggest_sites
 from skmvn._events.band import simultaneous_band
 from skmvn._events.excursion import ConservativeExcursionSet
 from skmvn._events.orthant import GPOrthantProbability
@@ -49,8 +51,10 @@ __all__ = [
     "mvn_probability",
     "mvt_probability",
     "predict_grid",
+    "predict_regions",
     "sample_truncated",
     "simultaneous_band",
+    "suggest_sites",
     "truncated_moments",
 ]
 _publish(globals())

@@ -21,15 +21,26 @@ def default_domain(X: Array, geographic: bool, names: Any) -> Array:
     low = X.min(axis=0)
     high = X.max(axis=0)
     n_varying = int(np.sum(high > low))
-    if n_varying > 3:
-        from scipy.stats import qmc
-
-        return low + (high - low) * qmc.Sobol(len(low), scramble=False).random(_SOBOL_POINTS)
+    if is_sparsely_filled(X):
+        return sobol_points(X, _SOBOL_POINTS)
     axes = [
         np.linspace(a, b, _GRID_SIDES[n_varying] if b > a else 1)
         for a, b in zip(low, high, strict=True)
     ]
     return np.column_stack([axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")])
+
+
+def sobol_points(X: Array, count: int) -> Array:
+    """The first `count` points of Sobol's sequence, a power of 2, in the bounding box of X."""
+    from scipy.stats import qmc
+
+    low = X.min(axis=0)
+    return low + np.ptp(X, axis=0) * qmc.Sobol(len(low), scramble=False).random(count)
+
+
+def is_sparsely_filled(X: Array) -> bool:
+    """Whether too many columns of X vary for its default domain to be a grid."""
+    return np.count_nonzero(np.ptp(X, axis=0)) not in _GRID_SIDES
 
 
 def first_occurrences(sites: Array) -> Array:

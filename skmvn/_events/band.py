@@ -21,11 +21,16 @@ from skmvn._events.curves import simulator_for
 from skmvn._events.request import N_STANDARD_ERRORS, Request, read_request
 from skmvn._law.protocol import Law
 from skmvn._law.readers import check_joint_law, read_law
+from skmvn.engines._vecchia import Vecchia
 
 #: Within this distance of a normal score, the band's limits are taken as linear in the score.
 _LINEAR_RANGE = 0.1
 #: A limit that is this many standard deviations away is never crossed.
 _UNREACHABLE = 1e3
+#: The sites times the draws that a band aims to stay within.
+_MOST_VALUES = 2e7
+#: No site of a band is negligible, so beyond this many a dense factor would have a high rank.
+_MOST_LOW_RANK = 3000
 
 
 class _BandSearch:
@@ -36,13 +41,17 @@ class _BandSearch:
         self._request = request
         # Only the random part is drawn. With a base of 0, a factor's ordering favours no site.
         excess = replace(law.joint(0.0, 1.0), base=np.zeros(law.size))
+        if law.size > _MOST_LOW_RANK:
+            request = replace(request, engine=Vecchia(max_neighbors=32))
         self._simulator = simulator_for(excess, request)
 
     def find_score(self, low: float, high: float) -> float:
         """Find c between `low` and `high`: roughly with a pilot, and then with all the draws."""
         request = self._request
-        guess = self._search(low, (low + high) / 2, high, request.n_pilot_draws, 0.0)
-        return self._search(low, guess, high, request.n_draws, N_STANDARD_ERRORS)
+        guess = self._search(low, (low + high) / 2, high, request.n_pilot_draws // 4, 0.0)
+        # With an eighth of the draws a band is only about 1% wider, so a large one takes fewer.
+        n_draws = int(np.clip(_MOST_VALUES / self._law.size, request.n_draws / 8, request.n_draws))
+        return self._search(low, guess, high, n_draws, N_STANDARD_ERRORS)
 
     def _search(
         self, low: float, guess: float, high: float, n_draws: int, n_standard_errors: float

@@ -33,10 +33,11 @@ from skmvn._tables.table import Table
 with_event_docs = fill_docstring(
     {
         "event": """estimator : estimator, optional
-        A field or a ``GaussianProcessRegressor``, alone or inside any of ``Pipeline``,
-        ``TransformedTargetRegressor`` with a monotone transform, a search and ``FrozenEstimator``.
-        It is cloned and fitted. The default is ``GaussianField(n_members=16)``, which counts the
-        uncertainty of its parameters.
+        A field, a ``GaussianProcessRegressor``, or any estimator whose ``predict`` takes
+        ``return_cov``; alone or inside any of ``Pipeline``, ``TransformedTargetRegressor`` with a
+        monotone transform, a search and ``FrozenEstimator``. It is cloned and fitted. The default
+        is ``GaussianField(n_members=16)``, which counts the uncertainty of its parameters. Above
+        three inputs it has ``anisotropy="axes"``.
     threshold : float, default=0.0
         The threshold, in the units of y. A value exactly on it is on both sides.
     include_noise : bool, default=False
@@ -100,12 +101,19 @@ class EventEstimator(VersionedPickle, BaseEstimator):
         router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
         return router.add(estimator=self._unfitted(0), method_mapping=mapping)
 
-    def _unfitted(self, seed: RandomState) -> Any:
-        """A clone of `estimator`, or else the default field with this seed."""
+    def _unfitted(self, seed: RandomState, n_inputs: int = 0) -> Any:
+        """A clone of `estimator`, or else the default field with this seed.
+
+        More than three inputs are no place, and seldom matter equally.
+        """
         if self.estimator is not None:
             return clone(self.estimator)
         return GaussianField(
-            n_members=16, random_state=seed, n_jobs=self.n_jobs, verbose=self.verbose
+            n_members=16,
+            anisotropy="axes" if n_inputs > 3 else None,
+            random_state=seed,
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
         )
 
     def _read_data(self, X: Any, y: Any) -> tuple[Table, Array]:
@@ -149,7 +157,7 @@ class EventEstimator(VersionedPickle, BaseEstimator):
         seed = draw_seed(self.random_state)
         if get_config()["enable_metadata_routing"]:
             fit_params = process_routing(self, "fit", **fit_params)["estimator"]["fit"]
-        estimator = self._unfitted(child_seed(seed, 0))
+        estimator = self._unfitted(child_seed(seed, 0), X.shape[1])
         table = X.with_numeric_dates() if layers_of(estimator).is_bare_regressor else X
         self.estimator_ = estimator.fit(table.export(), y, **fit_params)
         self._seed = seed

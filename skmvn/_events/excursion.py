@@ -7,12 +7,13 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skmvn._core.blas import single_threaded_blas
-from skmvn._core.grids import default_domain
+from skmvn._core.grids import default_domain, is_sparsely_filled, sobol_points
+from skmvn._core.runtime import child_seed, warn
 from skmvn._core.storage import all_or_nothing
 from skmvn._core.typing import Array, RandomState
 from skmvn._events.base import EventEstimator, is_on_side, with_event_docs
 from skmvn._events.request import Request, read_request
-from skmvn._events.sets import find_set, side_coverage
+from skmvn._events.sets import find_set, level_set_probability, side_coverage
 from skmvn._law.readers import has_counts, read_measurements, refuse_unused
 from skmvn._law.wrappers import has_covariates, is_geographic
 from skmvn._tables.arguments import read_values, read_y
@@ -20,6 +21,12 @@ from skmvn._tables.reporting import one_warning_a_topic
 from skmvn._tables.schema import Schema, read_like_training
 from skmvn._tables.table import RowIndex, Table, matching_rows
 from skmvn.engines._base import Engine
+
+#: Above three inputs, the default domain grows to `_MOST_POINTS` if the set's risk on fresh points
+#: is over so many times the stated one.
+_TOLERATED_RISK = 1.4
+_FRESH_POINTS = 20_000
+_MOST_POINTS = 2**15
 
 
 @with_event_docs
@@ -41,7 +48,8 @@ class ConservativeExcursionSet(EventEstimator):
         The least probability that the whole set lies past the threshold.
     domain : array-like of shape (n_domain, n_features), optional
         The sites among which the set is found. The default is a grid over the bounding box of X
-        (500, 50 x 50 or 16 x 16 x 16 sites), or 1,024 Sobol points above three dimensions. With
+        (500, 50 x 50 or 16 x 16 x 16 sites), or 1,024 Sobol points above three dimensions.
+        Those grow to 32,768 if the set does not hold on fresh points too. With
         covariates or text, which no grid has, it is X itself.
     engine : str or Engine, default="auto"
         An engine with a factor finds the set in one pass. ``"anmc"``, or a user's own, finds it by
@@ -164,11 +172,35 @@ class ConservativeExcursionSet(EventEstimator):
             The fitted estimator.
         """
         with all_or_nothing(self):
-            domain, request = self._fit_and_read_domain(X, y, fit_params)
+            table, domain, request = self._fit_and_read_domain(X, y, fit_params)
             self._find_set(domain, request)
+            if self.domain is None and domain is not table and is_sparsely_filled(table.numbers()):
+                self._grow_domain(table.numbers(), request)
         return self
 
-    def _fit_and_read_domain(self, X: Any, y: Any, fit_params: Any) -> tuple[Table, Request]:
+    def _grow_domain(self, X: Array, request: Request) -> None:
+        """In many inputs few points leave much between them, so the set is tried on fresh ones."""
+        rng = np.random.default_rng(child_seed(request.seed, 1))
+        fresh = self._read_domain(rng.uniform(X.min(0), X.max(0), (_FRESH_POINTS, X.shape[1])))
+        least = 1 - _TOLERATED_RISK * (1 - request.confidence)
+        if self._probability_on(fresh, request) >= least:
+            return
+        self._find_set(self._read_domain(sobol_points(X, _MOST_POINTS)), request)
+        if (probability := self._probability_on(fresh, request)) < least:
+            warn(
+                f"The set holds on its domain of {_MOST_POINTS:,} points, but of {_FRESH_POINTS:,} "
+                f"fresh ones, those that predict accepts all hold with a probability of only "
+                f"{probability:.2f}. Pass the points that you will ask about as domain."
+            )
+
+    def _probability_on(self, sites: Table, request: Request) -> float:
+        """The probability that all of the `sites` whose coverage reaches ``level_`` hold."""
+        with single_threaded_blas():
+            law = self._law(sites, self.include_noise)
+            return level_set_probability(law, *self._event(), self.level_, request)
+
+    def _fit_and_read_domain(self, X: Any, y: Any, fit_params: Any) -> tuple[Table, Table, Request]:
+        """X and the domain as tables, and the request with the fit's seed."""
         request = read_request(self.confidence, self.engine, 0, self.n_jobs, self.verbose)
         X, y = self._read_data(X, y)
         domain = None if self.domain is None else self._read_domain(self.domain)
@@ -176,7 +208,7 @@ class ConservativeExcursionSet(EventEstimator):
         if domain is None:
             domain = self._default_domain(X)
         Schema.of(self).warn_of_values(domain)
-        return domain, replace(request, seed=self._seed)
+        return X, domain, replace(request, seed=self._seed)
 
     def _measured_set(
         self, X: Any, y: Any, fit_params: Any, new_y: Any, new_params: Any
@@ -185,7 +217,7 @@ class ConservativeExcursionSet(EventEstimator):
 
         `new_params` holds their noise, trials or exposure.
         """
-        domain, request = self._fit_and_read_domain(X, y, fit_params)
+        _, domain, request = self._fit_and_read_domain(X, y, fit_params)
         with single_threaded_blas():
             law, values = read_measurements(self.estimator_, domain, new_y, **new_params)
             return find_set(law, *self._event(), request).sign, values

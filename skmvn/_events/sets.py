@@ -17,13 +17,21 @@ from typing import Any
 import numpy as np
 
 from skmvn._core.blas import single_threaded_blas
+from skmvn._core.parallel import chunks
 from skmvn._core.result import Probability
 from skmvn._core.runtime import draw_seed
 from skmvn._core.typing import Array, RandomState
-from skmvn._events.curves import Curve, bisection, bonferroni_bounds, one_pass, uses_one_pass
-from skmvn._events.given import GivenLaw
+from skmvn._events.curves import (
+    Curve,
+    bisection,
+    bonferroni_bounds,
+    one_pass,
+    simulator_for,
+    uses_one_pass,
+)
 from skmvn._events.request import SIDES, Request, check_event, read_request
 from skmvn._law.excess import JointExcess
+from skmvn._law.given import GivenLaw
 from skmvn._law.protocol import EventLaw
 from skmvn.engines._base import Engine
 
@@ -114,6 +122,26 @@ def find_set(law: EventLaw, threshold: float, sign: float, request: Request) -> 
         vorobev_mask=vorobev_mask,
         sign=(signs * mask).astype(int),
     )
+
+
+def level_set_probability(
+    law: EventLaw, threshold: float, sign: float, level: float, request: Request
+) -> float:
+    """The probability that no site fails whose coverage reaches `level`, from a pilot's draws."""
+    coverage, signs = side_coverage(law, threshold, sign)
+    sites = np.flatnonzero(coverage >= level)
+    if not len(sites):
+        return 1.0
+    excess = law.joint(threshold, signs, sites).settled()
+    failure_bounds = excess.failure_bounds()
+    active = np.flatnonzero(~_negligible_sites(failure_bounds, request))
+    if not len(active):
+        return max(1 - float(failure_bounds.sum()), 0.0)
+    count = 2 * request.n_pilot_draws
+    simulator = simulator_for(excess.take(active), request)
+    batches = chunks(count, max(2**22 // len(active), 64))
+    tasks = ((part.start, part.stop - part.start) for part in batches)
+    return sum(simulator.failure_histograms(task)[0, -1] for task in tasks) / count
 
 
 def side_coverage(law: EventLaw, threshold: float, sign: float) -> tuple[Array, Array]:

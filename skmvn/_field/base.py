@@ -17,7 +17,7 @@ from skmvn._core.checks import check_choice
 from skmvn._core.runtime import child_seed, draw_seed, warn
 from skmvn._core.storage import VersionedPickle, all_or_nothing
 from skmvn._core.typing import Array
-from skmvn._field.diagnostics import warn_of_misfit, warn_of_wild_rows
+from skmvn._field.diagnostics import warn_of_inflated_rates, warn_of_misfit, warn_of_wild_rows
 from skmvn._field.fit.fitting import fit_field
 from skmvn._field.fit.mean_estimator import (
     check_regressor,
@@ -127,6 +127,7 @@ class BaseField(VersionedPickle, Process, BaseEstimator):
             self._keep(predictor, reported_params(fitted, setup.choices), sample)
             if settings.robust == "auto":
                 warn_of_wild_rows(predictor.fitted, self._row_labels())
+            warn_of_inflated_rates(predictor)
             labels = predictor.fitted.rows
             warn_of_misfit(
                 predictor.mode, np.arange(len(fitted.data)) if labels is None else labels

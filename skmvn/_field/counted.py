@@ -84,6 +84,13 @@ class CountedField(DistributionMixin, CountProcess):
         rates = predictor.law(places, np.zeros(len(places)))
         return CountLaw(self._family, sizes, rates, predictor.links(places))
 
+    def _sampling_noise(self, X: Any) -> Array:
+        """That of a count of the training rows' median size, at the median predicted rate."""
+        sizes = self._fitted().data.counts[:, 1]
+        means, _, weights = self._predictor().links(self._places(X))
+        rates = np.clip(self._family.inverse(weights @ means), 1e-12, self._family.high - 1e-12)
+        return 1 / (np.median(sizes[sizes > 0]) * self._family.information(rates))
+
     def leave_one_out(self) -> Any:
         """Predict each training row from the others, with the parameters as they are.
 

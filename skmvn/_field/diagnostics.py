@@ -6,12 +6,16 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from skmvn._core.runtime import warn
-from skmvn._core.typing import Array
+from skmvn._field.fit.odd_rows import departures
 from skmvn._field.fitted import Fitted
 from skmvn._field.model.anisotropy import UNLIKE_SPREAD
 from skmvn._field.model.box_cox import has_pile
 from skmvn._field.model.geometry import STRETCH
 from skmvn._field.predict.posterior import Posterior
+from skmvn._field.predict.predictor import Predictor
+from skmvn._field.predict.upper_tail import has_rate_tail, rate_link
+from skmvn._law.student import StudentLaw
+from skmvn._law.transformed import TransformedLaw
 from skmvn._linalg.neighbours import nearest_others, typical_spacing
 from skmvn._tables.column import column_of
 from skmvn._tables.suspicions import missing_code
@@ -26,6 +30,8 @@ _WILD_WHEN_WARPED = 7.0
 _UNLIKE_SPACING = 10
 #: A half-normal law has a skewness of 1, and the skew part cannot give more.
 _STRONG_SKEWNESS = 1.0
+#: Predicted counts of so many times the observed ones are worth a warning.
+_INFLATED = 1.3
 
 
 def warn_of_misfit(posterior: Posterior, labels: Any) -> None:
@@ -46,6 +52,25 @@ def warn_of_misfit(posterior: Posterior, labels: Any) -> None:
             warn(message)
 
 
+def warn_of_inflated_rates(predictor: Predictor) -> None:
+    """A lognormal rate that fits many zeros has too long an upper tail, and so too high a mean."""
+    data = predictor.fitted.data
+    if not has_rate_tail(predictor.fitted) or len(data) < _FEWEST_ROWS:
+        return
+    own = data.take(data.typical_rows(1000))
+    mode = predictor.mode
+    marginals = mode.marginals(own.places).plus(mode.values["nugget"])
+    links = StudentLaw(marginals.mean, np.sqrt(marginals.error_variance))
+    counts, sizes = own.counts.T
+    expected = sizes @ TransformedLaw(links, rate_link(mode, marginals)).mean()
+    if expected > _INFLATED * counts.sum() + 5 * np.sqrt(expected):
+        warn(
+            f"The predicted counts at the training sites add up to {expected:,.0f}, and the observed "
+            f"ones to {counts.sum():,.0f}, as when there are too many zeros for a lognormal rate. "
+            "Fit ProbitField to y > 0 and CountField to the other rows, and multiply them."
+        )
+
+
 def warn_of_wild_rows(fitted: Fitted, labels: Any) -> None:
     """Say that rows were set aside, where the user did not ask for it. `labels` name X's rows."""
     aside = fitted.set_aside
@@ -62,20 +87,6 @@ def warn_of_wild_rows(fitted: Fitted, labels: Any) -> None:
     )
 
 
-def _departures(values: Array, nearest: Array) -> Array:
-    """Each value's distance from its neighbours' median, in robust standard deviations.
-
-    Those are the larger of the neighbours' own and that of all such distances.
-    """
-    around = values[nearest]
-    middle = np.median(around, axis=1)
-    gaps = np.abs(values - middle)
-    # Nine normal values in ten lie within 1.645 deviations, and three in four within 1.15.
-    usual = np.quantile(gaps[gaps > 0], 0.9, method="lower") / 1.645 if gaps.any() else 1.0
-    local = np.quantile(np.abs(around - middle[:, None]), 0.75, axis=1, method="lower") / 1.15
-    return gaps / np.maximum(usual, local)
-
-
 def _wild_row(posterior: Posterior, labels: Any) -> str | None:
     """The fit bends towards a wild row, so this uses the raw y, and not the fit's errors."""
     model = posterior.model
@@ -85,12 +96,12 @@ def _wild_row(posterior: Posterior, labels: Any) -> str | None:
         return None
     points = posterior.kernel(data.inputs[rows]).sites
     nearest = nearest_others(KDTree(points), points, _NEIGHBOURS, np.arange(len(rows)))
-    raw = _departures(data.y[rows], nearest)
+    raw = departures(data.y[rows], nearest)
     is_wild = raw > _WILD
     if is_wild.any() and (model.warp.curve or model.mean.names):
         # What a warp or a covariate explains is not wild.
         residuals = posterior.evaluation.terms.residuals.value[rows]
-        is_wild &= _departures(residuals, nearest) > _WILD_WHEN_WARPED
+        is_wild &= departures(residuals, nearest) > _WILD_WHEN_WARPED
     if not is_wild.any():
         return None
     worst = int(np.argmax(raw * is_wild))

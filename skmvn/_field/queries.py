@@ -115,7 +115,9 @@ class MomentsMixin(BaseField):
         return_std, return_cov : bool, default=False
             Also return the standard deviations, or the covariance matrix. Not both.
         include_noise : bool, default=True
-            Whether those describe a new observation, with its noise, or the noise-free field.
+            Whether those describe a new observation, with its noise, or the noise-free field. Under
+            a warp, a limit or a link, that field is the *median* observation, which may lie far
+            below the mean one. For means and totals over an area, use :func:`predict_regions`.
 
         Returns
         -------

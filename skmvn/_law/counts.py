@@ -18,6 +18,7 @@ _SCORES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 _WEIGHTS /= _WEIGHTS.sum()
 #: A rate that is known exactly has this variance on the link's scale, so that it has a density.
 _LEAST_VARIANCE = 1e-16
+_MOST_COUNTED = 2.0**53
 
 
 class NormalMixture(NamedTuple):
@@ -43,8 +44,7 @@ class CountLaw(EventLaw):
         return len(self.sizes)
 
     def mean(self) -> Array:
-        means, variances, weights = self.links
-        return self.sizes * (weights @ self.family.mean_rate(means, variances))
+        return self.sizes * self.rates.mean()
 
     def log_mass(self, counts: Array) -> Array:
         means, variances, weights = self.links
@@ -90,16 +90,14 @@ class CountLaw(EventLaw):
             result[rows] += weight * (chances @ _WEIGHTS)
         return np.minimum(result, 1.0)
 
-    def bounds(self) -> tuple[Array, Array]:
-        """Whole numbers between which each count lies but for a chance of about 1e-5."""
-        means, variances, _ = self.links
-        reach = 4.5 * np.sqrt(variances)
-        low = self.sizes * self.family.inverse((means - reach).min(axis=0))
-        high = self.sizes * self.family.inverse((means + reach).max(axis=0))
-        high = np.ceil(high + 5 * np.sqrt(high) + 5)
-        if self.family.high == 1:
-            high = np.minimum(high, self.sizes)
-        return np.floor(np.maximum(low - 5 * np.sqrt(low), 0)), high
+    def spanning_counts(self, scores: Array) -> Array:
+        """Shape (n_scores, n_sites): whole numbers near or beyond the quantiles at those scores."""
+        means, variances, weights = self.links
+        centre = weights @ means
+        spread = np.sqrt(weights @ (variances + (means - centre) ** 2))
+        expected = self.sizes * self.family.inverse(centre + spread * scores[:, None])
+        counts = np.round(np.maximum(expected + scores[:, None] * (np.sqrt(expected) + 1), 0))
+        return np.minimum(counts, self.sizes if self.family.high == 1 else _MOST_COUNTED)
 
     def _last_below(self, threshold: Any, sign: Any) -> Array:
         """The greatest count on the lower side. A value on the threshold is on the side `sign`."""
@@ -119,6 +117,7 @@ class CountLaw(EventLaw):
         rows = np.flatnonzero(self._is_open(counts))
         noise = np.ones(self.size)
         noise[rows] = _variance(self._critical_links(counts, rows))
+        # Only the covariance is used, which is the same at any threshold.
         links = self.rates.joint(0.5, 1.0, index)
         cov = NoisyCovariance(links.cov, noise[index])
         signs = np.broadcast_to(sign, self.size)[index]
@@ -135,7 +134,7 @@ class CountLaw(EventLaw):
         if not self.sizes.all():
             raise ValueError(
                 f"{self.family.size_name} is 0 in row {np.argmin(self.sizes)} of those given, "
-                "which so has no measured rate to compare. Drop such rows."
+                "so it has no measured rate to compare. Drop such rows."
             )
         return counts / self.sizes
 

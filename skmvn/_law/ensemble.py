@@ -6,13 +6,18 @@ import numpy as np
 from scipy.optimize.elementwise import find_root
 from scipy.special import logsumexp, ndtr, ndtri
 
-from skmvn._core.jit import compiled
+from skmvn._core.interpolation import interpolate_rows
 from skmvn._core.typing import Array
 from skmvn._law.protocol import Law
 from skmvn._law.transformed import TransformedLaw
 
-#: Between these normal scores a quantile is linear to a thousandth of the standard deviation.
-_TABLE_SCORES = np.linspace(-7.5, 7.5, 301)
+#: Between these normal scores a cubic gives a quantile to a thousandth of the standard deviation.
+_TABLE_SCORES = np.linspace(-6.0, 6.0, 31)
+#: Gross errors are far wider than the body, and a covariance needs the tails. Both take this
+#: table, between whose scores a line serves.
+_FINE_TABLE_SCORES = np.linspace(-7.5, 7.5, 301)
+#: Below so many scores a site, finding each quantile is about as fast as making a table.
+_FEWEST_TABULATED = 38
 
 
 class Ensemble(Law):
@@ -91,22 +96,17 @@ class Ensemble(Law):
 
     def at_many_scores(self, scores: Array) -> Array:
         n_scores = scores.shape[-1]
-        if len(self._members) == 1 or 8 * n_scores < len(_TABLE_SCORES):
+        if len(self._members) == 1 or n_scores < _FEWEST_TABULATED:
             return self.at_scores(scores)
         # Tabulate the score as a function of y, and invert the table. To span the mixture, y moves
         # from the lowest member's quantiles in the lower tail to the highest's in the upper.
-        low, high = self._quantile_bracket(_TABLE_SCORES)
-        table_y = low + (high - low) * ndtr(_TABLE_SCORES)
-        sites = np.repeat(np.arange(self.size), len(_TABLE_SCORES))
-        is_upper = np.tile(_TABLE_SCORES > 0, self.size)
+        is_regular = np.ones(len(self._members))[self._are_regular].sum() == len(self._members)
+        is_coarse = is_regular and scores.ndim == 2
+        nodes = _TABLE_SCORES if is_coarse else _FINE_TABLE_SCORES
+        low, high = self._quantile_bracket(nodes)
+        table_y = low + (high - low) * ndtr(nodes)
+        sites = np.repeat(np.arange(self.size), len(nodes))
+        is_upper = np.tile(nodes > 0, self.size)
         table_scores = self._scores_at(table_y.ravel(), sites, is_upper).reshape(table_y.shape)
         scores = np.broadcast_to(scores, (self.size, n_scores)).copy()
-        return _interpolate_rows(scores, table_scores, table_y)
-
-
-@compiled
-def _interpolate_rows(x: Array, known_x: Array, known_y: Array) -> Array:
-    y = np.empty(x.shape)
-    for i in range(len(x)):
-        y[i] = np.interp(x[i], known_x[i], known_y[i])
-    return y
+        return interpolate_rows(scores, table_scores, table_y, is_cubic=bool(is_coarse))

@@ -12,11 +12,12 @@ from scipy.linalg.lapack import dpotrf
 from scipy.special import log_ndtr
 
 from skmvn._core.typing import Array
-from skmvn._linalg.sources import Covariance, NoisyCovariance, row_squares
+from skmvn._linalg.sources import Covariance, NoisyCovariance, UpdatedCovariance, row_squares
 from skmvn._normal.box import Box
 
 #: Up to this many sites, a trial Cholesky factorisation costs less than a pilot run.
 _MAX_TRIAL_SIZE = 256
+_N_LATENT_DRAWS = 2048
 
 
 def rounding_of(prior_variance: Array, n_terms: int) -> Array:
@@ -90,6 +91,14 @@ class JointExcess:
     def variance(self) -> Array:
         """The variances of the Gaussian part, with any that rounding made negative set to 0."""
         return np.maximum(self.cov.diagonal(), 0.0)
+
+    def total_covariance(self, seed: int) -> Covariance:
+        """With that of any latent part, which is estimated from draws."""
+        if self.latent is None:
+            return self.cov
+        draws = self.latent.draw(_N_LATENT_DRAWS, seed) - self.latent.mean[:, None]
+        root = np.linalg.qr(draws.T / np.sqrt(_N_LATENT_DRAWS)).R.T
+        return UpdatedCovariance(self.cov, self.loadings[:, :0], self.loadings @ root)
 
     def definite(self) -> Covariance:
         """The covariance, made positive definite by adding up to `rounding` to each variance."""

@@ -32,10 +32,6 @@ class Family(ABC):
         """The log of the link's derivative."""
 
     @abstractmethod
-    def mean_rate(self, mean: Array, variance: Array) -> Array:
-        """The rate's expectation, where u is normal."""
-
-    @abstractmethod
     def own_rate(self, counts: Any, sizes: Any) -> Array:
         """The rate that each count suggests, with a half added so that its link is finite."""
 
@@ -49,6 +45,10 @@ class Family(ABC):
 
     @abstractmethod
     def draw(self, sizes: Array, rate: Array, rng: np.random.Generator) -> Array: ...
+
+    def information(self, rate: Array) -> Array:
+        """Fisher's information on u, in one trial or one unit of exposure."""
+        return np.exp(-2 * self.log_slope(rate)) / (rate * (1 - rate / self.high))
 
     def tilted(self, counts: Array, sizes: Array, mean: Array, variance: Array) -> Array:
         """Shape (3, n_rows): each count's log mass, and u's mean and variance given that count."""
@@ -70,9 +70,6 @@ class Binomial(Family):
 
     def log_slope(self, rate: Array) -> Array:
         return 0.5 * self.link(rate) ** 2 + LOG_ROOT_2PI
-
-    def mean_rate(self, mean: Array, variance: Array) -> Array:
-        return special.ndtr(mean / np.sqrt(1 + variance))
 
     def own_rate(self, counts: Any, sizes: Any) -> Array:
         return (counts + 0.5) / (sizes + 1)
@@ -102,9 +99,6 @@ class Poisson(Family):
 
     def log_slope(self, rate: Array) -> Array:
         return -self.link(rate)
-
-    def mean_rate(self, mean: Array, variance: Array) -> Array:
-        return np.exp(mean + variance / 2)
 
     def own_rate(self, counts: Any, sizes: Any) -> Array:
         # With no exposure the count says nothing, and any finite rate serves.

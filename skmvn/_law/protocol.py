@@ -5,13 +5,16 @@ keeps its precision in both tails.
 """
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
+from skmvn._core.checks import DEFAULT_MAX_MEMORY, check_memory
 from skmvn._core.typing import Array
 from skmvn._law.excess import JointExcess
+from skmvn._linalg.draws import draw_gaussian
 
 #: The default quadrature: evenly spaced normal scores, weighted by the normal density.
 _SCORES = np.linspace(-8, 8, 129)
@@ -43,7 +46,8 @@ class EventLaw:
 class Law(EventLaw, ABC):
     """The predictive distribution at `size` sites.
 
-    All methods but `joint` and `unconditional_draws` concern each site's marginal distribution.
+    All methods but `joint`, `draw_chunks` and `unconditional_draws` concern each site's
+    marginal distribution.
     """
 
     #: Whether every marginal distribution is normal, and so is determined by `moments`.
@@ -60,6 +64,22 @@ class Law(EventLaw, ABC):
     @abstractmethod
     def log_density(self, y: Array) -> Array:
         """The log density of one value at each site; at an atom, the log of its mass."""
+
+    def mean(self) -> Array:
+        return self.moments()[0]
+
+    def draw_chunks(self, count: int, seed: int) -> Iterator["DrawnChunk"]:
+        """Joint draws, in chunks that hold each site once.
+
+        Here one chunk has all the sites, and a Gaussian copula joins them. A law that is not of
+        that form, or that can bound its memory, overrides this.
+        """
+        cov = self.joint(0.0, 1.0).definite()
+        work = f"{count:,} draws at {self.size:,} sites"
+        check_memory(32.0 * self.size * count, DEFAULT_MAX_MEMORY, work, "Use fewer of either")
+        scores = draw_gaussian(cov, count, np.random.default_rng(seed))
+        scores /= np.sqrt(cov.diagonal())[:, None]
+        yield DrawnChunk(np.arange(self.size), self.at_many_scores(scores), self)
 
     def quantiles(self, levels: Array) -> Array:
         """The quantiles at the probabilities `levels`, of shape (n_sites, n_levels)."""
@@ -94,6 +114,13 @@ class Law(EventLaw, ABC):
         return np.where(chance < 0.5, ndtri(chance), -ndtri(complement))
 
 
+class DrawnChunk(NamedTuple):
+    #: The positions of some sites, their draws of shape (len(rows), count), and their own law.
+    rows: Array
+    values: Array
+    marginals: Law
+
+
 class Process(ABC):
     """A fitted model that has a `Law`. The fields subclass it; other estimators get an adapter."""
 
@@ -103,6 +130,10 @@ class Process(ABC):
 
         With ``noise=None``, it is that of the noise-free field.
         """
+
+    def _sampling_noise(self, X: Any) -> Any:
+        """On the scale of `Law.joint`, the variance that a measurement has beyond its `Law`."""
+        return 0.0
 
     def _known_noise(self) -> Array:
         """The known noise variances of the training rows, in the units of y."""

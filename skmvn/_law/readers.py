@@ -10,27 +10,39 @@ from sklearn.exceptions import NotFittedError
 from sklearn.gaussian_process import GaussianProcessRegressor
 
 from skmvn._core.checks import check_choice
+from skmvn._core.parallel import chunks
 from skmvn._core.runtime import warn
 from skmvn._core.typing import Array
 from skmvn._law.counts import CountLaw, CountProcess
+from skmvn._law.excess import JointExcess
 from skmvn._law.protocol import EventLaw, Law, Process
-from skmvn._law.regressors import AnyRegressor, KernelRegressor, takes_return_std, target_scale
+from skmvn._law.regressors import (
+    AnyRegressor,
+    KernelRegressor,
+    takes_return_cov,
+    takes_return_std,
+    target_scale,
+)
 from skmvn._law.targets import TargetTransform
 from skmvn._law.wrappers import layers_of, unwrap
 from skmvn._tables.arguments import read_y
 from skmvn._tables.counts import read_labels
-from skmvn._tables.table import RowIndex
+from skmvn._tables.schema import Schema, read_like_training, with_training_names
+from skmvn._tables.table import RowIndex, stacked
 
 
 def check_joint_law(estimator: Any, is_fitted: bool) -> None:
     """Raise unless the estimator has a joint distribution and, if `is_fitted`, has been fitted."""
     final = unwrap(estimator)
-    if not isinstance(final, Process | GaussianProcessRegressor):
+    if not (isinstance(final, Process) or takes_return_cov(final)):
         raise ValueError(
-            "estimator must be a GaussianProcessRegressor or one of skmvn's fields, alone or in a "
-            f"Pipeline, search, TransformedTargetRegressor or FrozenEstimator; got {estimator!r}."
+            "estimator must be a GaussianProcessRegressor or one of skmvn's fields, or another "
+            "whose predict takes return_cov; alone or in a Pipeline, search, "
+            f"TransformedTargetRegressor or FrozenEstimator. Got {estimator!r}."
         )
-    if is_fitted and not hasattr(final, "X_train_"):
+    # Any other estimator's own predict must tell.
+    is_known = isinstance(final, Process | GaussianProcessRegressor)
+    if is_fitted and is_known and not hasattr(final, "X_train_"):
         raise NotFittedError(f"estimator={final!r} is not fitted; fit it first.")
 
 
@@ -45,7 +57,7 @@ def _as_process(final: Any) -> Process:
 def has_law(estimator: Any) -> bool:
     """Whether the estimator predicts a distribution, and not just a value."""
     final = unwrap(estimator)
-    return isinstance(final, Process) or takes_return_std(final)
+    return isinstance(final, Process) or takes_return_std(final) or takes_return_cov(final)
 
 
 def _transforms(transformers: list[Any], targets: Array) -> Iterator[tuple[TargetTransform, Array]]:
@@ -76,6 +88,35 @@ def read_law(estimator: Any, X: Any, *, include_noise: bool = True, noise: Any =
         for transform, _ in _transforms(layers.target_steps, targets):
             law = transform.law(law)
     return law
+
+
+def read_planning_law(estimator: Any, domain: Any, candidates: Any) -> tuple[JointExcess, Array]:
+    """The noise-free field at the domain and then the candidates, and the noise at the latter.
+
+    Both are on the model's own Gaussian scale, which no warp or transform of y changes.
+    """
+    layers = layers_of(estimator)
+    process = _as_process(layers.final)
+    schema = Schema.of(layers.final)
+    tables = [
+        schema.conform(read_like_training(layers.final, layers.transform(X), name))
+        for name, X in (("domain", domain), ("candidates", candidates))
+    ]
+    if tables[0].shape[1] != tables[1].shape[1] or (
+        all(t.names for t in tables) and tables[0].names != tables[1].names
+    ):
+        raise ValueError(
+            f"domain has the columns {tables[0].header}, and candidates {tables[1].header}. Give "
+            "both those of X, in its order."
+        )
+    both = with_training_names(layers.final, stacked(tables))
+    excess = process._law(both, None).joint(0.0, 1.0)
+    # The noise is found in chunks, each of which has a covariance.
+    sites = both.take(slice(len(tables[0]), None))
+    noisy = process._law(sites, float(process._known_noise().mean()))
+    variances = [noisy.joint(0.0, 1.0, part).cov.diagonal() for part in chunks(len(sites), 1024)]
+    noise = np.concatenate(variances) - excess.cov.diagonal()[len(tables[0]) :]
+    return excess, np.maximum(noise, 0.0) + process._sampling_noise(sites)
 
 
 def has_counts(estimator: Any) -> bool:

@@ -10,15 +10,17 @@ from scipy.special import ndtr
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import WhiteKernel
 
+from skmvn._core.checks import DEFAULT_MAX_MEMORY, check_memory
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
 from skmvn._law.excess import JointExcess, rounding_of
+from skmvn._law.given import GivenLaw
 from skmvn._law.protocol import Law, Process
 from skmvn._law.student import StudentLaw
 from skmvn._linalg.kernels import kernel_source
 from skmvn._linalg.sources import NoisyCovariance, UpdatedCovariance, row_squares
 from skmvn._tables.arguments import read_noise
-from skmvn._tables.native import own_copy
+from skmvn._tables.native import count_rows, own_copy, take_rows
 from skmvn._tables.reader import read_table
 from skmvn._tables.schema import Schema, with_training_names
 from skmvn._tables.table import RowIndex, Table
@@ -28,11 +30,15 @@ def takes_return_std(regressor: Any) -> bool:
     return "return_std" in signature(getattr(regressor, "predict", lambda: None)).parameters
 
 
+def takes_return_cov(regressor: Any) -> bool:
+    return "return_cov" in signature(getattr(regressor, "predict", lambda: None)).parameters
+
+
 class AnyRegressor(Process):
-    """The adapter for a regressor whose ``predict`` takes ``return_std``."""
+    """The adapter for a regressor whose ``predict`` takes ``return_std`` or ``return_cov``."""
 
     def __init__(self, regressor: Any) -> None:
-        if not takes_return_std(regressor):
+        if not (takes_return_std(regressor) or takes_return_cov(regressor)):
             raise ValueError(
                 f"estimator={regressor!r} has no predictive distribution. Use a field, or a "
                 "regressor whose predict takes return_std."
@@ -41,20 +47,53 @@ class AnyRegressor(Process):
 
     def _law(self, X: Any, noise: Any) -> Law:
         X = own_copy(X.with_numeric_dates() if isinstance(X, Table) else X)
-        mean, std = map(np.ravel, self._regressor.predict(X, return_std=True))
-        noise_variance = read_noise(noise, RowIndex.of(X, len(mean)))
+        noise_variance = read_noise(noise, RowIndex.of(X, count_rows(X)))
         if hasattr(self._regressor, "predict_quantiles") and not noise_variance.any():
-            return _DelegatingLaw(self._regressor, X, mean, std)
-        return StudentLaw(mean, np.hypot(std, np.sqrt(noise_variance)))
+            return _DelegatingLaw(self._regressor, X, noise_variance)
+        return _PredictedLaw(self._regressor, X, noise_variance)
 
 
-class _DelegatingLaw(StudentLaw):
-    """Takes its quantiles and densities from a regressor that has a field's methods for them."""
+class _PredictedLaw(StudentLaw):
+    """The normal distribution that a regressor's ``predict`` describes, plus known noise."""
 
-    def __init__(self, regressor: Any, X: Any, mean: Array, std: Array) -> None:
-        super().__init__(mean, std)
+    def __init__(self, regressor: Any, X: Any, noise: Array) -> None:
         self._regressor = regressor
         self._X = X
+        self._noise = noise
+        if takes_return_std(regressor):
+            mean, std = map(np.ravel, regressor.predict(X, return_std=True))
+        else:
+            parts = map(self._predicted, chunks(len(noise), 512))
+            mean, variance = np.hstack([[mean, cov.diagonal()] for mean, cov in parts])
+            std = np.sqrt(np.maximum(variance, 0.0))
+        super().__init__(mean, np.hypot(std, np.sqrt(noise)))
+
+    def _predicted(self, index: Any) -> tuple[Array, Array]:
+        rows = np.arange(len(self._noise))[index]
+        work = f"The covariance from predict(return_cov=True) at {len(rows):,} sites"
+        check_memory(32.0 * len(rows) ** 2, DEFAULT_MAX_MEMORY, work, "Use fewer sites")
+        mean, cov = self._regressor.predict(take_rows(self._X, rows), return_cov=True)
+        if np.size(mean) != len(rows) or np.shape(cov) != (len(rows),) * 2:
+            raise ValueError(
+                f"estimator's predict gave a mean of shape {np.shape(mean)} and a covariance of "
+                f"shape {np.shape(cov)} for {len(rows)} rows. Fit it to one target."
+            )
+        return np.ravel(mean), np.asarray(cov)
+
+    def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> JointExcess:
+        mean, cov = self._predicted(index)
+        if self._noise.any():
+            cov = cov + np.diag(self._noise[index]).astype(cov.dtype)
+        limits = np.broadcast_to(threshold, self.size)[index]
+        signs = np.broadcast_to(sign, self.size)[index]
+        return GivenLaw(mean, cov, limits, 1.0).joint(limits, signs)
+
+
+class _DelegatingLaw(_PredictedLaw):
+    """Takes its quantiles and densities from a regressor that has a field's methods for them."""
+
+    def __init__(self, regressor: Any, X: Any, noise: Array) -> None:
+        super().__init__(regressor, X, noise)
         self.is_normal = False
 
     def at_scores(self, scores: Array) -> Array:

@@ -6,13 +6,14 @@ A transformer does not declare the range on which it is monotone, so that is fou
 
 import bisect
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from skmvn._core.typing import Array
 from skmvn._law.excess import JointExcess
-from skmvn._law.protocol import Law
+from skmvn._law.protocol import DrawnChunk, Law
 from skmvn._law.transformed import TransformedLaw
 
 #: The distances at which a transform is probed, in units of the range of the training targets.
@@ -157,6 +158,10 @@ class _Mirrored(Law):
 
     def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> JointExcess:
         return self._base.joint(-threshold, -sign, index)
+
+    def draw_chunks(self, count: int, seed: int) -> Iterator[DrawnChunk]:
+        for rows, values, marginals in self._base.draw_chunks(count, seed):
+            yield DrawnChunk(rows, -values, _Mirrored(marginals))
 
     def unconditional_draws(self, count: int, seed: int) -> tuple[Array, Array]:
         sites, draws = self._base.unconditional_draws(count, seed)

@@ -1,13 +1,14 @@
 """The distribution of an increasing function of a random variable."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, Protocol
 
 import numpy as np
 
 from skmvn._core.typing import Array
 from skmvn._law.excess import JointExcess
-from skmvn._law.protocol import Law
+from skmvn._law.protocol import DrawnChunk, Law
 
 
 class Transform(Protocol):
@@ -111,6 +112,11 @@ class TransformedLaw(Law):
         return self._base.joint(
             transformed_threshold(self._transform, threshold, sign), sign, index
         )
+
+    def draw_chunks(self, count: int, seed: int) -> Iterator[DrawnChunk]:
+        for rows, values, marginals in self._base.draw_chunks(count, seed):
+            transform = self._transform.take(rows)
+            yield DrawnChunk(rows, transform.inverse(values), TransformedLaw(marginals, transform))
 
     def unconditional_draws(self, count: int, seed: int) -> tuple[Array, Array]:
         sites, draws = self._base.unconditional_draws(count, seed)

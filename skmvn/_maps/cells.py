@@ -60,7 +60,7 @@ class Cells:
         return dims
 
     @cached_property
-    def _crs(self) -> Crs | None:
+    def crs(self) -> Crs | None:
         """The CRS of the grid's two coordinates. If the grid tells none, it is the estimator's."""
         if len(self._axis_keys) != 2:
             return None
@@ -76,7 +76,7 @@ class Cells:
     def _reprojected(self, values: list[Array]) -> list[Array]:
         """Convert the coordinates to the estimator's CRS. `values` has a vector for each column."""
         columns = self._columns
-        crs = self._crs
+        crs = self.crs
         # If the training table stated no CRS, degrees of any datum are used as they are.
         if crs is None or (is_in_degrees(crs) and columns.schema.crs is None):
             return values
@@ -100,7 +100,7 @@ class Cells:
     def coordinates(self) -> tuple[dict[Any, Any], Any]:
         """Return the result's coordinates, and the key of the grid mapping among them or None."""
         like = self._like
-        crs = self._crs
+        crs = self.crs
         coordinates = {
             key: like.variables[key].copy()
             for key in [*like.coords, *self._axis_keys, self._projection]
@@ -125,7 +125,7 @@ class Cells:
         """Return the CF attributes of an axis. A lone axis, or one beyond the third, has none."""
         if len(self._axis_keys) == 1:
             return {}
-        by_axis = _DEGREE_ATTRIBUTES if is_in_degrees(self._crs) else _PROJECTED_ATTRIBUTES
+        by_axis = _DEGREE_ATTRIBUTES if is_in_degrees(self.crs) else _PROJECTED_ATTRIBUTES
         return by_axis[axis] if axis < len(by_axis) else {}
 
 

@@ -243,6 +243,15 @@ def _floats_or_objects(column: Column) -> Array:
     return column.floats if column.kind in ("number", "date") else column.values
 
 
+def stacked(tables: list[Table]) -> Table:
+    """The rows of tables that have the same columns, one after another."""
+    columns = []
+    for parts in zip(*(table.columns for table in tables), strict=True):
+        values = np.concatenate([part.values for part in parts])
+        columns.append(replace(parts[0], values=values, categories=None))
+    return replace(tables[0], columns=tuple(columns), index=None, source=None)
+
+
 def matching_rows(rows: Table, known: Table) -> Array:
     """For each of `rows`, the position of an equal one in `known`, or -1."""
     wanted = _row_hashes(rows)

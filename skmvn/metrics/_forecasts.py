@@ -19,8 +19,8 @@ from skmvn._tables.counts import as_indicator, read_labels
 from skmvn._tables.table import RowIndex
 from skmvn.metrics._rules import ranked_probability_scores
 
-#: A count's CRPS is summed over so many values. Where it has fewer, the sum is exact.
-_N_VALUES = 48
+#: A count's CRPS is summed over its values near these scores. Where it has fewer, that is exact.
+_SCORES = np.linspace(-5, 5, 64)
 
 
 class Forecast(ABC):
@@ -89,11 +89,9 @@ class _Counted(Forecast):
 
     def crps(self) -> Array:
         """The sum over all k of (F(k) - [y <= k])^2, by the trapezoid rule on each side of y."""
-        low, high = self.law.bounds()
-        # Their square roots are evenly spaced, since a rate's upper tail is long.
-        roots = np.linspace(np.sqrt(low), np.sqrt(high), _N_VALUES)
-        values = np.maximum(np.round(roots**2), low + np.arange(_N_VALUES)[:, None])
-        values = np.sort(np.vstack([np.minimum(values, high), self.y - 1, self.y]), axis=0)
+        values = np.sort(self.law.spanning_counts(_SCORES), axis=0)
+        values = np.maximum(values, values[0] + np.arange(len(values))[:, None])
+        values = np.sort(np.vstack([values, self.y - 1, self.y]), axis=0)
         terms = (np.array([self.law.cdf(counts) for counts in values]) - (self.y <= values)) ** 2
         return np.trapezoid(terms, values, axis=0) + (terms[0] + terms[-1]) / 2
 

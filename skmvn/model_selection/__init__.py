@@ -4,6 +4,7 @@ from skmvn._core.naming import publish as _publish
 from skmvn.model_selection._comparison import compare_models
 from skmvn.model_selection._generator import moment_check, semivariogram_check
 from skmvn.model_selection._guarantee import guarantee_check
+from skmvn.model_selection._skewness import skewness_test
 from skmvn.model_selection._split import SpatialKFold
 
 __all__ = [
@@ -12,5 +13,6 @@ __all__ = [
     "guarantee_check",
     "moment_check",
     "semivariogram_check",
+    "skewness_test",
 ]
 _publish(globals())

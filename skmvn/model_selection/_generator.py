@@ -224,6 +224,7 @@ def moment_check(
         "observed": observed,
         "lower": lower,
         "upper": upper,
-        "inside": (lower <= observed) & (observed <= upper),
+        # Of labels or counts, a simulation can have just the data's moments, but for rounding.
+        "inside": np.isclose(np.clip(observed, lower, upper), observed, rtol=1e-12, atol=0),
     }
     return pd.DataFrame(columns, index=["mean", "variance", "skewness", "kurtosis"])

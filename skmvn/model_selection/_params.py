@@ -7,7 +7,7 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import Pipeline
 
 from skmvn._core.typing import Array
-from skmvn._law.readers import has_law
+from skmvn._law.readers import has_counts, has_law
 from skmvn._tables.native import count_rows, take_rows
 
 #: The arguments that describe the distribution of each row's y.
@@ -28,9 +28,11 @@ def params_for_rows(params: dict[str, Any], n_rows: int, rows: Array) -> dict[st
 
 def params_for_model(model: Any, params: dict[str, Any]) -> dict[str, Any]:
     """Return the arguments under the names by which this model's ``fit`` takes them."""
+    # Each of these describes a kind of distribution, and so is not for a model of another kind.
+    unused: tuple[str, ...] = () if has_counts(model) else ("trials", "exposure")
     if not has_law(model):
-        # These describe the distribution of y, and such a model predicts none.
-        params = {name: value for name, value in params.items() if name not in ROW_ARGUMENTS}
+        unused = ROW_ARGUMENTS
+    params = {name: value for name, value in params.items() if name not in unused}
     if get_config()["enable_metadata_routing"]:
         return params
     if isinstance(model, Pipeline):

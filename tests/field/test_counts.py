@@ -1,6 +1,7 @@
 """ProbitField and CountField against quadrature and plain simulation."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from sklearn.metrics import log_loss
 from sklearn.preprocessing import scale
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from skmvn import CountField, GaussianField, ProbitField
+from skmvn import CountField, GaussianField, ProbitField, simultaneous_band
 from skmvn._law.families import FAMILIES
 from tests.field.counts import FEW, NEW, PARAMS, few_rows, given, simulated
 from tests.field.models import covariance
@@ -246,3 +247,45 @@ def test_a_continuous_field_warns_of_a_target_of_0_and_1():
     with pytest.warns(UserWarning, match="only 0 and 1.*ProbitField") as caught:
         GaussianField(nu=1.5, random_state=0).fit(X, y)
     assert not any("floor" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.filterwarnings("ignore:.*not seen in training", "ignore::skmvn.InputWarning")
+def test_a_category_with_no_counts_has_a_low_rate():
+    X = pd.DataFrame(np.random.default_rng(0).random((200, 2)), columns=["x", "y"])
+    X["habitat"] = ["urban"] * 2 + ["forest"] * 198
+    y = np.random.default_rng(1).poisson(5, 200) * (X.habitat == "forest")
+    field = CountField(covariates="habitat", **QUICK).fit(X, y)
+    assert field.predict(X[:1])[0] < 1.5
+    assert field.predict(X[:1].assign(habitat="new"))[0] < 50
+
+
+@pytest.mark.parametrize("pattern", ["scattered", "patch"])
+def test_many_zeros_do_not_blow_the_mean_up(pattern):
+    rng = np.random.default_rng(0)
+    X = rng.random((200, 2))
+    y = rng.poisson(30, 200) * (rng.random(200) < 0.3 if pattern == "scattered" else X[:, 0] < 0.4)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        field = CountField(**QUICK).fit(X, y)
+    is_warned = any("too many zeros" in str(warning.message) for warning in caught)
+    assert is_warned == (pattern == "scattered")
+    assert field.predict(X + 0.01).mean() == pytest.approx(y.mean(), rel=1 if is_warned else 0.3)
+    assert field.predict([[1.2, 0.5]])[0] < y.max()
+    limits = field.predict_quantiles(X[:3], [0.999])[:, 0]
+    np.testing.assert_allclose(field.predict_cdf(X[:3], limits), 0.999)
+
+
+def test_a_trend_in_the_log_rate_holds_above_the_largest_count():
+    X = np.random.default_rng(0).random((150, 3))
+    y = np.random.default_rng(1).poisson(np.exp(5 + 2 * X[:, 2]))
+    field = CountField(covariates=[2], smooth_covariates=False, **QUICK).fit(X, y)
+    assert field.predict([[0.5, 0.5, 2.0]])[0] == pytest.approx(np.exp(9), rel=0.1)
+
+
+def test_a_band_holds_chances_that_round_to_one():
+    X = np.random.default_rng(0).random((60, 2))
+    params = {"location": 5.0, "scale": 3.0, "length_scale": 0.3}
+    field = ProbitField(params=params, optimizer=None, **QUICK).fit(X, X[:, 0] > 0.2)
+    low, high = simultaneous_band(field, X + 0.01, random_state=0)
+    draws = field.sample_y(X + 0.01, 2000, random_state=0).T
+    is_held = np.all((low <= draws) & (draws <= high), axis=1)
+    assert is_held.mean() == pytest.approx(0.95, abs=4 * np.sqrt(0.05 / 2000))

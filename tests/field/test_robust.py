@@ -107,3 +107,46 @@ def test_a_wild_row_does_not_vouch_for_its_wild_neighbour():
     field = GaussianField(nu=1.5, warp="boxcox", robust=True, random_state=0).fit(sites, y)
     assert np.flatnonzero(field.outlier_probability_ > 0.5).tolist() == [*WILD, 200, 201]
     assert np.sqrt(np.mean((field.predict(NEW) - TRUTH) ** 2)) < 0.5
+
+
+def smooth(seed, size=200):
+    rng = np.random.default_rng(seed)
+    sites = rng.random((size, 2))
+    return rng, sites, np.sin(4 * sites[:, 0]) + np.cos(5 * sites[:, 1])
+
+
+@pytest.mark.filterwarnings("ignore:Row .* contradicts", "ignore::skmvn.InputWarning")
+@pytest.mark.parametrize("fault", ["constant", "units", "cluster"])
+def test_a_warp_or_a_cluster_does_not_hide_wild_rows(fault):
+    rng, sites, f = smooth(6 if fault == "constant" else 2)
+    y = f + 0.1 * rng.standard_normal(200)
+    rows = (
+        np.argsort(np.linalg.norm(sites - 0.5, axis=1))[[0, 8, 16]]
+        if fault == "cluster"
+        else np.arange(5)
+    )
+    y = np.exp(y) if fault == "units" else y
+    y[rows] = {"constant": 100, "units": 1000 * y[rows], "cluster": -9999}[fault]
+    field = AutoField(random_state=0).fit(sites, y)
+    assert set(np.flatnonzero(field.outlier_probability_ > 0.5)) == set(rows)
+
+
+@pytest.mark.filterwarnings("ignore:.*equals its least value")
+@pytest.mark.parametrize("seed", range(3))
+def test_the_positive_rows_among_many_zeros_are_not_wild(seed):
+    rng, sites, _ = smooth(seed)
+    y = rng.exponential(1, 200) * (rng.random(200) < 0.2)
+    field = AutoField(nu=1.5, n_members=1, random_state=0).fit(sites, y)
+    assert not field.outlier_probability_.any()
+
+
+@pytest.mark.parametrize("change", ["one differs", "float32", "shifted", "few"])
+def test_copies_count_once_when_they_are_not_quite_all_alike(change):
+    rng, sites, f = smooth(0, 19 if change == "few" else 100)
+    y = np.round(2 * f + rng.standard_normal(len(f)))
+    second = {"float32": sites.astype(np.float32), "shifted": sites + 1e-7}.get(change, sites)
+    again = y + (np.arange(len(y)) == 0) * (change == "one differs")
+    field = GaussianField(nu=1.5, robust=True, random_state=0)
+    twice = field.fit(np.r_[sites, second], np.r_[y, again]).predict(NEW, return_std=True)[1]
+    once = field.fit(sites, y).predict(NEW, return_std=True)[1]
+    np.testing.assert_allclose(twice, once, rtol=0.05)

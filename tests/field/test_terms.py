@@ -60,6 +60,11 @@ def test_auto_field_takes_dates_as_time_and_maps_each_date():
     X, y = TABLE[XY].assign(date=dates), np.sin(TABLE.x / 9 + TABLE.day / 9).to_numpy()
     field = AutoField(nu=1.5, random_state=0).fit(X, y)
     assert "Matern('date'" in repr(field.kernel_)
+    assert (
+        AutoField(nu=1.5, params=field.params_, optimizer=None).fit(X, y).params_ == field.params_
+    )
+    with pytest.raises(ValueError, match="fill_gaps=True.*cannot go with"):
+        AutoField(fill_gaps=True).fit(X, y)
     like = xarray.Dataset(
         coords={"date": dates[:2].to_numpy(), "y": [5.0, 9.0], "x": [8.0, 14, 20]}
     )

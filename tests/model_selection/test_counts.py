@@ -10,7 +10,13 @@ from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from skmvn import ConservativeExcursionSet, CountField, GPOrthantProbability, predict_grid
+from skmvn import (
+    ConservativeExcursionSet,
+    CountField,
+    GaussianField,
+    GPOrthantProbability,
+    predict_grid,
+)
 from skmvn.metrics import crps, log_score
 from skmvn.model_selection import compare_models, guarantee_check, moment_check
 from tests.field.counts import FEW, NEW, few_rows, given, simulated, unfitted
@@ -141,3 +147,21 @@ def test_sizes_are_refused_where_they_mean_nothing():
         log_score(given("probit"), NEW, [0, 1, 0], trials=3)
     with pytest.raises(ValueError, match="noise is given, but CountField has no use"):
         log_score(given("poisson"), NEW, [0, 1, 0], noise=1.0)
+
+
+def test_the_crps_of_overdispersed_counts():
+    rng = np.random.default_rng(0)
+    params = TRUE | {"location": np.log(30), "scale": 1e-3, "nugget": 2.5**2}
+    field = unfitted("poisson").set_params(params=params).fit(FEW, [3, 900, 30, 0, 12, 70])
+    counts = np.sort(
+        rng.poisson(30 * np.exp(2.5 * stats.norm.ppf((np.arange(10**5) + 0.5) / 10**5)))
+    )
+    levels = (np.arange(10**5) + 0.5) / 10**5
+    expected = 2 * np.mean((40 - counts) * (levels - (counts > 40)))
+    assert -crps(field, NEW[:1], [40]) == pytest.approx(expected, rel=0.03)
+
+
+def test_a_continuous_field_can_be_compared_with_one_of_counts():
+    X, y, sizes, *_ = simulated("poisson", 60)
+    table = compare_models([true_model("poisson"), GaussianField(nu=1.5)], X, y, cv=2, params=sizes)
+    assert table["crps"].idxmin() == "CountField"

@@ -1,6 +1,5 @@
 """From an estimator's settings and validated arguments to a model and its observations."""
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -119,7 +118,7 @@ def build(
     terms = mean.terms(encoded, X)
     mean = mean.fitted_to(terms, censored == 0)
     if sample.family:
-        mean = replace(mean, prior_sd=_LINK_COEFFICIENT_SD)
+        mean = mean.with_prior(terms, _LINK_COEFFICIENT_SD)
     if kernel is None:
         anisotropy = Anisotropy.of(kind, geometry, sites) if kind else None
         bound = BoundKernel(MaternFunction(anisotropy=anisotropy), (), {}, {})

@@ -9,13 +9,14 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skmvn._core.runtime import Progress, child_seed, keep_freed_memory, warn
 from skmvn._core.typing import Array
+from skmvn._field.fit.copies import first_copies
 from skmvn._field.fit.members import laplace_members, weighted_members
 from skmvn._field.fit.objective import Counter, PartialFit
 from skmvn._field.fit.odd_rows import (
     can_have_wild_rows,
     find_wild_rows,
-    first_copies,
     has_suspects,
+    raw_suspects,
     with_set_aside,
 )
 from skmvn._field.fit.optimize import Ending
@@ -41,7 +42,7 @@ _FEWEST_EFFECTIVE = 3
 #: good draws for its cost. A few hundred counts leave them so uncertain that it pays for longer.
 _MOST_SAMPLED = 8
 _MOST_SAMPLED_ON_FEW_COUNTS = 14
-_FEW_COUNTS = 300
+_VERY_FEW_COUNTS = 300
 
 
 class FitResult(NamedTuple):
@@ -83,8 +84,9 @@ def _fit_robustly(
     if can_have_wild_rows(setup, sample):
         pilot = Pilot.of(setup, counter)
         is_asked = settings.robust != "auto"
-        if pilot.best.value > -math.inf and (is_asked or has_suspects(pilot)):
-            found = find_wild_rows(pilot, sample, pilot_of)
+        suspects = raw_suspects(pilot)
+        if pilot.best.value > -math.inf and (is_asked or suspects.any() or has_suspects(pilot)):
+            found = find_wild_rows(pilot, sample, suspects, pilot_of)
         if found and (is_asked or found.is_gross):
             pilot = found.pilot
             sample = sample.take(np.flatnonzero(~found.is_wild))
@@ -163,7 +165,7 @@ def _finished(fitted: Fitted, search: Search, modes: list[PartialFit], ending: E
 def _most_sampled(search: Search) -> float:
     if search.data.counts is None:
         return _MOST_SAMPLED if search.model.features else math.inf
-    return _MOST_SAMPLED_ON_FEW_COUNTS if len(search.data) <= _FEW_COUNTS else _MOST_SAMPLED
+    return _MOST_SAMPLED_ON_FEW_COUNTS if len(search.data) <= _VERY_FEW_COUNTS else _MOST_SAMPLED
 
 
 def _with_members(fitted: Fitted, search: Search, modes: list[PartialFit]) -> Fitted:
@@ -201,12 +203,15 @@ def _remark_on_bounds(fitted: Fitted, space: Space, point: Array) -> Fitted:
     for name, entry in space.table.items():
         has_effect = entry.needs is None or fitted.values[entry.needs]
         if name in {*lowest, *highest} - harmless and has_effect:
+            # The search's coordinate for the angle has a bound only in the ratio.
+            name = name.replace("angle", "ratio") if name not in space.bounded else name
+            entry = space.table[name]
             value = np.array(entry.to_user(fitted.values[name]))
             ends.append(f"{name}={np.array2string(value, formatter=_DIGITS)}")
     if ends:
         warn(
             f"The fit ended on a bound: {', '.join(ends)}. The data may lie outside what the model "
-            "can describe. Widen bounds, or try a warp.",
+            f"can describe. Widen bounds{', or try a warp' if fitted.data.counts is None else ''}.",
             ConvergenceWarning,
         )
     return replace(fitted, remarks=fitted.remarks | dict.fromkeys(lowest + highest, "on its bound"))

@@ -1,8 +1,9 @@
-"""Rows that a robust fit sets aside: exact copies of others, and wild ones.
+"""Wild rows, which a robust fit sets aside.
 
 A row's chance of being wild compares two densities of its standardised leave-one-out error: that
 of a regular row, and a Cauchy's that is four times as wide. The share of wild rows is fitted by EM.
-Wild rows distort the fit by which they are judged, so it is repeated without them.
+Wild rows distort the fit by which they are judged, so it is repeated without them. The first
+repeat leaves out the rows that stand out in y itself, since a fitted warp can hide them.
 """
 
 from collections.abc import Callable
@@ -22,11 +23,11 @@ from skmvn._field.fit.selection import Pilot
 from skmvn._field.fit.setup import Setup
 from skmvn._field.fitted import Fitted, SetAside
 from skmvn._field.likelihood.measured import Likelihood
+from skmvn._field.model.box_cox import has_pile
 from skmvn._field.model.laws.contamination import Contamination
 from skmvn._field.model.observations import Observations
 from skmvn._field.predict.posterior import Posterior
 from skmvn._field.solvers.neighbours import NearRows
-from skmvn._tables.table import matching_rows
 
 #: With fewer rows, a wild one cannot be told from the field.
 _FEWEST_ROWS = 20
@@ -41,22 +42,45 @@ _NEIGHBOURS = 12
 _GROSS_IN_Y = 3.0
 _GROSS = 7.0
 _SUSPECT = 4.0
+#: The same in y itself, which may well be skewed.
+_RAW_SUSPECT = 10.0
+#: A neighbour supports a row only if it departs by so many robust standard deviations.
+_CLEAR = 3.0
 
 
-def first_copies(sample: Sample) -> Array:
-    """For each row, the position of the first one that it is a copy of, or else its own.
+def departures(values: Array, nearest: Array) -> Array:
+    """Each value's distance from its neighbours' median, in robust standard deviations.
 
-    Rounded readings at one place can agree by chance, and are then no copies. They are told by two
-    signs together: readings at a place also differ, and most values of y occur at several places.
+    Those are the larger of the neighbours' own and that of all such distances.
     """
-    inputs = matching_rows(sample.table, sample.table)
-    whole = np.column_stack([inputs, sample.y, sample.noise, sample.censored])
-    _, first, group = np.unique(whole, axis=0, return_index=True, return_inverse=True)
-    do_readings_differ = len(first) > len(np.unique(inputs))
-    is_rounded = len(np.unique(sample.y)) < 0.5 * len(first)
-    if (do_readings_differ and is_rounded) or len(first) < _FEWEST_ROWS:
-        return np.arange(len(inputs))
-    return first[group.ravel()]
+    around = values[nearest]
+    middle = np.median(around, axis=1)
+    gaps = np.abs(values - middle)
+    # Nine normal values in ten lie within 1.645 deviations, and three in four within 1.15.
+    usual = np.quantile(gaps[gaps > 0], 0.9, method="lower") / 1.645 if gaps.any() else 1.0
+    local = np.quantile(np.abs(around - middle[:, None]), 0.75, axis=1, method="lower") / 1.15
+    return gaps / np.maximum(usual, local)
+
+
+def _counts_for_spread(data: Observations) -> Array:
+    """The measured rows, without any pile of equal values at an end of y, such as dry days."""
+    is_used = data.is_measured
+    for end in (data.y.min(), data.y.max()):
+        if has_pile(data.y, end, len(data)):
+            is_used = is_used & (data.y != end)
+    return is_used
+
+
+def raw_suspects(pilot: Pilot) -> Array:
+    """Whether each of all the rows stands out from its neighbours in y, and alone."""
+    fitted = pilot.setup.fitted
+    data = fitted.data
+    kernel = fitted.model.kernel
+    known = kernel.at(kernel.with_derived(pilot.best.values), data.inputs)
+    nearest = NearRows(known).find(known, _NEIGHBOURS, np.arange(len(data)))
+    gaps = data.y - np.median(data.y[nearest], axis=1)
+    is_far = departures(data.y, nearest) > _RAW_SUSPECT
+    return is_far & _counts_for_spread(data) & ~_is_supported(gaps, data.y, nearest)
 
 
 class Errors(NamedTuple):
@@ -82,21 +106,27 @@ def _errors(posterior: Posterior, others: Observations) -> Errors:
     data = posterior.data
     rows = np.arange(len(data))
     raw, deviations = posterior.errors(data.left_out(rows), data)
+    # A y above the others' is judged on the warp's own curve, and not on its tangent.
+    warp = posterior.warp.unbounded()
     if len(others):
         more, more_deviations = posterior.errors(others.places, others)
-        raw = np.r_[raw, more]
+        high = np.maximum(others.y, data.y.max())
+        raw = np.r_[raw, more + warp.forward(high) - posterior.warp.forward(high)]
         deviations = np.r_[deviations, more_deviations]
     # A y outside the warp's range has an infinite error, and a limit has none.
-    is_measured = np.r_[data.is_measured, others.is_measured]
+    is_measured = np.r_[_counts_for_spread(data), others.is_measured]
     raw = np.where(is_measured, np.clip(raw, -1e3, 1e3), 0.0)
     z = raw / deviations
     kernel = posterior.kernel(np.r_[data.inputs, others.inputs])
     nearest = NearRows(kernel).find(kernel, _NEIGHBOURS, np.arange(len(z)))
     overall = median_abs_deviation(z[is_measured], scale="normal")
+    if np.any(data.is_measured & ~is_measured[: len(data)]):
+        # The rows beside a pile are one long tail, whose middle says little of its reach.
+        overall = np.quantile(np.abs(z[is_measured]), 0.9) / 1.645
     # Half of the absolute values of a standard normal lie below 0.6745.
     local = np.median(np.abs(z[nearest]), axis=1) / 0.6745
     standard = z / np.maximum(np.maximum(overall, local), 1e-3)
-    y = np.clip(posterior.warp.forward(np.r_[data.y, others.y]), -1e3, 1e3)
+    y = np.clip(warp.forward(np.r_[data.y, others.y]), -1e3, 1e3)
     in_y = raw / (median_abs_deviation(y[is_measured], scale="normal") or 1.0)
     residuals = y - posterior.model.mean.at(posterior.values, np.r_[data.design, others.design])
     is_supported = _is_supported(raw, residuals, nearest)
@@ -107,9 +137,9 @@ def _errors(posterior: Posterior, others: Observations) -> Errors:
 
 def _is_supported(errors: Array, residuals: Array, nearest: Array) -> Array:
     """The nearest row must depart clearly from those around, by a third of the row's own error."""
-    departures = residuals - np.median(residuals[nearest], axis=1)
-    clear = _GROSS_IN_Y * median_abs_deviation(departures, scale="normal")
-    return np.sign(errors) * departures[nearest[:, 0]] > np.maximum(clear, np.abs(errors) / 3)
+    gaps = residuals - np.median(residuals[nearest], axis=1)
+    clear = _CLEAR * median_abs_deviation(gaps, scale="normal")
+    return np.sign(errors) * gaps[nearest[:, 0]] > np.maximum(clear, np.abs(errors) / 3)
 
 
 def _chances(errors: Errors) -> Array:
@@ -149,29 +179,45 @@ class WildRows(NamedTuple):
     is_gross: bool
 
 
-def find_wild_rows(pilot: Pilot, sample: Sample, refit: Callable[[Sample], Pilot]) -> WildRows:
+def _errors_given(pilot: Pilot, sample: Sample, is_wild: Array) -> tuple[Errors, Observations]:
+    """Those of the rows that the pilot has and then of the wild ones; and the latter rows."""
+    fitted = pilot.setup.fitted
+    gaussian = replace(fitted, model=replace(fitted.model, knots=None))
+    likelihood = None if pilot.rows is None else gaussian.likelihood(pilot.best.values, None)
+    wild = fitted.data.take(np.arange(0))
+    if is_wild.any():
+        wild = observations(fitted.model, sample.take(np.flatnonzero(is_wild)))
+    return _errors(_posterior(pilot, likelihood), wild), wild
+
+
+def find_wild_rows(
+    pilot: Pilot, sample: Sample, suspects: Array, refit: Callable[[Sample], Pilot]
+) -> WildRows:
     """`pilot` is the fit to the whole sample, and `refit` makes one to a part of it."""
+    whole = pilot
     design = np.c_[np.ones(len(sample.y)), pilot.setup.fitted.data.design]
-    is_wild = np.zeros(len(sample.y), dtype=bool)
+    is_wild = suspects & ~_is_needed(design, suspects)
+    chances = is_wild.astype(float)
     for n_rounds in range(_MOST_ROUNDS + 1):
-        fitted = pilot.setup.fitted
-        gaussian = replace(fitted, model=replace(fitted.model, knots=None))
-        likelihood = None if pilot.rows is None else gaussian.likelihood(pilot.best.values, None)
-        wild = fitted.data.take(np.arange(0))
-        if is_wild.any():
-            wild = observations(fitted.model, sample.take(np.flatnonzero(is_wild)))
-        errors = _errors(_posterior(pilot, likelihood), wild)
-        chances = np.empty(len(is_wild))
-        chances[np.argsort(is_wild, kind="stable")] = _chances(errors)
-        now_wild = (chances > 0.5) & ~_is_needed(design, chances > 0.5)
-        # The last few doubtful rows are not worth another fit.
-        n_changed = np.count_nonzero(now_wild != is_wild)
-        if n_changed <= 0.1 * is_wild.sum() or n_rounds == _MOST_ROUNDS:
+        pilot = refit(sample.take(np.flatnonzero(~is_wild))) if is_wild.any() else whole
+        errors, wild = _errors_given(pilot, sample, is_wild)
+        now = np.empty(len(is_wild))
+        now[np.argsort(is_wild, kind="stable")] = _chances(errors)
+        now[_is_needed(design, now > 0.5)] = 0.0
+        # The last few doubtful rows are not worth another fit. They keep their earlier chances.
+        has_changed = (now > 0.5) != is_wild
+        is_settled = has_changed.sum() <= 0.1 * is_wild.sum() and not np.any(
+            has_changed & (now > 0.99)
+        )
+        if is_settled or n_rounds == _MOST_ROUNDS:
+            chances = np.where(has_changed, chances, now)
             break
-        is_wild = now_wild
-        pilot = refit(sample.take(np.flatnonzero(~is_wild)))
+        chances = now
+        is_wild = now > 0.5
     is_gross = bool(is_wild.any()) and errors.has_gross(_GROSS)
-    return WildRows(pilot, is_wild, chances, errors.raw[len(fitted.data) :], is_gross)
+    # The law of a wild error is on the working scale, whose warp turns straight.
+    raw = _posterior(pilot).errors(wild.places, wild)[0] if len(wild) else np.empty(0)
+    return WildRows(pilot, is_wild, chances, np.clip(raw, -1e3, 1e3), is_gross)
 
 
 def _is_needed(design: Array, is_dropped: Array) -> Array:
@@ -184,7 +230,7 @@ def _is_needed(design: Array, is_dropped: Array) -> Array:
 def can_have_wild_rows(setup: Setup, sample: Sample) -> bool:
     """Not if the rows are few or constant, or if a nugget of 0 has merged some."""
     data = setup.fitted.data
-    y = data.y[data.is_measured]
+    y = data.y[_counts_for_spread(data)]
     return len(y) >= _FEWEST_ROWS and np.ptp(y) > 0 and len(data) == len(sample.y)
 
 

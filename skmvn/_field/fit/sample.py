@@ -1,6 +1,7 @@
 """The arguments of ``fit``, read and checked."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,7 +68,11 @@ def _read_time(settings: Settings, table: Table, taken: set[int]) -> int | None:
     if time is None:
         free = [k for k in range(table.shape[1]) if k not in taken]
         dates = [k for k in free if table.columns[k].kind == "date" and np.ptp(table.floats(k))]
-        return dates[0] if settings.chooses_terms and len(dates) == 1 < len(free) else None
+        if not (settings.finds_time and len(dates) == 1 < len(free)):
+            return None
+        # This refuses the options that cannot go with time.
+        replace(settings, time=table.header[dates[0]])
+        return dates[0]
     if not np.ptp(table.select([time]).refuse_text().numbers()):
         raise ValueError(
             f"time={settings.time!r} is {table.columns[time].values[0]} in every row, so nothing "

@@ -41,9 +41,9 @@ _SKETCH_NEIGHBOURS = 10
 _MOST_EXPENSIVE_ROWS = 10_000
 #: Beyond so many labels or counts, the search takes them in independent blocks.
 _FEW_COUNTS = 600
-#: The rows of such a block. The terms of a sum are told apart in larger ones, at the last stage.
+#: The rows of such a block. It takes larger ones to tell the field from covariates.
 _BLOCK_ROWS = 320
-_BLOCK_ROWS_OF_SUM = 640
+_BLOCK_ROWS_WITH_COVARIATES = 640
 #: Enough evaluations to see which mode a start leads to.
 _TRIAL_EVALS = 7
 #: An evaluation of the global search takes about so many, where an observation law needs EP.
@@ -177,9 +177,8 @@ class Search:
         data = self._subset(_MOST_EXPENSIVE_ROWS) if is_sum or self.is_blocked else self.data
         if not self.is_blocked or self.settings.approximation == "dense":
             likelihood = self._likelihood(data, best.values)
-        elif is_sum or data is not best.objective.likelihood.data:
-            size = _BLOCK_ROWS_OF_SUM if is_sum else _BLOCK_ROWS
-            likelihood = self._in_blocks(data, best.values, size)
+        elif data is not best.objective.likelihood.data:
+            likelihood = self._in_blocks(data, best.values)
         else:
             return [best]
         return [best.moved_to(likelihood).polished(self._max_evals)]
@@ -203,13 +202,14 @@ class Search:
         dense = replace(self.algebra, approximation="dense")
         return likelihood_of(with_few_knots(self.model, data, size // 2), data, dense, near, 1)
 
-    def _in_blocks(self, data: Observations, near: Values, size: int) -> Likelihood:
+    def _in_blocks(self, data: Observations, near: Values) -> Likelihood:
+        size = _BLOCK_ROWS_WITH_COVARIATES if self.model.mean.names else _BLOCK_ROWS
         blocks = replace(self.algebra, approximation="blocks", n_neighbors=size - 1)
         return likelihood_of(self.model, data, blocks, near, self.settings.n_jobs)
 
     def _sketch(self, near: Values) -> Likelihood:
         if self.is_blocked:
-            return self._in_blocks(self._subset(SKETCH_ROWS), near, _BLOCK_ROWS)
+            return self._in_blocks(self._subset(SKETCH_ROWS), near)
         count = min(self.algebra.n_neighbors, _SKETCH_NEIGHBOURS)
         sparse = replace(self.algebra, approximation="vecchia", n_neighbors=count)
         data = self._subset(SKETCH_ROWS)

@@ -89,7 +89,6 @@ def _without_idle_warp(pilot: Pilot, sample: Sample, counter: Counter) -> Pilot:
     curve = fitted.model.warp.curve
     if not (fitted.model.mean.names and curve and curve.is_fitted) or pilot.best.value == -math.inf:
         return pilot
-    # Twice the gain is the square of the estimate's distance from 1, in standard errors.
     setup = set_up(replace(pilot.setup.settings, holds_power=True), sample, fitted.seed)
     trial = Pilot.on_rows(setup, counter, pilot.rows, (pilot.best.values | {"power": 1.0},))
     return pilot if pilot.best.log_likelihood - trial.best.log_likelihood > _LEAST_GAIN else trial

@@ -63,6 +63,8 @@ class Settings:
     station_offsets: bool = False
     #: Whether a Box-Cox power is held at 1. Only the choice of terms sets it.
     holds_power: bool = False
+    #: Whether a lone column of dates is the time. It is where any term is "auto".
+    finds_time: bool = False
     drift: str = "constant"
     anisotropy: str | None = None
     warp: str | None = None
@@ -81,6 +83,7 @@ class Settings:
     def of(cls, estimator: object) -> "Settings":
         names = [field.name for field in fields(cls) if hasattr(estimator, field.name)]
         settings = cls(**{n: getattr(estimator, n) for n in names}, is_skewed="knots" in names)
+        settings = replace(settings, finds_time=settings.chooses_terms)
         if not (settings.kernel or settings.params or settings.bounds) and settings.optimizer:
             return settings
         # The user has a model in mind, so nothing is chosen for them.

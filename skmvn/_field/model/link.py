@@ -1,7 +1,7 @@
 """The link from a probability or a rate to the working scale, in the place of a warp."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,11 @@ from skmvn._field.model.part import Part, RowTerm
 from skmvn._field.model.warp import FittedWarp, Warp
 from skmvn._field.parameters import Values
 from skmvn._law.families import FAMILIES, Family
+from skmvn._law.transformed import Transform
 
+#: Nearer to 1 than this, floats are too sparse to keep a chance's link. It is then taken as 1.
+_ALL_BUT = 1 - 1e-12
+#: The standard deviations of the priors in `LinkPrior`.
 _LOG_SCALE_SD = 0.7
 _LOG_AXIS_SD = 0.7
 
@@ -44,15 +48,37 @@ class Link(Warp):
 @dataclass(frozen=True)
 class _FittedLink(FittedWarp):
     family: Family
+    #: For a rate with no upper limit: each site's link, above which it follows its tangent.
+    tops: Array | None = None
+
+    def _tops_for(self, values: Any) -> Array:
+        assert self.tops is not None
+        return self.tops[:, None] if np.ndim(values) == 2 else self.tops
+
+    def straight_above(self, highest: Array) -> Transform:
+        return replace(self, tops=highest + self.warp.level)
+
+    def take(self, rows: Array) -> Transform:
+        return self if self.tops is None else replace(self, tops=self.tops[rows])
 
     def forward(self, y: Any) -> Array:
-        return self.family.link(y) - self.warp.level
+        u = self.family.link(np.minimum(y, _ALL_BUT * self.family.high))
+        if self.tops is not None:
+            tops = self._tops_for(y)
+            u = np.where(u > tops, tops + y * np.exp(-tops) - 1, u)
+        return u - self.warp.level
 
     def inverse(self, z: Array) -> Array:
-        return self.family.inverse(z + self.warp.level)
+        u = z + self.warp.level
+        if self.tops is not None:
+            tops = self._tops_for(z)
+            return np.exp(np.minimum(u, tops)) * (1 + np.maximum(u - tops, 0))
+        rate = self.family.inverse(u)
+        return np.where(rate < _ALL_BUT * self.family.high, rate, self.family.high)
 
     def log_slope(self, y: Array) -> Array:
-        return self.family.log_slope(y)
+        slope = self.family.log_slope(y)
+        return slope if self.tops is None else np.maximum(slope, -self._tops_for(y))
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from skmvn._core.geography import unwrap_longitudes
 from skmvn._core.typing import Array
@@ -44,8 +45,9 @@ class Mean(Part):
     #: The numbers of the terms that are tamed, so that no row has great leverage; and how.
     tamed: tuple[int, ...] = ()
     tamings: tuple[Taming, ...] = ()
-    #: Of a normal prior about 0 on "coef" and the centred constant, where they are solved for.
-    prior_sd: float = math.inf
+    #: With a link: the standard deviations of normal priors about 0, on the centred constant and
+    #: on each term's coefficient. They apply where those are solved for.
+    prior_sds: Array | None = None
 
     @classmethod
     def of(
@@ -194,13 +196,19 @@ class Mean(Part):
             return np.column_stack([np.ones(len(design)), design])
         return design + self._offset
 
+    def with_prior(self, terms: Array, sd: float) -> "Mean":
+        """That `sd` for a standard deviation of each term, or for the step of one of two values."""
+        units = [np.ptp(own) if len(np.unique(own)) == 2 else own.std() for own in terms.T]
+        return replace(self, prior_sds=sd / np.array([1.0, *units]))
+
     def prior_rows(self, values: Values, with_location: bool) -> Array:
         """The prior, as whitened rows of [r, F] that observe 0. A flat one has no rows."""
-        current = values.get("coef", np.empty(0))
-        if with_location:
-            current = np.r_[values["location"] + self._offset @ current, current]
-        rows = np.column_stack([-current, np.eye(len(current))]) / self.prior_sd
-        return rows if self.prior_sd < math.inf else rows[:0]
+        coef = values.get("coef", np.empty(0))
+        if self.prior_sds is None:
+            return np.empty((0, 1 + with_location + len(coef)))
+        current = np.r_[values["location"] + self._offset @ coef, self.basis @ coef]
+        rows = np.column_stack([-current, block_diag(1.0, self.basis)]) / self.prior_sds[:, None]
+        return rows if with_location else np.delete(rows[1:], 1, axis=1)
 
     def moved(self, values: Values, step: Array, with_location: bool) -> Values:
         """The values after a step in "coef", preceded `with_location` by one in the constant."""

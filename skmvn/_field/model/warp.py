@@ -151,6 +151,11 @@ class FittedWarp:
     def take(self, rows: Array) -> Transform:
         return self
 
+    def unbounded(self) -> "FittedWarp":
+        """With a curve that never turns straight above."""
+        curve = self.warp.curve
+        return replace(self, warp=replace(self.warp, curve=curve and replace(curve, top=math.inf)))
+
     def straight_above(self, highest: Array) -> Transform:
         """With its curve on a tangent above each site's `highest`, which is in working units."""
         curve = self.warp.curve

@@ -15,7 +15,6 @@ from skmvn._core.typing import Array
 from skmvn._field.model.observations import Places
 from skmvn._field.predict.law import FieldLaw
 from skmvn._field.predict.posterior import Posterior
-from skmvn._field.predict.simulation import simulate
 from skmvn._law.excess import JointExcess
 from skmvn._law.protocol import Law
 
@@ -25,6 +24,8 @@ MarginalsAt = Callable[[Places, Array | None], Law]
 
 class CopulaLaw(FieldLaw):
     """y_i = F_i^-1(Phi(z_i)), with F_i the mixture at site i, and z the standardised errors."""
+
+    _has_gaussian_knots = True
 
     def __init__(
         self, mode: Posterior, places: Places, noise: Array | None, marginals_at: MarginalsAt
@@ -50,11 +51,13 @@ class CopulaLaw(FieldLaw):
         base = signs * self.scores(threshold, sign)[index] * deviations
         return JointExcess(base, cov, rounding, np.empty((len(base), 0))).signed(signs)
 
-    def _conditional_sample(self, count: int, seed: int) -> Array:
-        mode = self._mode
-        fields = simulate(mode, self._places, count, seed, conditional=True, is_gaussian=True)
-        mean, variance = mode.moments(self._places)
+    def _observe(self, fields: Array, seed: int) -> tuple[Array, Law]:
+        mean, variance = self._mode.moments(self._places)
         variance = variance + self._add_noise(fields, mean, seed)
+        fields -= mean[:, None]
         # Where the variance is only rounding, so is the departure from the mean.
-        scores = (fields - mean[:, None]) / np.sqrt(np.maximum(variance, 1e-14))[:, None]
-        return self.by_chunks(lambda law, rows: law.at_many_scores(scores[rows]))
+        fields /= np.sqrt(np.maximum(variance, 1e-14))[:, None]
+        if len(self._chunks(needs_shape=True)) > 1:
+            return self.by_chunks(lambda law, rows: law.at_many_scores(fields[rows])), self
+        marginals = self._chunk_law(needs_shape=True)
+        return marginals.at_many_scores(fields), marginals

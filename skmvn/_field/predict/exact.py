@@ -10,7 +10,6 @@ from skmvn._field.model.observations import Places
 from skmvn._field.predict.knot_mixture import MixtureLaw, group_laws, grouped, knot_shape
 from skmvn._field.predict.law import FieldLaw
 from skmvn._field.predict.posterior import RESOLUTION, Posterior
-from skmvn._field.predict.simulation import simulate
 from skmvn._law.ensemble import Ensemble
 from skmvn._law.excess import JointExcess
 from skmvn._law.protocol import Law
@@ -71,12 +70,11 @@ class ExactLaw(FieldLaw):
         excess = JointExcess(base, cov, part._rounding(), loadings, mode.draws())
         return excess.signed(np.broadcast_to(sign, self.size)[index])
 
-    def _conditional_sample(self, count: int, seed: int) -> Array:
+    def _observe(self, fields: Array, seed: int) -> tuple[Array, Law]:
         mode = self._mode
-        fields = simulate(mode, self._places, count, seed, conditional=True, is_gaussian=False)
         # The mean only sets the warp's slope for known noise.
         mean = np.zeros(self.size)
         if self._noise is not None and self._noise.any():
             mean = mode.moments(self._places)[0]
         self._add_noise(fields, mean, seed)
-        return mode.warp.inverse(fields)
+        return mode.warp.inverse(fields), self

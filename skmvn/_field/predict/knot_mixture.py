@@ -67,31 +67,34 @@ def group_laws(
 
 @dataclass
 class MixtureLaw(Law):
-    """``mean + loadings @ (x - E[x]) + deviation * N(0, 1)``; the middle has variance `spread`."""
+    """``centre + loadings @ (x - E[x]) + deviation * N(0, 1)``.
 
-    mean: Array
+    The middle term has the variance `spread`.
+    """
+
+    centre: Array
     deviation: Array
     loadings: Array
     spread: Array
     draws: Draws
 
     def __post_init__(self) -> None:
-        self.size = len(self.mean)
+        self.size = len(self.centre)
 
     @cached_property
     def _centres(self) -> Array:
         return knot_shape(self.loadings, self.draws) * np.sqrt(self.spread)[:, None]
 
     def moments(self) -> tuple[Array, Array]:
-        return self.mean, np.sqrt(self.deviation**2 + self.spread)
+        return self.centre, np.sqrt(self.deviation**2 + self.spread)
 
     def at_scores(self, scores: Array) -> Array:
         out = np.outer(self.moments()[1], scores)
         _fill_quantiles(self._centres, self.deviation, ndtr(-np.abs(scores)), scores > 0, out)
-        return self.mean[:, None] + out
+        return self.centre[:, None] + out
 
     def chance(self, threshold: Any, sign: float) -> Array:
-        return _mixture_cdf(-sign * self._centres, self.deviation, sign * (self.mean - threshold))
+        return _mixture_cdf(-sign * self._centres, self.deviation, sign * (self.centre - threshold))
 
     def log_density(self, y: Array) -> Array:
         """The mean over the draws, with each site's most influential knot integrated exactly.
@@ -105,7 +108,7 @@ class MixtureLaw(Law):
         weight = self.loadings[np.arange(len(knot)), knot][:, None]
         centre = draws.conditional_mean[knot]
         spread = 1 / draws.conditional_precision[knot]
-        gap = (y - self.mean + self.loadings @ draws.mean)[:, None] - self.loadings @ draws.fixed
+        gap = (y - self.centre + self.loadings @ draws.mean)[:, None] - self.loadings @ draws.fixed
         gap += weight * (draws.fixed[knot] - centre)
         total = variance + weight**2 * spread
         room = centre - draws.box.lower[knot, None]

@@ -6,7 +6,7 @@ what they share. Sites are taken in chunks, so that memory does not grow with th
 
 import copy
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -17,14 +17,17 @@ from skmvn._core.runtime import child_seed
 from skmvn._core.typing import Array
 from skmvn._field.model.observations import Places
 from skmvn._field.predict.posterior import Posterior
-from skmvn._field.predict.simulation import simulate
+from skmvn._field.predict.simulation import simulate_posterior, simulate_prior
 from skmvn._law.copula import SCORES, copula_covariance
 from skmvn._law.excess import rounding_of
-from skmvn._law.protocol import Law
+from skmvn._law.protocol import DrawnChunk, Law
+from skmvn._linalg.ordering import scattered_order
 from skmvn._linalg.sources import Covariance, NoisyCovariance, UpdatedCovariance
 
 #: The numbers that one site takes in a quadrature through the warp.
 _QUADRATURE_NUMBERS = 256
+#: The sites that `FieldLaw.draw_chunks` draws jointly. The others are drawn given those.
+_MOST_ANCHORS = 12_000
 
 
 class FieldLaw(Law):
@@ -32,6 +35,8 @@ class FieldLaw(Law):
 
     #: Whether y's mean and variance are a linear map of those of the mode's posterior.
     _is_linear = False
+    #: Whether draws take the knots as normal, because the marginals supply their shape.
+    _has_gaussian_knots = False
 
     def __init__(self, mode: Posterior, places: Places, noise: Array | None) -> None:
         self._mode = mode
@@ -63,9 +68,6 @@ class FieldLaw(Law):
         return np.concatenate(
             [ask(self._take(rows)._chunk_law(needs_shape), rows) for rows in chunks]
         )
-
-    def mean(self) -> Array:
-        return self.moments()[0]
 
     def moments(self) -> tuple[Array, Array]:
         table = self.by_chunks(lambda law, rows: np.column_stack(law.moments()), needs_shape=False)
@@ -131,14 +133,30 @@ class FieldLaw(Law):
         work = f"n_samples={count:,} at {self.size:,} sites"
         check_memory(size * (32.0 * count + 1500), mode.max_memory, work, "Draw fewer at a time")
         if conditional:
-            return self._conditional_sample(count, seed)
-        fields = simulate(mode, self._places, count, seed, conditional=False, is_gaussian=False)
+            fields = np.empty((self.size, count))
+            for rows, own in self._simulate(np.arange(self.size), count, seed):
+                fields[rows] = own
+            return self._observe(fields, seed)[0]
+        fields = simulate_prior(mode, self._places, count, seed)
         self._add_noise(fields, mode.model.mean.at(mode.values, self._places.design), seed)
         return mode.warp.inverse(fields)
 
+    def draw_chunks(self, count: int, seed: int) -> Iterator[DrawnChunk]:
+        mode = self._mode
+        anchors = np.sort(scattered_order(self.size)[:_MOST_ANCHORS])
+        work = f"n_samples={count:,} with {len(mode.data):,} training rows"
+        n_floats = (2 * len(anchors) + 4 * len(mode.data)) * count
+        check_memory(8.0 * n_floats, mode.max_memory, work, "Draw fewer")
+        for number, (rows, fields) in enumerate(self._simulate(anchors, count, seed)):
+            yield DrawnChunk(rows, *self._take(rows)._observe(fields, child_seed(seed, 2, number)))
+
+    def _simulate(self, anchors: Array, count: int, seed: int) -> Iterator[tuple[Array, Array]]:
+        is_gaussian = self._has_gaussian_knots
+        return simulate_posterior(self._mode, self._places, anchors, count, seed, is_gaussian)
+
     @abstractmethod
-    def _conditional_sample(self, count: int, seed: int) -> Array:
-        """Whole fields given the data, of shape (n_sites, count)."""
+    def _observe(self, fields: Array, seed: int) -> tuple[Array, Law]:
+        """Turn the mode's noise-free `fields`, which it overwrites, into y. Also the marginals."""
 
     def _add_noise(self, fields: Array, mean: Array, seed: int) -> Array:
         """Add a draw of the noise to `fields` in place, and return its variance at each site."""

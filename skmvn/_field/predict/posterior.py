@@ -116,6 +116,12 @@ class Posterior:
         total_variance = float(np.var(self.warp.forward(self.data.y)))
         return CategoryPrior(mean, self.data.design, trend[:-1] - trend[-1], total_variance)
 
+    def unseen_factor(self, places: Places) -> Array:
+        """A matrix whose outer product is the covariance that new categories add."""
+        return (
+            np.empty((len(places), 0)) if places.unseen is None else self.categories.factor(places)
+        )
+
     def trend(self, places: Places, effects: Array) -> Array:
         """The field's mean at any number of sites, for each column of the effects."""
         mean = self.model.mean.at(self.values, places.design)
@@ -253,8 +259,7 @@ class Posterior:
             pieces.append((self.mean(part, plan), *self._effect_errors(part, plan)))
         mean, low_rank, loadings = map(np.concatenate, zip(*pieces, strict=True))
         cov = self.kriging.error_covariance(places.inputs)
-        if places.unseen is not None:
-            low_rank = np.hstack([low_rank, self.categories.factor(places)])
+        low_rank = np.hstack([low_rank, self.unseen_factor(places)])
         if low_rank.size:
             cov = UpdatedCovariance(cov, low_rank[:, :0], low_rank)
         if self.outside:

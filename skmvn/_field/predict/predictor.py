@@ -18,7 +18,7 @@ from skmvn._field.predict.knot_mixture import KnotGroups, group_laws, grouped, k
 from skmvn._field.predict.law import FieldLaw
 from skmvn._field.predict.local_scale import UNIFORM, Roughness, choose_local_scale
 from skmvn._field.predict.posterior import NO_NOISE, Posterior
-from skmvn._field.predict.upper_tail import tail_warp
+from skmvn._field.predict.upper_tail import has_rate_tail, rate_link, tail_warp
 from skmvn._law.counts import NormalMixture
 from skmvn._law.ensemble import Ensemble
 from skmvn._normal.student import Tails
@@ -52,7 +52,8 @@ class Predictor:
         if knots and (needed := knots.covering(places)) is not knots:
             return self._with_knots(needed).law(places, noise)
         has_own_errors = fitted.model.law.noise_mixture(fitted.values) is not None
-        if fitted.members or fitted.local or fitted.thinned or has_own_errors:
+        is_mixture = fitted.members or fitted.local or fitted.thinned or has_own_errors
+        if is_mixture or has_rate_tail(fitted):
             return CopulaLaw(self.mode, places, noise, self._mixture)
         return ExactLaw(self.mode, places, noise)
 
@@ -118,7 +119,11 @@ class Predictor:
             for k, (variance, chance) in enumerate(zip(variances, chances, strict=True)):
                 is_regular += [k < n_regular] * len(groups.shares)
                 noisy = marginals.plus(variance)
-                laws += group_laws(noisy, own_groups, tails, tail_warp(member, noisy, local, tails))
+                if has_rate_tail(self.fitted):
+                    warp = rate_link(member, noisy)
+                else:
+                    warp = tail_warp(member, noisy, local, tails)
+                laws += group_laws(noisy, own_groups, tails, warp)
                 weights.append(weight * chance * groups.shares)
         return Ensemble(laws, np.concatenate(weights), np.array(is_regular))
 

@@ -1,12 +1,22 @@
 """Draws of whole fields."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from skmvn._core.parallel import chunks
 from skmvn._core.runtime import child_seed
 from skmvn._core.typing import Array
 from skmvn._field.model.observations import Places
 from skmvn._field.predict.posterior import Posterior
+from skmvn._field.solvers.local_kriging import LocalKriging
 from skmvn._linalg.draws import draw_gaussian
+from skmvn._linalg.sparse_rows import combine_rows
+
+#: The anchors on which each other site is conditioned.
+_NEIGHBOURS = 16
+#: The sites times the draws in one chunk.
+_CHUNK_VALUES = 2**21
 
 
 def _effects(
@@ -25,41 +35,75 @@ def _effects(
     return np.r_[effects.step(x) + scatter, x]
 
 
-def simulate(
-    posterior: Posterior,
-    places: Places,
-    count: int,
-    seed: int,
-    conditional: bool,
-    is_gaussian: bool,
+def _outside_share(
+    posterior: Posterior, places: Places, count: int, rng: np.random.Generator
 ) -> Array:
-    """Noise-free fields of shape (n_sites, count), in working units.
+    if not posterior.outside:
+        return np.zeros((len(places), 1))
+    return draw_gaussian(posterior.outside.covariance(places), count, rng)
+
+
+def simulate_prior(posterior: Posterior, places: Places, count: int, seed: int) -> Array:
+    """Noise-free fields that the data do not condition, in working units; shape (n_sites, count).
 
     Gaussian draws are multiplied by the sign of y's skewness, so that -y gives their mirror images.
     """
     rng = np.random.default_rng(seed)
+    x = posterior.knots.draw(count, rng) if posterior.knots else np.empty((0, count))
+    effects = np.r_[np.zeros((len(posterior.effects.root), count)), x]
+    gaussian = _outside_share(posterior, places, count, rng)
+    factor = posterior.unseen_factor(places)
+    gaussian = gaussian + factor @ rng.standard_normal((factor.shape[1], count))
+    gaussian += draw_gaussian(posterior.kernel(places.inputs), count, rng)
+    return posterior.trend(places, effects) + posterior.data.skew_sign * gaussian
+
+
+def simulate_posterior(
+    posterior: Posterior, places: Places, anchors: Array, count: int, seed: int, is_gaussian: bool
+) -> Iterator[tuple[Array, Array]]:
+    """Like `simulate_prior`, but given the data. It yields chunks of sites, and their fields.
+
+    A free draw is corrected by the kriging of its misfit (Journel and Huijbregts 1978). That draw
+    is joint at the training rows and at the sites `anchors`. Each other site is drawn given its
+    nearest among those, so that memory does not grow with their number.
+    """
+    rng = np.random.default_rng(seed)
     data = posterior.data
-    sites = places.sites
-    if conditional:
-        effects = _effects(posterior, count, seed, rng, is_gaussian)
-    else:
-        x = posterior.knots.draw(count, rng) if posterior.knots else np.empty((0, count))
-        effects = np.r_[np.zeros((len(posterior.effects.root), count)), x]
-    fields = posterior.trend(places, effects)
-    if posterior.outside:
-        fields += data.skew_sign * draw_gaussian(posterior.outside.covariance(places), count, rng)
-    if places.unseen is not None:
-        factor = posterior.categories.factor(places)
-        fields += data.skew_sign * factor @ rng.standard_normal((factor.shape[1], count))
-    if not conditional:
-        return fields + data.skew_sign * draw_gaussian(posterior.kernel(places.inputs), count, rng)
-    # A free draw, corrected by the kriging of its misfit (Journel and Huijbregts 1978).
-    prior = draw_gaussian(posterior.kernel(np.r_[data.inputs, places.inputs]), count, rng)
-    observed, free = np.split(prior, [len(data)])
-    observed += np.sqrt(posterior.noise)[:, None] * rng.standard_normal(observed.shape)
-    misfit = posterior.residuals(effects) - data.skew_sign * observed
+    effects = _effects(posterior, count, seed, rng, is_gaussian)
+    outside = _outside_share(posterior, places.take(anchors), count, rng)
+    factor = posterior.unseen_factor(places)
+    unseen = rng.standard_normal((factor.shape[1], count))
+    inputs = np.r_[data.inputs, places.inputs[anchors]]
+    free = draw_gaussian(posterior.kernel(inputs), count, rng)
+    noise = np.sqrt(posterior.noise)[:, None] * rng.standard_normal((len(data), count))
+    misfit = posterior.residuals(effects) - data.skew_sign * (free[: len(data)] + noise)
+    del noise
     interpolate = posterior.kriging.interpolator(lambda rows: misfit[rows])
-    for part in posterior.chunks(len(sites), count):
-        plan = posterior.kriging.plan(places.inputs[part])
-        fields[part] += data.skew_sign * free[part] + interpolate(plan)
-    return fields
+    free[len(data) :] += outside
+
+    def corrected(rows: Array, gaussian: Array) -> tuple[Array, Array]:
+        own = places.take(rows)
+        if len(unseen):
+            gaussian += factor[rows] @ unseen
+        gaussian *= data.skew_sign
+        gaussian += posterior.trend(own, effects)
+        for part in posterior.chunks(len(rows), count):
+            gaussian[part] += interpolate(posterior.kriging.plan(own.inputs[part]))
+        return rows, gaussian
+
+    for part in chunks(len(anchors), _CHUNK_VALUES // count):
+        yield corrected(anchors[part], free[len(data) :][part].copy())
+    others = np.setdiff1d(np.arange(len(places)), anchors)
+    if not len(others):
+        return
+    # Under a kernel of several terms, the neighbours are chosen greedily.
+    is_greedy = len(posterior.kernel(inputs[:1]).embeddings) > 1
+    near = LocalKriging(inputs, posterior.kernel, np.zeros(len(inputs)), _NEIGHBOURS, is_greedy)
+    for part in chunks(len(others), _CHUNK_VALUES // count):
+        weights, variances = near.plan(places.inputs[others[part]])
+        layout = (
+            np.reshape(array, (len(variances), -1)) for array in (weights.data, weights.indices)
+        )
+        gaussian = rng.standard_normal((len(variances), count))
+        gaussian *= np.sqrt(np.maximum(variances, 0.0))[:, None]
+        yield corrected(others[part], gaussian + combine_rows(*layout, free))

@@ -1,6 +1,6 @@
-"""How far above a prediction a log-like warp is followed, where the tails are Student's.
+"""How far above a prediction a log-like warp, or a log link, is followed.
 
-Through an exponential those tails would have no mean, and any finite moments would be made of
+Through an exponential, Student's tails would have no mean, and any finite moments would be made of
 values far beyond the data. So at each site the warp turns straight, as soon as it can without
 making the far tail lighter than that of a normal distribution through the whole warp.
 """
@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from skmvn._core.typing import Array
-from skmvn._field.fitted import LocalScale
+from skmvn._field.fitted import Fitted, LocalScale
 from skmvn._field.model.warp import FittedWarp
 from skmvn._field.predict.posterior import RESOLUTION, Marginals, Posterior
 from skmvn._law.transformed import Transform
@@ -41,6 +41,23 @@ def tail_warp(
         return warp
     # With no local scale the tails are nearly normal, and only the moments must be kept finite.
     return warp.straight_above(np.maximum(centre + 4 * scale, warp.forward(member.data.y.max())))
+
+
+def has_rate_tail(fitted: Fitted) -> bool:
+    """Whether `rate_link` applies. With given parameters, the model is taken as it is."""
+    return fitted.data.counts is not None and fitted.model.warp.ceiling > 1 and fitted.is_maximum
+
+
+def rate_link(member: Posterior, marginals: Marginals) -> Transform:
+    """The log link, straight above both the largest rate in the data and the prediction's body.
+
+    Many zeros are fitted by a large variance of the log rate. That describes the lower tail; in the
+    upper one it would give means of millions.
+    """
+    reach = _FAR_SCORE * np.minimum(np.sqrt(marginals.error_variance), 1.0)
+    counts = member.data.counts[:, 0]
+    largest = member.warp.forward(member.data.y[counts > 0].max())
+    return member.warp.straight_above(np.maximum(marginals.mean + reach, largest))
 
 
 def _turning_point(warp: FittedWarp, least: Array, normal: Array, student: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The `Law` of a mean and a covariance that the user passes to `conservative_set`.
+"""The `Law` of a mean and a covariance from the user, or from their estimator's ``predict``.
 
 A posterior covariance is a prior less a product, so its rounding error is relative to the prior,
 and can make it indefinite. The prior is unknown here. So the error is measured, as the variance
@@ -78,7 +78,7 @@ def _measured_rounding(block: Array, variance: Array, mean_excess: Array, sites:
 class GivenLaw(StudentLaw):
     """N(mean, cov). The threshold and the sign only choose the sites at which cov is checked."""
 
-    def __init__(self, mean: Any, cov: Any, threshold: float, sign: float) -> None:
+    def __init__(self, mean: Any, cov: Any, threshold: Any, sign: float) -> None:
         if isinstance(cov, KernelCovariance):
             source, labels = read_covariance(cov)
         else:
