@@ -3,9 +3,11 @@
 The band's limits are the quantiles at Phi(-c) and Phi(c), for one normal score c. Each draw of the
 field has a least c at which it lies within the band, and the answer is the `confidence` quantile of
 those. To get a draw's c cheaply, the limits are linearised in c about a guess, which is moved until
-the answer is close to it.
+the answer is close to it. Where the draws are Gaussian and no limit is at an end of y's range, c is
+just a draw's largest standardised value.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -17,8 +19,9 @@ from skmvn._core.blas import single_threaded_blas
 from skmvn._core.parallel import chunks
 from skmvn._core.runtime import draw_seed
 from skmvn._core.typing import Array, RandomState
-from skmvn._events.curves import simulator_for
 from skmvn._events.request import N_STANDARD_ERRORS, Request, read_request
+from skmvn._events.simulators import LadderSimulator, LowRankSimulator, RankError, Simulator
+from skmvn._law.excess import JointExcess
 from skmvn._law.protocol import Law
 from skmvn._law.readers import check_joint_law, read_law
 from skmvn.engines._vecchia import Vecchia
@@ -29,8 +32,16 @@ _LINEAR_RANGE = 0.1
 _UNREACHABLE = 1e3
 #: The sites times the draws that a band aims to stay within.
 _MOST_VALUES = 2e7
-#: No site of a band is negligible, so beyond this many a dense factor would have a high rank.
-_MOST_LOW_RANK = 3000
+#: Above this rank, draws from a sparse factor are faster.
+_HIGHEST_RANK = 800
+
+
+def _simulator(excess: JointExcess, request: Request) -> Simulator:
+    """No site of a band is negligible, so unlike a set's its factor often has a high rank."""
+    try:
+        return LowRankSimulator(excess, request.seed, request.truncation_risk, _HIGHEST_RANK)
+    except RankError:
+        return LadderSimulator(excess, request.seed, Vecchia(max_neighbors=32), verbose=False)
 
 
 class _BandSearch:
@@ -41,25 +52,45 @@ class _BandSearch:
         self._request = request
         # Only the random part is drawn. With a base of 0, a factor's ordering favours no site.
         excess = replace(law.joint(0.0, 1.0), base=np.zeros(law.size))
-        if law.size > _MOST_LOW_RANK:
-            request = replace(request, engine=Vecchia(max_neighbors=32))
-        self._simulator = simulator_for(excess, request)
+        self.is_gaussian = excess.latent is None
+        self._simulator = _simulator(excess, request)
+
+    @property
+    def _n_draws(self) -> int:
+        """With an eighth of the draws a band is only about 1% wider, so a large one takes fewer."""
+        most = self._request.n_draws
+        return int(np.clip(_MOST_VALUES / self._law.size, most / 8, most))
+
+    def _order_statistic(self, scores: Array, n_standard_errors: float) -> float:
+        rank = int(binom.ppf(ndtr(n_standard_errors), len(scores), self._request.confidence))
+        return float(np.r_[np.sort(scores), np.inf][rank])
+
+    def _draws(self, n_draws: int) -> Iterator[tuple[slice, Array]]:
+        """Standardised draws in batches, for each factor. The same `n_draws` gives the same."""
+        for part in chunks(n_draws, max(2**20 // self._law.size, 256)):
+            for draws in self._simulator.draws_without_base(part.start, part.stop - part.start):
+                yield part, draws
+
+    def gaussian_score(self) -> float:
+        """c, where the draws are the normal scores themselves and any limit can be crossed."""
+        required = np.zeros(self._n_draws)
+        for part, draws in self._draws(self._n_draws):
+            np.abs(draws, out=draws)
+            draws += self._simulator.error_bound
+            required[part] = np.maximum(required[part], draws.max(axis=1))
+        return self._order_statistic(required, N_STANDARD_ERRORS)
 
     def find_score(self, low: float, high: float) -> float:
         """Find c between `low` and `high`: roughly with a pilot, and then with all the draws."""
-        request = self._request
-        guess = self._search(low, (low + high) / 2, high, request.n_pilot_draws // 4, 0.0)
-        # With an eighth of the draws a band is only about 1% wider, so a large one takes fewer.
-        n_draws = int(np.clip(_MOST_VALUES / self._law.size, request.n_draws / 8, request.n_draws))
-        return self._search(low, guess, high, n_draws, N_STANDARD_ERRORS)
+        guess = self._search(low, (low + high) / 2, high, self._n_draws // 16, 0.0)
+        return self._search(low, guess, high, self._n_draws, N_STANDARD_ERRORS)
 
     def _search(
         self, low: float, guess: float, high: float, n_draws: int, n_standard_errors: float
     ) -> float:
         """Find the order statistic of the draws' scores `n_standard_errors` above the quantile."""
-        rank = int(binom.ppf(ndtr(n_standard_errors), n_draws, self._request.confidence))
         while low < high:
-            score = np.r_[np.sort(self._required_scores(guess, n_draws)), np.inf][rank]
+            score = self._order_statistic(self._required_scores(guess, n_draws), n_standard_errors)
             if abs(score - guess) <= _LINEAR_RANGE:
                 return float(np.clip(score, low, high))
             # Outside the linear range, the score tells only on which side the answer lies.
@@ -71,19 +102,14 @@ class _BandSearch:
         return high
 
     def _required_scores(self, guess: float, n_draws: int) -> Array:
-        """For each draw, the least score at which the band holds it; accurate only near `guess`.
-
-        Every call with the same `n_draws` uses the same draws.
-        """
-        simulator = self._simulator
+        """For each draw, the least score at which the band holds it; accurate only near `guess`."""
         sides = {sign: self._linearise(guess, sign) for sign in (1, -1)}
         required = np.full(n_draws, -np.inf)
-        for part in chunks(n_draws, max(2**20 // self._law.size, 256)):
-            for draws in simulator.draws_without_base(part.start, part.stop - part.start):
-                for sign, (intercept, gain, cap) in sides.items():
-                    by_site = (draws * -sign + simulator.error_bound) * gain + intercept
-                    np.minimum(by_site, cap, out=by_site)
-                    required[part] = np.maximum(required[part], by_site.max(axis=1))
+        for part, draws in self._draws(n_draws):
+            for sign, (intercept, gain, cap) in sides.items():
+                by_site = (draws * -sign + self._simulator.error_bound) * gain + intercept
+                np.minimum(by_site, cap, out=by_site)
+                required[part] = np.maximum(required[part], by_site.max(axis=1))
         return required
 
     def _linearise(self, guess: float, sign: float) -> Array:
@@ -106,6 +132,23 @@ class _BandSearch:
         slope = np.where(is_crossable, rise / (2 * _LINEAR_RANGE), 1.0)
         intercept = narrow_score - np.minimum(narrow_base, _UNREACHABLE) / slope
         return np.array([intercept, 1 / slope, cap], np.float32)
+
+
+def _find_band(law: Law, request: Request) -> Array:
+    """Shape (n_sites, 2)."""
+    risk = (1 - request.confidence) / 2
+    # Bonferroni's score always holds, and sampling can only lower it.
+    score = -ndtri(risk / law.size)
+    if law.size > 1 and request.can_sample:
+        search = _BandSearch(law, request)
+        if search.is_gaussian:
+            score = float(np.clip(search.gaussian_score(), -ndtri(risk), score))
+            band = law.at_scores(np.array([-score, score]))
+            # Limits that share an extreme lie on an end of y's range, which no draw can cross.
+            if np.sum(band == band.min()) + np.sum(band == band.max()) <= 2:
+                return band
+        score = search.find_score(-ndtri(risk), score)
+    return law.at_scores(np.array([-score, score]))
 
 
 def simultaneous_band(
@@ -154,10 +197,5 @@ def simultaneous_band(
     check_joint_law(estimator, is_fitted=True)
     with single_threaded_blas():
         law = read_law(estimator, X, include_noise=include_noise)
-        # Bonferroni's score always holds, and sampling can only lower it.
-        score = -ndtri((1 - confidence) / 2 / law.size)
-        if law.size > 1 and request.can_sample:
-            pointwise_score = -ndtri((1 - confidence) / 2)
-            score = _BandSearch(law, request).find_score(pointwise_score, score)
-        lower, upper = law.at_scores(np.array([-score, score])).T
+        lower, upper = _find_band(law, request).T
     return lower.copy(), upper.copy()

@@ -15,14 +15,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import betaincinv, ndtr
 
-from skmvn._core.checks import DEFAULT_MAX_MEMORY
+from skmvn._core.checks import DEFAULT_MAX_MEMORY, check_memory
 from skmvn._core.parallel import Workers, chunks
 from skmvn._core.result import Probability
 from skmvn._core.runtime import Progress, child_seed
 from skmvn._core.typing import Array
 from skmvn._events.joint import joint_probability
 from skmvn._events.request import N_STANDARD_ERRORS, Request
-from skmvn._events.simulators import LadderSimulator, LowRankSimulator, Simulator, is_rough
+from skmvn._events.simulators import (
+    LadderSimulator,
+    LowRankSimulator,
+    RankError,
+    Simulator,
+    is_rough,
+)
 from skmvn._law.excess import JointExcess
 from skmvn.engines._auto import Auto
 from skmvn.engines._base import Engine
@@ -65,7 +71,14 @@ def simulator_for(excess: JointExcess, request: Request) -> Simulator:
         engine = Vecchia(max_neighbors=64, max_memory=max_memory)
     if isinstance(engine, SamplingEngine) and not isinstance(engine, Dense):
         return LadderSimulator(excess, request.seed, engine, request.verbose)
-    return LowRankSimulator(excess, request.seed, request.truncation_risk, max_memory)
+    max_rank = int(max_memory / 24 / len(excess))
+    try:
+        return LowRankSimulator(excess, request.seed, request.truncation_risk, max_rank)
+    except RankError:
+        work = f"A factor of {len(excess):,} sites with a rank above {max_rank:,}"
+        # The true need is unknown. Any figure above the limit raises the usual error.
+        check_memory(1.5 * max_memory, max_memory, work, "Use engine='vecchia' or a smaller domain")
+        raise
 
 
 def one_pass(excess: JointExcess, request: Request, n_negligible: int) -> Curve:

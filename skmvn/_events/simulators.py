@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from skmvn._core.checks import check_memory
 from skmvn._core.runtime import child_seed
 from skmvn._core.typing import Array
 from skmvn._law.excess import JointExcess
@@ -30,6 +29,10 @@ from skmvn.engines._sampling import SamplingEngine
 _RESIDUAL_SHARE = 2e-6
 #: Roughness is judged on this many neighbouring sites.
 _PATCH_SIZE = 400
+
+
+class RankError(Exception):
+    """A low-rank factor would need a higher rank than it was allowed."""
 
 
 def _first_true(mask: Array) -> Array:
@@ -119,9 +122,9 @@ class LowRankSimulator(Simulator):
 
     engine = "dense"
 
-    def __init__(self, excess: JointExcess, seed: int, risk: float, max_memory: float) -> None:
+    def __init__(self, excess: JointExcess, seed: int, risk: float, max_rank: int) -> None:
         super().__init__(excess, seed)
-        factor = self._factorise(excess, max_memory)
+        factor = self._factorise(excess, max_rank)
         self.rank = factor.rank
         # Each stage is transposed, with shape (n_columns, n_sites).
         self._stages = np.split(
@@ -137,16 +140,11 @@ class LowRankSimulator(Simulator):
             self._stage_bounds.append(bound.astype(np.float32))
         self.error_bound = self._stage_bounds[-1]
 
-    def _factorise(self, excess: JointExcess, max_memory: float) -> PivotedCholesky:
+    def _factorise(self, excess: JointExcess, max_rank: int) -> PivotedCholesky:
         factor = PivotedCholesky(excess.cov)
-        max_rank = int(max_memory / 24 / len(excess))
         tolerance = np.maximum(_RESIDUAL_SHARE / self._inverse_std**2, 10 * excess.rounding)
         if not factor.extend(tolerance, max_rank):
-            work = f"A factor of {len(excess):,} sites with a rank above {max_rank:,}"
-            # The true need is unknown. Any figure above the limit raises the usual error.
-            check_memory(
-                1.5 * max_memory, max_memory, work, "Use engine='vecchia' or a smaller domain"
-            )
+            raise RankError
         return factor
 
     def _gaussian_draws(self, count: int, rng: np.random.Generator) -> list[Array]:

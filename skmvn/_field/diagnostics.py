@@ -57,17 +57,17 @@ def warn_of_inflated_rates(predictor: Predictor) -> None:
     data = predictor.fitted.data
     if not has_rate_tail(predictor.fitted) or len(data) < _FEWEST_ROWS:
         return
-    own = data.take(data.typical_rows(1000))
+    rows = data.typical_rows(1000)
     mode = predictor.mode
-    marginals = mode.marginals(own.places).plus(mode.values["nugget"])
+    marginals = mode.marginals(data.left_out(rows)).plus(mode.values["nugget"])
     links = StudentLaw(marginals.mean, np.sqrt(marginals.error_variance))
-    counts, sizes = own.counts.T
+    counts, sizes = data.counts[rows].T
     expected = sizes @ TransformedLaw(links, rate_link(mode, marginals)).mean()
     if expected > _INFLATED * counts.sum() + 5 * np.sqrt(expected):
         warn(
-            f"The predicted counts at the training sites add up to {expected:,.0f}, and the observed "
-            f"ones to {counts.sum():,.0f}, as when there are too many zeros for a lognormal rate. "
-            "Fit ProbitField to y > 0 and CountField to the other rows, and multiply them."
+            f"The leave-one-out predictions of counts add up to {expected:,.0f}, and the "
+            f"observed ones to {counts.sum():,.0f}, as when there are too many zeros for a "
+            "lognormal rate. Fit ProbitField to y > 0 and CountField to those rows, and multiply."
         )
 
 
