@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import ndtr
+from scipy.stats import norm
 from sklearn import datasets
 from sklearn.gaussian_process import GaussianProcessClassifier
 from sklearn.gaussian_process.kernels import RBF
@@ -106,7 +106,7 @@ def simulated(kind, size, seed, n_new=400):
         rates, arguments = np.exp(u), {"exposure": rng.uniform(1, 5, size)}
         y = rng.poisson(rates[n_new:] * arguments["exposure"])
     else:
-        rates, arguments = ndtr(u), {"trials": 20} if kind == "binomial" else {}
+        rates, arguments = norm.cdf(u), {"trials": 20} if kind == "binomial" else {}
         y = rng.binomial(arguments.get("trials", 1), rates[n_new:])
     model = (CountField if arguments else ProbitField)(random_state=seed)
     return model, X[n_new:], y, arguments, X[:n_new], rates[:n_new]

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import ndtr
+from scipy.stats import norm
 from sklearn.frozen import FrozenEstimator
 
 from benchmarks.awkward import field
@@ -40,7 +40,7 @@ def one_total(kind, seed):
     X = np.r_[unit_grid(30), rng.random((150, 2))]
     z = field(rng, X) + 0.4 * rng.normal(size=len(X))
     if kind == "binomial":
-        values = ndtr(z - 0.5)
+        values = norm.cdf(z - 0.5)
         model = CountField(random_state=seed).fit(
             X[900:], rng.binomial(30, values[900:]), trials=30
         )

@@ -117,6 +117,7 @@ class GivenLaw(StudentLaw):
         self._rounding = np.where(variance == 0, 0.0, np.maximum(self._rounding, measured))
 
     def joint(self, threshold: Any, sign: Any, index: Any = slice(None)) -> JointExcess:
+        index = np.arange(self.size)[index]
         no_loadings = np.empty((self.size, 0))
         excess = JointExcess(self.centre - threshold, self._source, self._rounding, no_loadings)
         return excess.take(index).signed(np.broadcast_to(sign, self.size)[index])
