@@ -22,6 +22,7 @@ from skmvn._tables.suspicions import missing_code
 
 #: With fewer rows, none of the signs can be told from chance.
 _FEWEST_ROWS = 20
+_FEWEST_LABELS = 6
 _NEIGHBOURS = 12
 #: In robust deviations, of y and of the warped y. Real wind and soil metals reach about half.
 _WILD = 20.0
@@ -37,7 +38,7 @@ _INFLATED = 1.3
 def warn_of_misfit(posterior: Posterior, labels: Any) -> None:
     """Give one warning for each sign. `labels` name the rows."""
     data = posterior.data
-    if data.counts is None and set(np.unique(data.y)) == {0.0, 1.0}:
+    if data.counts is None and len(data) >= _FEWEST_LABELS and set(np.unique(data.y)) == {0.0, 1.0}:
         warn(
             "y holds only 0 and 1, and this field's predictions are not probabilities: they can "
             "lie outside that range. Use ProbitField."
