@@ -5,13 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skmvn._core.typing import Array
+from skmvn._decisions.polygons import cells_within, places_of, plane_of
+from skmvn._law.wrappers import unwrap
 from skmvn._maps.cells import Cells
 from skmvn._maps.columns import Columns
 from skmvn._maps.masks import is_polygons
 from skmvn._tables.arguments import one_for_each_row, read_values
-from skmvn._tables.geometry import Crs, crs_of, in_crs, is_in_degrees, reproject
+from skmvn._tables.geometry import crs_of, is_in_degrees
 from skmvn._tables.native import count_rows
 from skmvn._tables.reader import is_from, read_table
+from skmvn._tables.schema import Schema
 from skmvn._tables.table import RowIndex, Table, stacked
 
 
@@ -27,11 +30,15 @@ class Regions(NamedTuple):
 def read_regions(estimator: Any, X: Any, by: Any, weights: Any) -> Regions:
     import pandas as pd
 
-    columns = Columns.of(estimator)
+    columns = _columns_of(estimator, X)
     if _is_grid(X):
         X, crs, by, weights = _from_grid(X, columns, by, weights)
     else:
-        crs = crs_of(X, "X") or columns.crs
+        crs = crs_of(X, "X")
+        if is_polygons(X) and not read_table(X).points:
+            raise ValueError("X holds shapes that are not points. Give the cells' centroids.")
+    columns = plane_of(columns)
+    crs = crs or columns.crs
     rows = RowIndex.of(X, count_rows(X))
     if weights is not None:
         weights = read_values(
@@ -42,14 +49,28 @@ def read_regions(estimator: Any, X: Any, by: Any, weights: Any) -> Regions:
                 f"weights holds {weights.min():g}; give areas, or others of at least 0."
             )
     elif is_in_degrees(crs):
-        weights = np.cos(np.radians(_places(X, columns, crs)[1]))
+        weights = np.cos(np.radians(places_of(X, columns, crs)[1]))
     else:
         weights = np.ones(rows.size)
     if by is None:
         return Regions(X, weights, pd.Index(["all"], name="region"), [np.arange(rows.size)])
-    if is_polygons(by):
-        return Regions(X, weights, *_within(by, X, columns, crs))
+    if _are_polygons(by):
+        return Regions(X, weights, *cells_within(by, X, columns, crs))
     return Regions(X, weights, *_labelled(by, rows))
+
+
+def _columns_of(estimator: Any, X: Any) -> Columns:
+    """A user's own estimator need not record its columns. They are then those of the table X."""
+    if hasattr(estimator, "n_features_in_") or hasattr(unwrap(estimator), "n_features_in_"):
+        return Columns.of(estimator)
+    if _is_grid(X):
+        raise ValueError("X is a grid, but estimator has no n_features_in_ to match. Give a table.")
+    table = read_table(X)
+    return Columns(table.shape[1], table.names, list(range(table.shape[1])), False, Schema())
+
+
+def _are_polygons(by: Any) -> bool:
+    return is_polygons(by) or (isinstance(by, list | tuple) and any(map(is_polygons, by[:1])))
 
 
 def _is_grid(X: Any) -> bool:
@@ -73,20 +94,21 @@ def _from_grid(like: Any, columns: Columns, by: Any, weights: Any) -> tuple[Tabl
             f"X has no variable {missing[0]!r} for by or weights; it has {list(like)}."
         )
     by, weights = (like[value] if isinstance(value, str) else value for value in (by, weights))
-    # A variable of zeros and ones would otherwise mask the grid.
-    unused = [
-        name for name in named if name in like.data_vars and name not in (columns.names or ())
-    ]
-    cells = Cells(like.drop_vars(unused), columns, is_from_user=False)
+    # A variable of labels or weights is no mask, though it may hold only zeros and ones.
+    own = {getattr(value, "name", None) for value in (by, weights)} - set(columns.names or ())
+    like = like.drop_vars(own & set(like.data_vars))
+    cells = Cells(like, columns, is_from_user=False)
     chunks = list(cells.rows())
     if not chunks:
         raise ValueError("X is a grid whose cells are all masked. Check its variables.")
     positions = np.concatenate([positions for positions, _ in chunks])
-    if by is not None and not is_polygons(by):
+    if by is not None and not _are_polygons(by):
         # A region whose cells are all masked keeps its label.
         by = pd.Categorical(_on_grid("by", by, like, cells.sizes))[positions]
     if weights is not None:
-        weights = _on_grid("weights", weights, like, cells.sizes)[positions]
+        # As in any other variable, NaN marks a cell outside the study area.
+        weights = _on_grid("weights", weights, like, cells.sizes)[positions].astype(float)
+        weights[np.isnan(weights)] = 0.0
     return stacked([table for _, table in chunks]), cells.crs, by, weights
 
 
@@ -118,69 +140,9 @@ def _labelled(by: Any, rows: RowIndex) -> tuple[Any, list[Array]]:
         "by", pd.Series(by) if isinstance(by, pd.Categorical) else by, rows
     ).columns[0]
     labels = pd.Categorical(column.values, column.categories)
+    if not len(labels.categories):
+        raise ValueError("by is missing in every cell. Give labels, or leave it out.")
     order = np.argsort(labels.codes, kind="stable")
     starts = np.searchsorted(labels.codes[order], np.arange(len(labels.categories)))
     name = getattr(by, "name", None) or "region"
     return labels.categories.rename(name), np.split(order, starts)[1:]
-
-
-def _places(X: Any, columns: Columns, crs: Crs | None) -> tuple[Array, Array]:
-    """The cells' eastward and northward coordinates in `crs`."""
-    table = read_table(X)
-    if table.points:
-        table = in_crs(table, crs)
-        return table.floats(table.points[0]), table.floats(table.points[1])
-    if len(columns.axes) < 2:
-        raise ValueError(f"Polygons need two coordinates; the estimator has {columns.axis_names}.")
-    names = columns.axis_names[:2]
-    east, north = (
-        map(table.header.index, names) if set(names) <= set(table.header) else columns.axes[:2]
-    )
-    return reproject(table.floats(east), table.floats(north), columns.crs, crs)
-
-
-def _polygons_crs(polygons: Any, known: list[Crs | None]) -> Crs | None:
-    """The one among the cells' and the estimator's that the polygons are in."""
-    own = getattr(polygons, "crs", None)
-    stated = [crs for crs in known if crs is not None]
-    if own is None or not (stated or own.is_geographic):
-        return known[0]
-    for crs in stated:
-        # Degrees of two datums differ by far less than a cell.
-        if (own.is_geographic and is_in_degrees(crs)) or own.equals(crs.get("crs_wkt", "")):
-            return crs
-    raise ValueError(
-        f"by has the CRS {own.name}, which is not that of X or of the training sites. Convert it "
-        "with to_crs; or if those have none, give them theirs."
-    )
-
-
-def _within(polygons: Any, X: Any, columns: Columns, crs: Crs | None) -> tuple[Any, list[Array]]:
-    """Each polygon's cells, by their centres. One on a shared border goes to the first polygon."""
-    import pandas as pd
-    import shapely
-
-    crs = _polygons_crs(polygons, [crs, columns.crs])
-    east, north = _places(X, columns, crs)
-    shapes = np.atleast_1d(np.asarray(getattr(polygons, "geometry", polygons), dtype=object))
-    is_present = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
-    if np.any(shapely.get_dimensions(shapes[is_present]) < 2):
-        raise ValueError("by holds points or lines; give polygons, or a label for each cell.")
-    shapes = shapely.make_valid(shapes)
-    shapely.prepare(shapes)
-    # The cells and the polygons may number the same meridian 360 degrees apart.
-    easts = [east + shift for shift in ((0, -360, 360) if is_in_degrees(crs) else (0,))]
-    is_taken = np.zeros(len(east), dtype=bool)
-    members = []
-    for shape in shapes:
-        is_inside = np.any([shapely.contains_xy(shape, x, north) for x in easts], axis=0)
-        is_touched = np.any([shapely.intersects_xy(shape, x, north) for x in easts], axis=0)
-        members.append(np.flatnonzero(is_inside | (is_touched & ~is_taken)))
-        is_taken |= is_touched & ~is_inside
-    if not any(map(len, members)):
-        raise ValueError(
-            f"The polygons of by, with the bounds {shapely.total_bounds(shapes).tolist()}, hold no "
-            f"cell of X, such as ({east[0]:g}, {north[0]:g}). Check their CRS."
-        )
-    labels = getattr(polygons, "index", pd.RangeIndex(1))
-    return labels.rename(labels.name or "region") if labels.nlevels == 1 else labels, members

@@ -22,7 +22,8 @@ _REDUNDANT = 1e-9
 class Design:
     """The covariance of the candidates with the domain, as measurements are added.
 
-    `cov` is that of the domain's `n_domain` sites and then the candidates, free of noise.
+    `cov` is that of the domain's `n_domain` sites and then the candidates, free of noise. Each
+    variance is known only to within its `rounding`.
     """
 
     def __init__(self, cov: Covariance, rounding: Array, n_domain: int, noise: Array) -> None:
@@ -36,9 +37,9 @@ class Design:
                 for part in chunks(len(noise), 2048)
             ]
         )
-        #: That of each candidate's measurement.
-        self._variances = 1 + noise / variances[n_domain:]
-        self._least = _REDUNDANT * self._variances
+        #: The variance of each candidate's measurement, given those so far.
+        self._measured = 1 + noise / variances[n_domain:]
+        self._redundant = _REDUNDANT * self._measured
         #: The sum of tau^2 at each of the domain's sites, over the measurements so far.
         self.explained = np.zeros(n_domain)
         self._factor = np.empty((0, len(noise)))
@@ -47,7 +48,7 @@ class Design:
     def precisions(self) -> Array:
         """What turns each candidate's squared covariances into tau^2."""
         return np.where(
-            self._variances > self._least, 1 / np.maximum(self._variances, self._least), 0.0
+            self._measured > self._redundant, 1 / np.maximum(self._measured, self._redundant), 0.0
         )
 
     def measure(self, k: int) -> None:
@@ -58,34 +59,37 @@ class Design:
         shifts = self.cross[k] * scale
         for part in chunks(len(column), 256):
             self.cross[part] -= np.outer(column[part], shifts)
-        self._variances = self._variances - column**2
+        self._measured = self._measured - column**2
         self.explained = self.explained + shifts**2
         self._factor = np.vstack([self._factor, column])
 
 
 def variance_gains(design: Design, variances: Array) -> Array:
-    """The fall in the domain's mean variance, whose sites' present `variances` are given."""
+    """The fall in the domain's mean variance, whose sites' present `variances` are in y's units.
+
+    Under a warp, each is taken to fall by the same share as on the Gaussian scale.
+    """
     squares = np.einsum("ij,ij,j->i", design.cross, design.cross, variances)
     return squares * design.precisions / len(variances)
 
 
-def size_gains(design: Design, scores: Array, level: float) -> Array:
-    """The rise in the expected number of sites whose normal score passes the set's `level`.
+def size_gains(design: Design, scores: Array, needed: float) -> Array:
+    """The rise in the expected number of sites whose normal score passes the one `needed`.
 
     `scores` holds the present ones, of shape (n_sides, n_domain).
     """
     no_more = np.zeros((1, len(design.explained)))
-    before = _expected_sizes(no_more, np.zeros(1), design.explained, scores, level)
+    before = _expected_sizes(no_more, np.zeros(1), design.explained, scores, needed)
     return (
-        _expected_sizes(design.cross, design.precisions, design.explained, scores, level) - before
+        _expected_sizes(design.cross, design.precisions, design.explained, scores, needed) - before
     )
 
 
 @reducing
 def _expected_sizes(
-    cross: Array, precisions: Array, explained: Array, scores: Array, level: float
+    cross: Array, precisions: Array, explained: Array, scores: Array, needed: float
 ) -> Array:
-    """For each candidate, the sum over x of Phi((score - level sqrt(1 - tau^2)) / tau)."""
+    """For each candidate, the sum over x of Phi((score - needed sqrt(1 - tau^2)) / tau)."""
     sizes = np.zeros(len(cross))
     for c in range(len(cross)):
         row = cross[c]
@@ -93,7 +97,7 @@ def _expected_sizes(
             total = 0.0
             for x in range(len(row)):
                 shift_variance = min(explained[x] + row[x] * row[x] * precisions[c], 1.0)
-                margin = side[x] - level * math.sqrt(1 - shift_variance)
+                margin = side[x] - needed * math.sqrt(1 - shift_variance)
                 total += normal_cdf(margin / math.sqrt(shift_variance + 1e-24))
             sizes[c] += total
     return sizes

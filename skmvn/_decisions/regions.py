@@ -1,6 +1,7 @@
 """`predict_regions`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from skmvn._core.runtime import child_seed, draw_seed, warn
 from skmvn._core.typing import Array, RandomState
 from skmvn._decisions.areas import Regions, read_regions
 from skmvn._law.protocol import Law
-from skmvn._law.readers import check_joint_law, read_law
+from skmvn._law.readers import check_joint_law, predicted_law, read_law
 from skmvn._tables.arguments import read_levels
 from skmvn._tables.reporting import one_warning_a_topic
 
@@ -40,9 +41,11 @@ def _normal_sums(law: Law, matrix: Any, levels: Array) -> Array:
     mean, std = law.moments()
     spreads = []
     for row in sparse.csr_matrix(matrix):
+        # Any threshold gives the covariance. It is in the model's own unit, which is best read
+        # from the cell whose variance is furthest above rounding.
         cov = law.joint(0.0, 1.0, row.indices).cov
-        # The joint distribution is in the model's own units.
-        weights = row.data * std[row.indices] / np.sqrt(np.maximum(cov.diagonal(), 1e-300))
+        largest = cov.diagonal().max()
+        weights = row.data * (std[row.indices].max() / np.sqrt(largest) if largest > 0 else 0.0)
         index = np.arange(cov.size)
         variance = sum(
             weights[part] @ cov.block(index[part], index) @ weights
@@ -193,6 +196,7 @@ def predict_regions(
     check_joint_law(estimator, is_fitted=True)
     _check_statistic(statistic, threshold, weights)
     check_count("n_samples", n_samples, 2)
+    check_choice("include_noise", include_noise, (True, False))
     levels = read_levels(quantiles)
     seed = draw_seed(random_state)
     regions = read_regions(estimator, X, by, weights)
@@ -208,7 +212,8 @@ def predict_regions(
     if is_filled.any():
         filled = regions._replace(members=[regions.members[k] for k in np.flatnonzero(is_filled)])
         with single_threaded_blas():
-            law = read_law(estimator, regions.X, include_noise=include_noise)
+            read = predicted_law if include_noise else partial(read_law, include_noise=False)
+            law = read(estimator, regions.X)
             table[is_filled] = _summary(law, filled, statistic, threshold, levels, n_samples, seed)
     columns = ["mean", "std", *(f"{100 * level:g}%" for level in levels)]
     return pd.DataFrame(table, index=regions.labels, columns=columns)

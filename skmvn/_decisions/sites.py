@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmvn._core.blas import single_threaded_blas
 from skmvn._core.checks import DEFAULT_MAX_MEMORY, check_count, check_memory
-from skmvn._core.runtime import draw_seed
+from skmvn._core.runtime import draw_seed, warn
 from skmvn._core.typing import Array, RandomState
 from skmvn._decisions.gains import Design, size_gains, variance_gains
 from skmvn._events.excursion import ConservativeExcursionSet
@@ -25,6 +25,7 @@ _PAIRS = 2 * 10**7
 _FEWEST_DOMAIN_SITES = 256
 #: An empty set has no level. Its first sites would enter as if so many shared its risk.
 _FIRST_SITES = 10
+_NEGLIGIBLE_SITES = 1e-9
 
 
 def _sampled(domain: Any, n_candidates: int, seed: int) -> Any:
@@ -66,20 +67,17 @@ def _for_set(
     law = model._law(sample, event["include_noise"])
     signs = [event["sign"]] if event["sign"] else [1.0, -1.0]
     scores = np.clip([law.scores(event["threshold"], sign) for sign in signs], -40, 40)
+    # The risk of the set's last site. An even share of the whole risk is always enough.
     risk = 1 - model.level_ if model.mask_.any() else (1 - event["confidence"]) / _FIRST_SITES
-    level = -ndtri(max(risk, (1 - event["confidence"]) / len(domain)))
+    needed = -ndtri(max(risk, (1 - event["confidence"]) / len(domain)))
     design = _design(model.estimator_, sample, candidates, seed)
-    return design, lambda now: size_gains(now, scores, level) * len(domain) / len(sample)
+    return design, lambda now: size_gains(now, scores, needed) * len(domain) / len(sample)
 
 
 def _chosen_rows(estimator: Any, candidates: Any, index: list[int]) -> Any:
     """The user's rows as a DataFrame, with the estimator's names if they have none."""
-    import pandas as pd
-
     if hasattr(candidates, "iloc"):
-        return (
-            pd.DataFrame(candidates).iloc[index] if candidates.ndim == 1 else candidates.iloc[index]
-        )
+        return candidates.iloc[index]
     table = read_table(candidates).take(index)
     if not table.has_header:
         defaults = [f"x{k}" for k in range(table.shape[1])]
@@ -140,6 +138,8 @@ def suggest_sites(
         )
     if taken := {"index", "gain"} & set(read_table(candidates).header):
         raise ValueError(f"candidates has a column {taken.pop()!r}, as the result will. Rename it.")
+    if domain is not None:
+        read_table(domain, "domain")
     is_set = isinstance(layers_of(estimator).final, ConservativeExcursionSet)
     index: list[int] = []
     gains = []
@@ -153,4 +153,9 @@ def suggest_sites(
             found[index] = -np.inf
             index.append(int(np.argmax(found)))
             gains.append(found[index[-1]])
+    if gains[0] <= (_NEGLIGIBLE_SITES if is_set else 0.0):
+        warn(
+            "No candidate is expected to gain anything, so their order means nothing. For a set, "
+            "check its threshold and side, or pass its estimator_ to lower the variance instead."
+        )
     return _chosen_rows(estimator, candidates, index).assign(index=index, gain=gains)

@@ -134,6 +134,11 @@ class _BandSearch:
         return np.array([intercept, 1 / slope, cap], np.float32)
 
 
+def _reaches_an_end(band: Array) -> bool:
+    """Whether limits lie on an end of y's range, such as a floor. Only then do several coincide."""
+    return bool(np.sum(band == band.min()) > 1 or np.sum(band == band.max()) > 1)
+
+
 def _find_band(law: Law, request: Request) -> Array:
     """Shape (n_sites, 2)."""
     risk = (1 - request.confidence) / 2
@@ -144,8 +149,7 @@ def _find_band(law: Law, request: Request) -> Array:
         if search.is_gaussian:
             score = float(np.clip(search.gaussian_score(), -ndtri(risk), score))
             band = law.at_scores(np.array([-score, score]))
-            # Limits that share an extreme lie on an end of y's range, which no draw can cross.
-            if np.sum(band == band.min()) + np.sum(band == band.max()) <= 2:
+            if not _reaches_an_end(band):
                 return band
         score = search.find_score(-ndtri(risk), score)
     return law.at_scores(np.array([-score, score]))

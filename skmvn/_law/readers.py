@@ -111,7 +111,7 @@ def read_planning_law(estimator: Any, domain: Any, candidates: Any) -> tuple[Joi
         )
     both = with_training_names(layers.final, stacked(tables))
     excess = process._law(both, None).joint(0.0, 1.0)
-    # The noise is found in chunks, each of which has a covariance.
+    # The noise is what the variance gains by it. The threshold has no effect on a covariance.
     sites = both.take(slice(len(tables[0]), None))
     noisy = process._law(sites, float(process._known_noise().mean()))
     variances = [noisy.joint(0.0, 1.0, part).cov.diagonal() for part in chunks(len(sites), 1024)]

@@ -13,6 +13,7 @@ from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 from skmvn import AutoField, GaussianField, SkewNormalField, predict_regions
 from skmvn._decisions import regions
 from skmvn._field.predict import law
+from tests.events.test_simulators import Kriging
 from tests.field.counts import NEW, few_rows, given
 from tests.field.models import GAUSSIAN, PARAMS, covariance, gaussian_data
 from tests.problems import unit_grid
@@ -151,6 +152,7 @@ def test_a_grid_gives_its_unmasked_cells_with_their_labels_and_weights():
     kept = cells[cells["mask"]]
     expected = predict_regions(field, kept[["x", "y"]], by=kept.zone, weights=kept.area)
     np.testing.assert_allclose(predict_regions(field, grid, by="zone", weights="area"), expected)
+    np.testing.assert_allclose(predict_regions(field, grid, by=grid.zone, weights="area"), expected)
     found = predict_regions(field, grid[["mask"]], by=grid.zone.T, weights=grid.area.to_numpy())
     np.testing.assert_allclose(found, expected)
     with pytest.raises(ValueError, match="by differs from X along 'x'"):
@@ -205,3 +207,37 @@ def test_polygons_share_no_cell_on_a_border_and_must_be_in_the_cells_crs():
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         predict_regions(FIELD, CELLS, **{"n_samples": 2, **options})
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_cells_on_noise_free_training_sites_add_no_variance(seed):
+    sites = np.random.default_rng(seed).random((50, 2))
+    field = GaussianField(**FIXED).set_params(params=GAUSSIAN | {"nugget": 0})
+    field.fit(sites, np.sin(4 * sites[:, 0]))
+    found = predict_regions(field, np.r_[CELLS, sites], statistic="total")["std"].item()
+    assert found**2 == pytest.approx(field.predict(CELLS, return_cov=True)[1].sum())
+
+
+def test_east_and_north_are_found_by_name_among_other_coordinates():
+    shapely = pytest.importorskip("shapely")
+
+    def table(sites):
+        return pd.DataFrame(
+            {"depth": sites.sum(axis=1), "lat": 70 * sites[:, 1], "lon": sites[:, 0]}
+        )
+
+    model = GaussianProcessRegressor(Matern(30.0), alpha=0.1, optimizer=None).fit(table(X), Y)
+    boxes = [shapely.box(0, 0, 0.4, 70), shapely.box(0, 0, 1, 70)]
+    found = predict_regions(model, table(CELLS), by=boxes)["mean"]
+    areas = np.cos(np.radians(70 * CELLS[:, 1]))
+    means = model.predict(table(CELLS))
+    expected = [np.average(means, weights=areas * own) for own in (IN_REGION[1], 1)]
+    np.testing.assert_allclose(found, expected)
+    with pytest.raises(ValueError, match="Name two of them x and y"):
+        predict_regions(model.fit(table(X).to_numpy(), Y), table(CELLS).to_numpy(), by=boxes)
+
+
+def test_a_users_own_model_needs_only_return_cov():
+    found = predict_regions(Kriging().fit(X, Y), CELLS, by=LABELS)
+    expected = predict_regions(FIELD, CELLS, by=LABELS, include_noise=False)
+    np.testing.assert_allclose(found, expected, 1e-6)

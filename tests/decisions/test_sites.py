@@ -117,3 +117,9 @@ def test_bad_input_is_named():
         suggest_sites(field, CANDIDATES, 61)
     with pytest.raises(ValueError, match="domain has the columns"):
         suggest_sites(field, np.c_[CANDIDATES, CANDIDATES], domain=DOMAIN)
+
+
+def test_a_hopeless_set_is_warned_of():
+    model = ConservativeExcursionSet(GaussianField(**FIXED), threshold=50, domain=DOMAIN).fit(X, Y)
+    with pytest.warns(UserWarning, match="No candidate is expected to gain"):
+        suggest_sites(model, CANDIDATES)

@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skmvn import CountField, GaussianField, ProbitField, simultaneous_band
 from skmvn._law.families import FAMILIES
-from tests.field.counts import FEW, NEW, PARAMS, few_rows, given, simulated
+from tests.field.counts import FEW, NEW, PARAMS, few_rows, given, simulated, unfitted
 from tests.field.models import covariance
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit ended on a bound")
@@ -166,6 +167,8 @@ def test_many_columns_that_are_no_places_are_classified_well():
         for model in models
     )
     assert ours < theirs
+    # Without their prior, the lengths fit the noise and differ a hundredfold.
+    assert np.ptp(np.log(models[0].params_["length_scales"])) < 3
 
 
 def test_classes_that_separate_give_a_finite_and_confident_fit():
@@ -283,9 +286,23 @@ def test_a_trend_in_the_log_rate_holds_above_the_largest_count():
 
 def test_a_band_holds_chances_that_round_to_one():
     X = np.random.default_rng(0).random((60, 2))
-    params = {"location": 5.0, "scale": 3.0, "length_scale": 0.3}
-    field = ProbitField(params=params, optimizer=None, **QUICK).fit(X, X[:, 0] > 0.2)
+    params = {"location": 0.0, "scale": 9.0, "length_scale": 1.0}
+    field = ProbitField(params=params, optimizer=None, **QUICK | {"n_members": 2})
+    field.fit(X, X[:, 0] > 0.4)
     low, high = simultaneous_band(field, X + 0.01, random_state=0)
     draws = field.sample_y(X + 0.01, 2000, random_state=0).T
     is_held = np.all((low <= draws) & (draws <= high), axis=1)
     assert is_held.mean() == pytest.approx(0.95, abs=4 * np.sqrt(0.05 / 2000))
+
+
+def test_blocks_of_far_clusters_have_the_exact_likelihood():
+    truth = few_rows("poisson")
+    sizes = np.tile(truth.sizes["exposure"], 2)
+    field = unfitted("poisson").fit(np.r_[FEW, FEW + 99], np.r_[truth.y, truth.y], exposure=sizes)
+    fitted = field._fitted()
+    blocks = replace(fitted.algebra, approximation="blocks", n_neighbors=5)
+    likelihood = replace(fitted, algebra=blocks).likelihood(fitted.values, None)
+    found = likelihood.evaluate(fitted.values, fitted.form).log_likelihood
+    found += fitted.model.warp.log_unit(fitted.data)
+    assert len(likelihood.solver.tasks()) == 2
+    assert found == pytest.approx(2 * given("poisson").log_likelihood_, abs=1e-6)

@@ -165,3 +165,14 @@ def test_a_continuous_field_can_be_compared_with_one_of_counts():
     X, y, sizes, *_ = simulated("poisson", 60)
     table = compare_models([true_model("poisson"), GaussianField(nu=1.5)], X, y, cv=2, params=sizes)
     assert table["crps"].idxmin() == "CountField"
+
+
+def test_a_count_lies_below_a_level_by_the_share_of_its_step():
+    plot = pytest.importorskip("skmvn.plot")
+    truth, counts = few_rows("poisson"), new_counts("poisson")[0]
+    start, end = (truth.weights @ (counts <= truth.new_y - k) for k in (1, 0))
+    display = plot.PredictiveCalibrationDisplay.from_estimator(
+        given("poisson"), NEW, truth.new_y, **truth.new_sizes
+    )
+    expected = np.clip((display.levels[:, None] - start) / (end - start), 0, 1).mean(axis=1)
+    np.testing.assert_allclose(display.observed, expected, atol=0.03)

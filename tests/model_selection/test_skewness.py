@@ -26,11 +26,12 @@ def test_a_strong_skew_is_found_and_the_statistic_is_the_ratio():
 def test_gaussian_fields_are_rejected_no_more_often_than_the_level():
     X, y = gaussian_data(30)
     fields = GaussianField(nu=1.5, random_state=0).fit(X, y).sample_y(X, 16, 0, conditional=False)
-    pvalues = [
-        skewness_test(FIELD, X, z, n_resamples=3, random_state=k).pvalue
-        for k, z in enumerate(fields.T)
+    tests = [
+        skewness_test(FIELD, X, z, n_resamples=3, random_state=k) for k, z in enumerate(fields.T)
     ]
-    assert pvalues.count(0.25) <= binom.isf(1e-3, 16, 0.25) and max(pvalues) == 1
+    assert sum(test.pvalue == 0.25 for test in tests) <= binom.isf(1e-3, 16, 0.25)
+    # Often no skew fits better than none, in the data and in a simulation alike.
+    assert {test.pvalue for test in tests if test.statistic == 0} == {1}
 
 
 def test_workers_and_a_pipeline_give_the_same_and_progress_shows(capsys):

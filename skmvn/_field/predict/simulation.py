@@ -38,6 +38,7 @@ def _effects(
 def _outside_share(
     posterior: Posterior, places: Places, count: int, rng: np.random.Generator
 ) -> Array:
+    """Draws of what a lattice of knots would add beyond the data; 0 for other fields."""
     if not posterior.outside:
         return np.zeros((len(places), 1))
     return draw_gaussian(posterior.outside.covariance(places), count, rng)
@@ -63,23 +64,24 @@ def simulate_posterior(
 ) -> Iterator[tuple[Array, Array]]:
     """Like `simulate_prior`, but given the data. It yields chunks of sites, and their fields.
 
-    A free draw is corrected by the kriging of its misfit (Journel and Huijbregts 1978). That draw
-    is joint at the training rows and at the sites `anchors`. Each other site is drawn given its
-    nearest among those, so that memory does not grow with their number.
+    A draw from the prior is corrected by the kriging of its misfit (Journel and Huijbregts 1978).
+    That draw is joint at the training rows and at the sites `anchors`. Each other site is drawn
+    given its nearest among those, so that memory does not grow with their number.
     """
     rng = np.random.default_rng(seed)
     data = posterior.data
     effects = _effects(posterior, count, seed, rng, is_gaussian)
     outside = _outside_share(posterior, places.take(anchors), count, rng)
     factor = posterior.unseen_factor(places)
+    # The effects of categories that training did not have.
     unseen = rng.standard_normal((factor.shape[1], count))
     inputs = np.r_[data.inputs, places.inputs[anchors]]
-    free = draw_gaussian(posterior.kernel(inputs), count, rng)
+    prior = draw_gaussian(posterior.kernel(inputs), count, rng)
     noise = np.sqrt(posterior.noise)[:, None] * rng.standard_normal((len(data), count))
-    misfit = posterior.residuals(effects) - data.skew_sign * (free[: len(data)] + noise)
+    misfit = posterior.residuals(effects) - data.skew_sign * (prior[: len(data)] + noise)
     del noise
     interpolate = posterior.kriging.interpolator(lambda rows: misfit[rows])
-    free[len(data) :] += outside
+    prior[len(data) :] += outside
 
     def corrected(rows: Array, gaussian: Array) -> tuple[Array, Array]:
         own = places.take(rows)
@@ -92,7 +94,7 @@ def simulate_posterior(
         return rows, gaussian
 
     for part in chunks(len(anchors), _CHUNK_VALUES // count):
-        yield corrected(anchors[part], free[len(data) :][part].copy())
+        yield corrected(anchors[part], prior[len(data) :][part].copy())
     others = np.setdiff1d(np.arange(len(places)), anchors)
     if not len(others):
         return
@@ -106,4 +108,4 @@ def simulate_posterior(
         )
         gaussian = rng.standard_normal((len(variances), count))
         gaussian *= np.sqrt(np.maximum(variances, 0.0))[:, None]
-        yield corrected(others[part], gaussian + combine_rows(*layout, free))
+        yield corrected(others[part], gaussian + combine_rows(*layout, prior))
