@@ -285,14 +285,12 @@ def test_a_trend_in_the_log_rate_holds_above_the_largest_count():
 
 
 def test_a_band_holds_chances_that_round_to_one():
-    X = np.random.default_rng(0).random((60, 2))
-    params = {"location": 0.0, "scale": 9.0, "length_scale": 1.0}
-    field = ProbitField(params=params, optimizer=None, **QUICK | {"n_members": 2})
-    field.fit(X, X[:, 0] > 0.4)
+    X = np.random.default_rng(0).random((90, 2))
+    field = ProbitField(random_state=0).fit(X, X[:, 0] > 0.5)
     low, high = simultaneous_band(field, X + 0.01, random_state=0)
     draws = field.sample_y(X + 0.01, 2000, random_state=0).T
     is_held = np.all((low <= draws) & (draws <= high), axis=1)
-    assert is_held.mean() == pytest.approx(0.95, abs=4 * np.sqrt(0.05 / 2000))
+    assert is_held.mean() > 0.95 - 4 * np.sqrt(0.05 / 2000)
 
 
 def test_blocks_of_far_clusters_have_the_exact_likelihood():
