@@ -122,9 +122,21 @@ class Search:
             points = [self._fit_from_best(likelihood, middle, points).values]
             likelihood = self._first_stage(points[-1])
         candidates = [self._fit_smoothness(likelihood, space, points) for space in spaces]
+        if len(candidates) > 1 and len(self.data) > SKETCH_ROWS and not self.is_blocked:
+            candidates = self._at_full_density(candidates)
         best, *others = self._modes(candidates, self.is_small)
         best = within_bounds(best, self.choices, self._max_evals)
         return [below_default_bounds(best, self._max_evals), *others]
+
+    def _at_full_density(self, candidates: list[PartialFit]) -> list[PartialFit]:
+        """Each smoothness again, on compact windows alone.
+
+        The likelihood of many rows is about the shortest distances. The sketch's scattered rows are
+        about the long ones, which may want a rougher field.
+        """
+        data = subset(self.data, SKETCH_ROWS, child_seed(self.seed, 0), window_share=1.0)
+        likelihood = self._sparse(data, max(candidates, key=_VALUE).values)
+        return [self._fit_from_best(likelihood, c.objective.space, [c.values]) for c in candidates]
 
     def _first_stage(self, near: Values) -> Likelihood:
         return self._likelihood(self.data, near) if self.is_small else self._sketch(near)
@@ -210,9 +222,11 @@ class Search:
     def _sketch(self, near: Values) -> Likelihood:
         if self.is_blocked:
             return self._in_blocks(self._subset(SKETCH_ROWS), near)
+        return self._sparse(self._subset(SKETCH_ROWS), near)
+
+    def _sparse(self, data: Observations, near: Values) -> Likelihood:
         count = min(self.algebra.n_neighbors, _SKETCH_NEIGHBOURS)
         sparse = replace(self.algebra, approximation="vecchia", n_neighbors=count)
-        data = self._subset(SKETCH_ROWS)
         return likelihood_of(self.model, data, sparse, near, self.settings.n_jobs)
 
     def _search_globally(self, space: Space, values: Values) -> Values:

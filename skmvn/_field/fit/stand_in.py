@@ -21,15 +21,19 @@ _WINDOWS = 4
 _WINDOW_SHARE = 0.6
 
 
-def subset(data: Observations, size: int, seed: int) -> Observations:
-    return data if len(data) <= size else data.take(subset_rows(data, size, seed))
+def subset(
+    data: Observations, size: int, seed: int, window_share: float = _WINDOW_SHARE
+) -> Observations:
+    return data if len(data) <= size else data.take(subset_rows(data, size, seed, window_share))
 
 
-def subset_rows(data: Observations, size: int, seed: int) -> Array:
+def subset_rows(
+    data: Observations, size: int, seed: int, window_share: float = _WINDOW_SHARE
+) -> Array:
     """Compact windows, whose short distances show the nugget, and random rows for the long ones."""
     shuffled = np.lexsort(data.inputs.T)[np.random.default_rng(seed).permutation(len(data))]
     centres = data.inputs[shuffled[:_WINDOWS]]
-    windows = KDTree(data.inputs).query(centres, int(_WINDOW_SHARE * size / _WINDOWS))[1]
+    windows = KDTree(data.inputs).query(centres, int(window_share * size / _WINDOWS))[1]
     # However few rows were measured, a stand-in must have some.
     n_measured = 0 if data.is_measured.all() else size // 10
     measured = shuffled[data.is_measured[shuffled]][:n_measured]
