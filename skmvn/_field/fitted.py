@@ -42,7 +42,7 @@ class LocalScale:
     #: The degrees of freedom of the lower tail and of the upper.
     dfs: tuple[float, float]
     factor: float
-    #: The warp is followed for at least so many scales above a prediction.
+    #: For moments, the warp is followed at least so many scales above a prediction.
     reach: float = math.inf
 
 

@@ -1,7 +1,7 @@
 """The distribution of an increasing function of a random variable."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 import numpy as np
@@ -58,9 +58,15 @@ def transformed_threshold(transform: Transform, threshold: Any, sign: Any) -> Ar
 
 
 class TransformedLaw(Law):
-    """The distribution of ``y = transform.inverse(z)``, where z has the distribution `base`."""
+    """The distribution of ``y = transform.inverse(z)``, where z has the distribution `base`.
 
-    def __init__(self, base: Any, transform: Transform) -> None:
+    If `for_moments` is given, it makes the transform through which the moments are taken instead.
+    """
+
+    def __init__(
+        self, base: Any, transform: Transform, for_moments: Callable[[], Transform] | None = None
+    ) -> None:
+        self._for_moments = for_moments
         self._base = base
         self._transform = transform
         self.size = base.size
@@ -70,7 +76,7 @@ class TransformedLaw(Law):
         return TransformedLaw(self._base.take(rows), self._transform.take(rows))
 
     def moments(self) -> tuple[Array, Array]:
-        transform = self._transform
+        transform = self._for_moments() if self._for_moments else self._transform
         if transform.is_linear:
             mean, std = self._base.moments()
             y = transform.inverse(mean)

@@ -145,7 +145,7 @@ def test_a_power_that_the_data_do_not_need_does_not_bend_a_trend():
     assert field.params_["power"] == pytest.approx(0, abs=0.1)
 
 
-def test_lognormal_data_have_lognormal_moments_and_no_lighter_tail():
+def test_lognormal_data_have_lognormal_moments_and_keep_a_heavier_tail():
     logs = 3 + 2 * Z
     field = AutoField(nu=1.5, random_state=0).fit(X[:150], np.exp(logs[:150]))
     plain = GaussianField(nu=1.5, random_state=0).fit(X[:150], logs[:150])
@@ -154,4 +154,4 @@ def test_lognormal_data_have_lognormal_moments_and_no_lighter_tail():
     mean, std = field.predict(X[150:], return_std=True)
     assert np.median(mean / truth.mean()) == pytest.approx(1, abs=0.1)
     assert np.median(std / truth.std()) == pytest.approx(1, abs=0.3)
-    assert np.median(1 - field.predict_cdf(X[150:], truth.isf(1e-5))) > 0.5e-5
+    assert np.median(1 - field.predict_cdf(X[150:], truth.isf(1e-5))) > 1e-4

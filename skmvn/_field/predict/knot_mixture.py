@@ -1,6 +1,7 @@
 """A skewed field's distribution at a site, as a normal mixture over draws of the knots."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -48,7 +49,11 @@ def grouped(shape: Array, cuts: Array) -> KnotGroups:
 
 
 def group_laws(
-    marginals: Marginals, groups: KnotGroups, tails: Tails, warp: Transform
+    marginals: Marginals,
+    groups: KnotGroups,
+    tails: Tails,
+    warp: Transform,
+    for_moments: Callable[[], Transform] | None = None,
 ) -> list[TransformedLaw]:
     """One distribution for each group. Their mixture has the mean and variance of `marginals`."""
     offsets, shares = groups
@@ -60,7 +65,9 @@ def group_laws(
     offsets = offsets * np.sqrt(marginals.spread * kept / np.maximum(between, 1e-300))[:, None]
     scale = np.sqrt(variance - kept)
     return [
-        TransformedLaw(StudentLaw(marginals.mean + offset, scale, tails, RESOLUTION), warp)
+        TransformedLaw(
+            StudentLaw(marginals.mean + offset, scale, tails, RESOLUTION), warp, for_moments
+        )
         for offset in offsets.T
     ]
 

@@ -33,7 +33,7 @@ _MOST_ROWS = 4000
 #: Far out, where a set's guarantee is decided, the heaviest of the plausible tails dominate. So
 #: 1 / df is averaged to this power.
 _TAIL_POWER = 6.0
-#: The body of a prediction, in scales. Beyond it the warp may turn straight.
+#: The body of a prediction, in scales. Beyond it the warp may turn straight for moments.
 _REACH = 2.0
 #: No local scale: the same spread everywhere, and normal tails.
 UNIFORM = LocalScale(1.0, math.inf, (math.inf, math.inf), 1.0)

@@ -18,7 +18,7 @@ from skmvn._field.predict.knot_mixture import KnotGroups, group_laws, grouped, k
 from skmvn._field.predict.law import FieldLaw
 from skmvn._field.predict.local_scale import UNIFORM, Roughness, choose_local_scale
 from skmvn._field.predict.posterior import NO_NOISE, Posterior
-from skmvn._field.predict.upper_tail import has_rate_tail, rate_link, tail_warp
+from skmvn._field.predict.upper_tail import has_rate_tail, moment_warp, rate_link, tail_warp
 from skmvn._law.counts import NormalMixture
 from skmvn._law.ensemble import Ensemble
 from skmvn._normal.student import Tails
@@ -122,8 +122,9 @@ class Predictor:
                 if has_rate_tail(self.fitted):
                     warp = rate_link(member, noisy)
                 else:
-                    warp = tail_warp(member, noisy, local, tails)
-                laws += group_laws(noisy, own_groups, tails, warp)
+                    warp = tail_warp(member, noisy)
+                for_moments = moment_warp(member.warp, noisy, local, tails)
+                laws += group_laws(noisy, own_groups, tails, warp, for_moments)
                 weights.append(weight * chance * groups.shares)
         return Ensemble(laws, np.concatenate(weights), np.array(is_regular))
 

@@ -1,11 +1,13 @@
 """How far above a prediction a log-like warp, or a log link, is followed.
 
 Through an exponential, Student's tails would have no mean, and any finite moments would be made of
-values far beyond the data. So at each site the warp turns straight, as soon as it can without
-making the far tail lighter than that of a normal distribution through the whole warp.
+values far beyond the data. So at each site the warp turns straight: far out for probabilities,
+whose heavy tails back a set's guarantee, and much sooner for the mean and the standard deviation.
 """
 
 import math
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -16,31 +18,46 @@ from skmvn._field.predict.posterior import RESOLUTION, Marginals, Posterior
 from skmvn._law.transformed import Transform
 from skmvn._normal.student import Tails
 
-#: The normal score at which the tails are compared: a chance of 1e-5, as in a large set.
+#: The normal score at which the tails are compared: a chance of 1e-5.
 _FAR_SCORE = 4.265
 _BISECTIONS = 16
 
 
-def tail_warp(
-    member: Posterior, marginals: Marginals, local: LocalScale, tails: Tails
-) -> Transform:
+def _is_log_like(warp: FittedWarp) -> bool:
+    return warp.warp.curve is not None and warp.power < 1 and warp.high == math.inf
+
+
+def tail_warp(member: Posterior, marginals: Marginals) -> Transform:
+    """A fitted power is straight above the data already. One that the user named now is too."""
     warp = member.warp
-    curve = warp.warp.curve
-    if curve is None or warp.power >= 1 or warp.high < math.inf:
+    if not (_is_log_like(warp) and warp.warp.curve and warp.warp.curve.top == math.inf):
         return warp
-    centre = marginals.mean
-    scale = np.sqrt(marginals.error_variance + marginals.spread) + RESOLUTION
-    if local.reach < math.inf:
+    highest = marginals.mean + 4 * np.sqrt(marginals.error_variance + marginals.spread)
+    return warp.straight_above(np.maximum(highest, warp.forward(member.data.y.max())))
+
+
+def moment_warp(
+    warp: FittedWarp, marginals: Marginals, local: LocalScale, tails: Tails
+) -> Callable[[], Transform] | None:
+    """What makes the warp for moments, when they are wanted; None if they take the same.
+
+    It turns straight as soon as it can without making the far tail lighter than that of a normal
+    distribution through the whole warp.
+    """
+    if local.reach == math.inf or not _is_log_like(warp):
+        return None
+
+    @cache
+    def make() -> Transform:
+        centre = marginals.mean
+        scale = np.sqrt(marginals.error_variance + marginals.spread) + RESOLUTION
         # The local scale's factor narrows the body to make room for the tails.
         normal = centre + scale * _FAR_SCORE / math.sqrt(min(local.factor, 1.0))
         student = centre + scale * tails.t_of(np.array([_FAR_SCORE]))
-        return warp.straight_above(
-            _turning_point(warp, centre + local.reach * scale, normal, student)
-        )
-    if curve.top < math.inf:
-        return warp
-    # With no local scale the tails are nearly normal, and only the moments must be kept finite.
-    return warp.straight_above(np.maximum(centre + 4 * scale, warp.forward(member.data.y.max())))
+        least = centre + local.reach * scale
+        return warp.straight_above(_turning_point(warp, least, normal, student))
+
+    return make
 
 
 def has_rate_tail(fitted: Fitted) -> bool:
