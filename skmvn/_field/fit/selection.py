@@ -75,7 +75,10 @@ def select_terms(pilot: Pilot, sample: Sample, counter: Counter) -> Pilot:
         trial = Pilot.on_rows(setup, counter, pilot.rows, _starts(pilot, setup, option))
         n_new = len(setup.fitted.estimated) - len(pilot.setup.fitted.estimated)
         gain = trial.best.log_likelihood - pilot.best.log_likelihood
-        if gain > _LEAST_GAIN + n_new:
+        # A second scale that is there by chance takes the nugget's place, and makes predictions too
+        # sure. So its parameters cost what they do in BIC.
+        cost = math.log(trial.best.objective.size) / 2 if "n_scales" in option else 1.0
+        if gain > _LEAST_GAIN + cost * n_new:
             pilot = trial
     return _without_idle_warp(pilot, sample, counter)
 
