@@ -12,6 +12,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 
 from skmvn import AutoField, GaussianField, SkewNormalField, predict_grid
+from skmvn.datasets import load_wind
 from skmvn.kernels import Matern
 from tests.field.kernels import XY, matern, readings, same
 from tests.field.models import GAUSSIAN, covariance, gaussian_data
@@ -197,3 +198,10 @@ def test_the_terms_go_with_a_warp_censoring_and_members(cls, approximation):
     assert n_terms(field) == 8
     left_out = field.leave_one_out()["mean"]
     assert np.median(np.abs(np.log(left_out / np.maximum(truth, 0.7)))) < 0.1
+
+
+def test_a_slight_gain_on_real_data_is_no_second_scale():
+    X, y = load_wind(return_X_y=True)
+    rows = np.random.default_rng(1).permutation(len(y))[:400]
+    field = AutoField(metric="geographic", n_members=2, local_scale=False, random_state=0)
+    assert n_terms(field.fit(X[rows], y[rows])) == 1
