@@ -21,7 +21,7 @@ from skmvn._tables.reader import read_table
 from skmvn._tables.reporting import one_warning_a_topic
 
 #: The domain is sampled, so that it makes about this many pairs with the candidates.
-_PAIRS = 2 * 10**7
+_PAIRS = 10**7
 _FEWEST_DOMAIN_SITES = 256
 #: An empty set has no level. Its first sites would enter as if so many shared its risk.
 _FIRST_SITES = 10

@@ -285,13 +285,15 @@ def test_smoothnesses_are_compared_under_neighbours_that_suit_the_anisotropy():
     assert sparse.log_likelihood_ > sparse.log_likelihood(dense.params_) - 1
 
 
-def test_the_smoothness_of_many_rows_is_chosen_at_their_own_spacing():
+def test_with_gaps_filled_the_smoothness_is_chosen_at_the_rows_own_spacing():
     rng = np.random.default_rng(1)
     layers = [gaussian_filter(rng.normal(size=(100, 100)), width) for width in (0.8, 3, 12)]
     y = sum(weight * layer / layer.std() for weight, layer in zip((1, 1, 2), layers, strict=True))
     sites = np.indices((100, 100)).reshape(2, -1).T
     chosen, rougher = (
-        GaussianField(nu=nu, optimizer="local", random_state=0).fit(sites, y.ravel())
+        GaussianField(nu=nu, optimizer="local", fill_gaps=True, random_state=0).fit(
+            sites, y.ravel()
+        )
         for nu in ("auto", 1.5)
     )
     assert chosen.nu_ == 2.5 and chosen.log_likelihood_ > rougher.log_likelihood_ + 100

@@ -122,7 +122,7 @@ class Search:
             points = [self._fit_from_best(likelihood, middle, points).values]
             likelihood = self._first_stage(points[-1])
         candidates = [self._fit_smoothness(likelihood, space, points) for space in spaces]
-        if len(candidates) > 1 and len(self.data) > SKETCH_ROWS and not self.is_blocked:
+        if len(candidates) > 1 and len(self.data) > SKETCH_ROWS and self.settings.fills_gaps:
             candidates = self._at_full_density(candidates)
         best, *others = self._modes(candidates, self.is_small)
         best = within_bounds(best, self.choices, self._max_evals)
@@ -132,7 +132,8 @@ class Search:
         """Each smoothness again, on compact windows alone.
 
         The likelihood of many rows is about the shortest distances. The sketch's scattered rows are
-        about the long ones, which may want a rougher field.
+        about the long ones, which may want a rougher field. That choice is the safer one, unless
+        thinned fits serve the long distances.
         """
         data = subset(self.data, SKETCH_ROWS, child_seed(self.seed, 0), window_share=1.0)
         likelihood = self._sparse(data, max(candidates, key=_VALUE).values)
