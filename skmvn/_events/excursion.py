@@ -49,7 +49,7 @@ class ConservativeExcursionSet(EventEstimator):
     domain : array-like of shape (n_domain, n_features), optional
         The sites among which the set is found. The default is a grid over the bounding box of X
         (500, 50 x 50 or 16 x 16 x 16 sites), or 1,024 Sobol points above three dimensions.
-        Those grow to 32,768 if the set does not hold on fresh points too. With
+        If the set does not hold on fresh points too, those grow, or ``fit`` warns. With
         covariates or text, which no grid has, it is X itself.
     engine : str or Engine, default="auto"
         An engine with a factor finds the set in one pass. ``"anmc"``, or a user's own, finds it by
@@ -183,18 +183,21 @@ class ConservativeExcursionSet(EventEstimator):
         rng = np.random.default_rng(child_seed(request.seed, 1))
         fresh = self._read_domain(rng.uniform(X.min(0), X.max(0), (_FRESH_POINTS, X.shape[1])))
         least = 1 - _TOLERATED_RISK * (1 - request.confidence)
-        if self._probability_on(fresh, request) >= least:
-            return
-        self._find_set(self._read_domain(sobol_points(X, _MOST_POINTS)), request)
-        if (probability := self._probability_on(fresh, request)) < least:
+        probability, is_cheap = self._probability_on(fresh, request)
+        # With thousands of sites at risk in many inputs, a set takes minutes.
+        if probability < least and is_cheap:
+            self._find_set(self._read_domain(sobol_points(X, _MOST_POINTS)), request)
+            probability, _ = self._probability_on(fresh, request)
+        if probability < least:
             warn(
-                f"The set holds on its domain of {_MOST_POINTS:,} points, but of {_FRESH_POINTS:,} "
-                f"fresh ones, those that predict accepts all hold with a probability of only "
-                f"{probability:.2f}. Pass the points that you will ask about as domain."
+                f"The set holds on its domain of {len(self.domain_):,} points, but of "
+                f"{_FRESH_POINTS:,} fresh ones, those that predict accepts all hold with a "
+                f"probability of only {probability:.2f} or less. Pass the points that you will ask "
+                "about as domain."
             )
 
-    def _probability_on(self, sites: Table, request: Request) -> float:
-        """The probability that all of the `sites` whose coverage reaches ``level_`` hold."""
+    def _probability_on(self, sites: Table, request: Request) -> tuple[float, bool]:
+        """`level_set_probability` of the `sites`, at ``level_``."""
         with single_threaded_blas():
             law = self._law(sites, self.include_noise)
             return level_set_probability(law, *self._event(), self.level_, request)

@@ -37,6 +37,8 @@ from skmvn.engines._base import Engine
 
 #: The share of 1 - confidence that may be spent on sites which are left out of the sampling.
 _NEGLIGIBLE_SHARE = 2e-3
+#: The most sites that `level_set_probability` draws.
+_MOST_CHECKED = 2400
 _CERTAIN = Probability.from_log(0.0, rel_error=0.0, engine="exact")
 
 
@@ -126,22 +128,22 @@ def find_set(law: EventLaw, threshold: float, sign: float, request: Request) -> 
 
 def level_set_probability(
     law: EventLaw, threshold: float, sign: float, level: float, request: Request
-) -> float:
-    """The probability that no site fails whose coverage reaches `level`, from a pilot's draws."""
+) -> tuple[float, bool]:
+    """The probability that no site fails whose coverage reaches `level`, from a pilot's draws.
+
+    Also whether that counts all the sites at risk. If not, it is that of the riskiest alone.
+    """
     coverage, signs = side_coverage(law, threshold, sign)
     sites = np.flatnonzero(coverage >= level)
-    if not len(sites):
-        return 1.0
-    excess = law.joint(threshold, signs, sites).settled()
-    failure_bounds = excess.failure_bounds()
-    active = np.flatnonzero(~_negligible_sites(failure_bounds, request))
+    active = sites[~_negligible_sites(1 - coverage[sites], request)]
     if not len(active):
-        return max(1 - float(failure_bounds.sum()), 0.0)
+        return max(1 - float(np.sum(1 - coverage[sites])), 0.0), True
+    riskiest = active[np.argsort(coverage[active], kind="stable")[:_MOST_CHECKED]]
+    simulator = simulator_for(law.joint(threshold, signs, riskiest).settled(), request)
     count = 2 * request.n_pilot_draws
-    simulator = simulator_for(excess.take(active), request)
-    batches = chunks(count, max(2**22 // len(active), 64))
-    tasks = ((part.start, part.stop - part.start) for part in batches)
-    return sum(simulator.failure_histograms(task)[0, -1] for task in tasks) / count
+    tasks = ((part.start, part.stop - part.start) for part in chunks(count, 2048))
+    n_held = sum(simulator.failure_histograms(task)[0, -1] for task in tasks)
+    return n_held / count, len(riskiest) == len(active)
 
 
 def side_coverage(law: EventLaw, threshold: float, sign: float) -> tuple[Array, Array]:

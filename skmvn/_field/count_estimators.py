@@ -162,6 +162,23 @@ class ProbitField(ClassifierMixin, CountedField):
         first, second = self.predict_log_proba(X).T
         return np.where(self._indicator(y, RowIndex.of(X, len(first))), second, first)
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Compute the share of the labels that are predicted rightly.
+
+        Parameters
+        ----------
+        X, y
+            As in :meth:`log_predictive_density`.
+        sample_weight : array-like of shape (n_sites,), optional
+            The weight of each site.
+
+        Returns
+        -------
+        float
+            The accuracy. To judge the probabilities, use :mod:`skmvn.metrics`.
+        """
+        return float(super().score(X, y, sample_weight))
+
     def _indicator(self, y: Any, rows: RowIndex) -> Array:
         return as_indicator(read_labels(y, rows), self.classes_)
 

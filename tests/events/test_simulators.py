@@ -6,7 +6,7 @@ from scipy.stats import multivariate_normal
 from sklearn.base import BaseEstimator
 
 from skmvn import ConservativeExcursionSet, GaussianField, GPOrthantProbability, simultaneous_band
-from skmvn._events import excursion
+from skmvn._events import excursion, sets
 from tests.field.models import GAUSSIAN, covariance, gaussian_data
 from tests.problems import unit_grid
 
@@ -67,6 +67,13 @@ def test_a_domain_that_cannot_grow_enough_is_warned_of_with_the_figure(monkeypat
     monkeypatch.setattr(excursion, "_MOST_POINTS", 1024)
     model, X, y = six_inputs()
     with pytest.warns(UserWarning, match=r"all hold with a probability of only 0\.[3-8]"):
+        model.fit(X, y)
+
+
+def test_a_set_with_many_sites_at_risk_warns_and_does_not_grow(monkeypatch):
+    monkeypatch.setattr(sets, "_MOST_CHECKED", 200)
+    model, X, y = six_inputs()
+    with pytest.warns(UserWarning, match="its domain of 1,024 points"):
         model.fit(X, y)
 
 
