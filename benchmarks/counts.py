@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from scipy.stats import norm
 from sklearn import datasets
 from sklearn.gaussian_process import GaussianProcessClassifier
@@ -23,7 +22,7 @@ from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_limits
 
 from benchmarks.awkward import field
-from benchmarks.harness import alone, main, show
+from benchmarks.harness import alone, main, over_seeds, show
 from skmvn import AutoField, ConservativeExcursionSet, CountField, ProbitField
 
 #: The file, the target and the covariates.
@@ -113,7 +112,6 @@ def simulated(kind, size, seed, n_new=400):
 
 
 def one_field(kind, size, seed):
-    warnings.simplefilter("ignore")
     model, X, y, arguments, new, rates = simulated(kind, size, seed)
     threshold = 1.0 if kind == "poisson" else 0.5
     found = ConservativeExcursionSet(model, threshold=threshold, domain=new, random_state=seed)
@@ -131,7 +129,7 @@ def one_field(kind, size, seed):
 def calibration():
     lines = []
     for kind, size in [("probit", 300), ("binomial", 100), ("poisson", 100)]:
-        runs = Parallel(2)(delayed(one_field)(kind, size, seed) for seed in range(100))
+        runs = over_seeds(partial(one_field, kind, size), 100)
         names = ("90% intervals cover", "95% sets fail", "their size", "the true size")
         lines.append({"y": kind, "rows": size} | dict(zip(names, np.mean(runs, 0), strict=True)))
     show("100 simulated fields", lines)

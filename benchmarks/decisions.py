@@ -1,16 +1,14 @@
 """Regional totals, the choice of sites and the test of skewness; and their times."""
 
-import warnings
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from scipy.stats import norm
 from sklearn.frozen import FrozenEstimator
 
 from benchmarks.awkward import field
-from benchmarks.harness import alone, main, show
+from benchmarks.harness import alone, main, over_seeds, show
 from skmvn import (
     AutoField,
     ConservativeExcursionSet,
@@ -24,14 +22,6 @@ from skmvn import (
 from skmvn.datasets import make_skew_normal_field
 from skmvn.model_selection import skewness_test
 from tests.problems import unit_grid
-
-
-def in_parallel(work, count):
-    def quietly(seed):
-        with warnings.catch_warnings(action="ignore"):
-            return work(seed)
-
-    return np.array(Parallel(2)(delayed(quietly)(seed) for seed in range(count)))
 
 
 def one_total(kind, seed):
@@ -57,7 +47,7 @@ def one_total(kind, seed):
 def totals():
     lines = []
     for kind in ("lognormal", "zero-heavy", "binomial"):
-        low, high = 1 - in_parallel(partial(one_total, kind), 100).mean(axis=0)
+        low, high = 1 - np.mean(over_seeds(partial(one_total, kind), 100), axis=0)
         lines.append(
             {"field": kind, "covered": 1 - low - high, "truth below": low, "truth above": high}
         )
@@ -92,7 +82,7 @@ def one_campaign(n_inputs, seed):
 def sites():
     lines = []
     for n_inputs in (2, 6):
-        chosen, random = in_parallel(partial(one_campaign, n_inputs), 20).mean(axis=0)
+        chosen, random = np.mean(over_seeds(partial(one_campaign, n_inputs), 20), axis=0)
         names = ("chosen: size", "chosen: held", "random: size", "random: held")
         lines.append({"inputs": n_inputs} | dict(zip(names, [*chosen, *random], strict=True)))
     show("95% sets after 30 runs, as shares of the true set, over 20 fields", lines)
@@ -109,7 +99,7 @@ def skewness():
         {
             "fields": name,
             "count": count,
-            "rejected": in_parallel(partial(one_test, is_skewed), count).mean(),
+            "rejected": np.mean(over_seeds(partial(one_test, is_skewed), count)),
         }
         for name, is_skewed, count in [("Gaussian", False, 60), ("the paper's", True, 20)]
     ]

@@ -1,15 +1,13 @@
 """How often 95% excursion sets hold a wrong site, and how large they are."""
 
-import warnings
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from sklearn.frozen import FrozenEstimator
 from sklearn.gaussian_process.kernels import Matern
 
-from benchmarks.harness import main, median_run, show
+from benchmarks.harness import main, median_run, over_seeds, show
 from skmvn import AutoField, ConservativeExcursionSet, GaussianField
 from skmvn.datasets import load_wind
 from skmvn.model_selection import guarantee_check
@@ -19,11 +17,7 @@ TRUTH = {"location": 0, "scale": 1, "length_scale": 0.3, "nugget": 0.02}
 
 
 def in_parallel(work, count):
-    def quietly(seed):
-        with warnings.catch_warnings(action="ignore"):
-            return work(seed)
-
-    return pd.DataFrame(sum(Parallel(-1)(delayed(quietly)(seed) for seed in range(count)), []))
+    return pd.DataFrame(sum(over_seeds(work, count), []))
 
 
 def summary(name, runs):

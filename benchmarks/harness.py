@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
 OUTPUT = Path("build") / "benchmarks"
 
@@ -56,6 +57,16 @@ def median_run(works):
 
 def alone(work):
     return median_run([work])
+
+
+def over_seeds(work, count):
+    """The results of `work` at so many seeds, on all cores and without warnings."""
+
+    def quietly(seed):
+        with warnings.catch_warnings(action="ignore"):
+            return work(seed)
+
+    return Parallel(-1)(delayed(quietly)(seed) for seed in range(count))
 
 
 def peer(name, table, *arguments):

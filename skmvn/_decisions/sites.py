@@ -19,6 +19,7 @@ from skmvn._law.wrappers import layers_of
 from skmvn._tables.native import count_rows, take_rows
 from skmvn._tables.reader import read_table
 from skmvn._tables.reporting import one_warning_a_topic
+from skmvn._tables.table import Table
 
 #: The domain is sampled, so that it makes about this many pairs with the candidates.
 _PAIRS = 10**7
@@ -74,11 +75,11 @@ def _for_set(
     return design, lambda now: size_gains(now, scores, needed) * len(domain) / len(sample)
 
 
-def _chosen_rows(estimator: Any, candidates: Any, index: list[int]) -> Any:
+def _chosen_rows(estimator: Any, candidates: Any, table: Table, index: list[int]) -> Any:
     """The user's rows as a DataFrame, with the estimator's names if they have none."""
     if hasattr(candidates, "iloc"):
         return candidates.iloc[index]
-    table = read_table(candidates).take(index)
+    table = table.take(index)
     if not table.has_header:
         defaults = [f"x{k}" for k in range(table.shape[1])]
         table = table.named(getattr(estimator, "feature_names_in_", defaults))
@@ -131,12 +132,10 @@ def suggest_sites(
     5  0.5      5
     """
     check_count("n_sites", n_sites)
-    n_candidates = len(read_table(candidates, "candidates"))
-    if n_sites > n_candidates:
-        raise ValueError(
-            f"n_sites={n_sites} is more than the {n_candidates} candidates; give more."
-        )
-    if taken := {"index", "gain"} & set(read_table(candidates).header):
+    table = read_table(candidates, "candidates")
+    if n_sites > len(table):
+        raise ValueError(f"n_sites={n_sites} is more than the {len(table)} candidates; give more.")
+    if taken := {"index", "gain"} & set(table.header):
         raise ValueError(f"candidates has a column {taken.pop()!r}, as the result will. Rename it.")
     if domain is not None:
         read_table(domain, "domain")
@@ -158,4 +157,4 @@ def suggest_sites(
             "No candidate is expected to gain anything, so their order means nothing. For a set, "
             "check its threshold and side, or pass its estimator_ to lower the variance instead."
         )
-    return _chosen_rows(estimator, candidates, index).assign(index=index, gain=gains)
+    return _chosen_rows(estimator, candidates, table, index).assign(index=index, gain=gains)

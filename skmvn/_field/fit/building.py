@@ -1,6 +1,5 @@
 """From an estimator's settings and validated arguments to a model and its observations."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -79,21 +78,15 @@ def _response(settings: Settings, sample: Sample) -> _Response:
     return _Response(rates, sample.censored, counts, link, Counting(sample.family))
 
 
-def _knots(
-    settings: Settings, sample: Sample, geometry: Geometry, features: tuple[Features, ...]
-) -> Knots:
-    coordinates = sample.table.select(sample.coordinates)
-    place = partial(
-        place_knots, settings.knots, geometry.sites(coordinates.numbers()), geometry, coordinates
-    )
+def _replicate_input(sample: Sample, features: tuple[Features, ...]) -> tuple[int, int]:
+    """The number of replicates, and the column of the kernel's inputs that holds each row's."""
     start = 0
     for own in features:
         inputs = own.encode(sample.table)
         if own.positions == (sample.replicates,):
-            count = int(inputs.max()) + 1
-            return Knots(*place(count), bool(settings.centered)).replicated(count, start)
+            break
         start += inputs.shape[1]
-    return Knots(*place(), bool(settings.centered))
+    return int(inputs.max()) + 1, start
 
 
 def build(
@@ -126,7 +119,13 @@ def build(
         bound = bind(
             kernel, sample.table, sample.coordinates, sample.metric, warp.unit, not is_users
         )
-    knots = _knots(settings, sample, geometry, bound.features) if settings.is_skewed else None
+    knots = None
+    if settings.is_skewed:
+        has_replicates = sample.replicates is not None
+        count, column = _replicate_input(sample, bound.features) if has_replicates else (1, 0)
+        placed = place_knots(settings.knots, sites, geometry, coordinates, count)
+        knots = Knots(*placed, bool(settings.centered))
+        knots = knots.replicated(count, column) if has_replicates else knots
     noise = Noise(0.0 if np.ptp(sample.noise) else float(sample.noise[0]))
     positions = () if kernel is None else tuple(sample.coordinates)
     model = Model(
