@@ -16,6 +16,7 @@ from skmvn._events.sets import ExcursionSet, conservative_set
 from skmvn._field.count_estimators import CountField, ProbitField
 from skmvn._field.estimators import AutoField, GaussianField, SkewNormalField
 from skmvn._linalg.kernels import KernelCovariance
+from skmvn._linalg.sparse.precision import SparsePrecision
 from skmvn._maps.predict import predict_grid
 from skmvn._probability.batch import ProbabilityBatch, batch_probability
 from skmvn._probability.functions import mvn_probability, mvt_probability
@@ -42,6 +43,7 @@ __all__ = [
     "ProbitField",
     "Quantile",
     "SkewNormalField",
+    "SparsePrecision",
     "TruncatedMoments",
     "batch_probability",
     "conservative_set",

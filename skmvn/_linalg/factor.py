@@ -94,6 +94,10 @@ class Factor(ABC):
     def single_precision(self) -> "Factor":
         """A copy whose arrays for the sweep are in float32."""
 
+    def rows_in_use(self, block: int) -> Array | slice:
+        """The rows of the state, drawn before this block, that it or a later one depends on."""
+        return slice(self.edges[block])
+
     def covariance_times(self, values: Array) -> Array:
         """Return L @ L.T @ values."""
         return self.apply(self.apply_transpose(values))

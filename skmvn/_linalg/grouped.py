@@ -92,7 +92,7 @@ class GroupedFactor(Factor):
         ]
         far_weights, inner_weights, stds = zip(*regressions, strict=True)
         self._far = list(far_weights)
-        self.rows = _rows_within_groups(
+        self.rows = rows_within_groups(
             self.edges, np.concatenate(inner_weights), np.concatenate(stds)
         )
         # `apply` and its transpose stay in float64, even in a single-precision copy.
@@ -131,7 +131,7 @@ class GroupedFactor(Factor):
         return single
 
 
-def _rows_within_groups(edges: Array, weights: Array, stds: Array) -> SparseRows:
+def rows_within_groups(edges: Array, weights: Array, stds: Array) -> SparseRows:
     """The `SparseRows` in which each variable has a weight on every earlier member of its group."""
     variables = np.arange(len(stds))
     counts = np.concatenate([np.arange(size) for size in np.diff(edges)])

@@ -154,6 +154,9 @@ class MaternCovariance(Covariance):
     def diagonal(self) -> Array:
         return np.full(self.size, self._variance + self._constant + self._noise)
 
+    def white_noise(self) -> Array:
+        return np.full(self.size, self._noise)
+
     def take(self, index: Array) -> Covariance:
         terms = (self._variance, self._noise, self._constant)
         return MaternCovariance(self.sites[index], self._nu, *terms)
@@ -203,6 +206,9 @@ class AnyKernelCovariance(Covariance):
 
     def diagonal(self) -> Array:
         return self._variances.copy()
+
+    def white_noise(self) -> Array:
+        return np.full(self.size, split_terms(self._kernel, self._has_noise)[0])
 
     def is_nonnegative(self, signs: Array) -> bool:
         is_kernel_nonnegative = all(type(leaf) in NONNEGATIVE for leaf in leaves(self._kernel))

@@ -18,7 +18,7 @@ def earlier_neighbours(cov: Covariance, count: int) -> Array:
     """
     if cov.sites is not None and (cov.is_local or cov.size > _LARGEST_SCANNED):
         return nearest_earlier(cov.sites, count)
-    return _most_correlated(cov, count)
+    return most_correlated(cov, count)
 
 
 def nearest_earlier(sites: Array, count: int) -> Array:
@@ -75,17 +75,21 @@ def _fill_nearest(tree: KDTree, rows: Array, n_queried: int, neighbours: Array) 
     return rows[is_earlier.sum(axis=1) < np.minimum(rows, count)]
 
 
-def _most_correlated(cov: Covariance, count: int) -> Array:
-    """`earlier_neighbours` by absolute covariance, from a scan of the lower triangle."""
+def most_correlated(cov: Covariance, count: int, only_earlier: bool = True) -> Array:
+    """`earlier_neighbours` by absolute covariance, from a scan of the lower triangle.
+
+    Unless `only_earlier`, the whole matrix is scanned, and any other variable may be chosen.
+    """
     index = np.arange(cov.size)
     neighbours = np.zeros((cov.size, count), dtype=np.int32)
     # Ties go to the earliest, so that all variables are conditioned on the same few.
     tie_break = 1 - 1e-9 * index / cov.size
+    is_excluded = np.greater_equal if only_earlier else np.equal
     for part in chunks(cov.size, max(2**19 // cov.size, 16)):
-        sort_key = -np.abs(cov.block(index[part], index[: part.stop])) * tie_break[: part.stop]
-        # The variable itself and later ones sort last.
-        sort_key[:, part][index[part] >= index[part, None]] = 1.0
-        n_kept = min(count, part.stop)
+        stop = part.stop if only_earlier else cov.size
+        sort_key = -np.abs(cov.block(index[part], index[:stop])) * tie_break[:stop]
+        sort_key[:, part][is_excluded(index[part], index[part, None])] = 1.0
+        n_kept = min(count, stop)
         best = np.argpartition(sort_key, n_kept - 1, axis=1)[:, :n_kept]
         ranking = np.argsort(np.take_along_axis(sort_key, best, axis=1), axis=1)
         neighbours[part, :n_kept] = np.take_along_axis(best, ranking, axis=1)

@@ -9,10 +9,36 @@ from skmvn._linalg.kernels import MaternCovariance
 from skmvn._linalg.sources import Covariance
 from skmvn._normal.box import Box
 
+_N_GRIDS = 24
+
 
 def scattered_order(size: int) -> Array:
     """A fixed shuffle. Early variables then cover the domain, which suits nearest neighbours."""
     return np.random.default_rng(0).permutation(size)
+
+
+def coarse_to_fine_order(cov: Covariance) -> Array:
+    """An order whose first sites are evenly spread, like the maximin order (Guinness 2018).
+
+    On ever finer grids, each cell that has no site yet takes the one nearest to its centre. Without
+    sites, it is `scattered_order`.
+    """
+    shuffled = scattered_order(cov.size)
+    if cov.sites is None or not cov.is_local:
+        return shuffled
+    sites = cov.sites[shuffled] - cov.sites.min(axis=0)
+    sites /= 1.001 * sites.max() or 1.0
+    # Sites that no grid separates come last.
+    levels = np.full(cov.size, _N_GRIDS)
+    for level in range(_N_GRIDS):
+        is_waiting = levels == _N_GRIDS
+        if not is_waiting.any():
+            break
+        cells, within = np.divmod(sites * 2**level, 1.0)
+        by_cell = np.lexsort([np.abs(within - 0.5).sum(axis=1), is_waiting, *cells.T])
+        firsts = by_cell[np.r_[True, np.diff(cells[by_cell], axis=0).any(axis=1)]]
+        levels[firsts[is_waiting[firsts]]] = level
+    return shuffled[np.argsort(levels, kind="stable")]
 
 
 def constraint_order(box: Box) -> Array:

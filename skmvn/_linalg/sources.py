@@ -53,6 +53,18 @@ class Covariance(ABC):
             out[part] = self.block(members, members)[local[:, rows], local[:, columns]]
         return out
 
+    def of_combinations(self, weights: Array) -> Array:
+        """Return the covariance of ``weights @ x``, without forming the whole matrix."""
+        used = np.flatnonzero(weights.any(axis=0))
+        matrix = np.zeros((len(weights), len(weights)))
+        for part in chunks(len(used), 256):
+            matrix += weights[:, used[part]] @ (self.block(used[part], used) @ weights[:, used].T)
+        return matrix
+
+    def white_noise(self) -> Array:
+        """Return the part of each variance that is known to be independent of all else."""
+        return np.zeros(self.size)
+
     def is_nonnegative(self, signs: Array) -> bool:
         """Whether all entries are known to be nonnegative, with each variable times its sign.
 
@@ -93,6 +105,10 @@ class CovarianceView(Covariance):
     def take(self, index: Array) -> Covariance:
         scale = None if self._scale is None else self._scale[index]
         return CovarianceView(self._base, self._index[index], scale)
+
+    def white_noise(self) -> Array:
+        noise = self._base.white_noise()[self._index]
+        return noise if self._scale is None else noise * self._scale * self._scale
 
     def is_nonnegative(self, signs: Array) -> bool:
         base_signs = np.zeros(self._base.size)
@@ -202,6 +218,9 @@ class NoisyCovariance(Covariance):
 
     def diagonal(self) -> Array:
         return self._base.diagonal() + self._noise
+
+    def white_noise(self) -> Array:
+        return self._base.white_noise() + self._noise
 
     def take(self, index: Array) -> Covariance:
         return NoisyCovariance(self._base.take(index), self._noise[index])

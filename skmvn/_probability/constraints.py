@@ -11,7 +11,6 @@ import numpy as np
 from scipy import sparse
 
 from skmvn._core.checks import check_memory
-from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
 from skmvn._linalg.cholesky import RANK_TOLERANCE
 from skmvn._linalg.sources import Covariance, MatrixCovariance
@@ -42,11 +41,7 @@ def apply_constraints(query: BoxQuery) -> tuple[Covariance, Array]:
     rows = query.constraints
     if rows is None:
         return cov, query.mean
-    # A C A' is summed over blocks of C, so that a kernel's whole matrix is never formed.
-    used = np.flatnonzero(rows.any(axis=0))
-    matrix = np.zeros((len(rows), len(rows)))
-    for part in chunks(len(used), 256):
-        matrix += rows[:, used[part]] @ (cov.block(used[part], used) @ rows[:, used].T)
+    matrix = cov.of_combinations(rows)
     negligible_std = 0.1 * _NEGLIGIBLE_STD * np.abs(rows) @ np.sqrt(cov.diagonal())
     varies = matrix.diagonal() > negligible_std**2
     mean = np.where(varies, rows @ query.mean, _snapped_means(query, rows, query.mean))

@@ -46,8 +46,8 @@ def mvn_probability(
         Sample until ``rel_error`` is at most this. Above p = 0.9 the complement must meet it too.
         None spends exactly `max_samples`.
     max_samples : int, optional
-        The budget. The default allows about half a minute of one core, and between 2^15 and
-        2^24 samples.
+        The budget. The default allows about half a minute of one core, and at least 2^15
+        samples; or four times that, if it would meet `rtol`.
     random_state : int, Generator or RandomState, optional
         The seed. The same seed gives the same bits for any `n_jobs`.
     n_jobs : int, optional

@@ -20,6 +20,7 @@ from skmvn._core.checks import (
 from skmvn._core.typing import Array
 from skmvn._linalg.kernels import KernelCovariance
 from skmvn._linalg.sources import Covariance, MatrixCovariance
+from skmvn._linalg.sparse.precision import SparsePrecision
 from skmvn._probability.rounding import check_and_repair, warn_of_repair
 from skmvn._tables.native import labelled
 
@@ -51,14 +52,13 @@ def _check_formable(size: int) -> None:
     """Refuse a covariance whose dense matrix would exceed the default memory limit."""
     if 8 * size**2 > DEFAULT_MAX_MEMORY:
         raise MemoryLimitError(
-            f"cov has {size:,} variables, too many to form as a matrix; give a KernelCovariance."
+            f"cov has {size:,} variables, too many to form as a matrix; give a KernelCovariance, "
+            "or for the inverse of a covariance a SparsePrecision."
         )
 
 
 def count_variables(cov: Any) -> int:
     """Return the size of a covariance, without forming or checking its matrix."""
-    if isinstance(cov, KernelCovariance):
-        return cov.shape[0]
     if hasattr(cov, "shape"):
         return cov.shape[0] if cov.shape else 1
     return len(cov) if isinstance(cov, Sized) else 1
@@ -96,6 +96,8 @@ def read_covariance(cov: Any) -> tuple[Covariance, Any]:
     if isinstance(cov, KernelCovariance):
         labels = cov.X.index if hasattr(cov.X, "iloc") else None
         return cov._source(), labels
+    if isinstance(cov, SparsePrecision):
+        return cov._source, cov._labels
     matrix, labels = read_matrix(cov)
     matrix, change = check_and_repair(matrix)
     warn_of_repair(change)

@@ -16,7 +16,7 @@ from skmvn._sampling.estimators.stopping import LEAST_BUDGET
 from skmvn._sampling.problem import Problem
 from skmvn.engines._auto import Auto
 from skmvn.engines._base import Engine, integrate
-from skmvn.engines._sampling import SamplingEngine
+from skmvn.engines._sampling import ScreeningEngine
 
 
 def standardise(
@@ -57,13 +57,19 @@ def _convergence_message(
     """Say what accuracy an unconverged result reached, and what would improve it."""
     if not engine.has_error_estimate:
         return f"engine={result.engine!r} did not converge. {engine._advice}"
+    if result.rel_error == math.inf and result.n_samples:
+        return (
+            f"engine={result.engine!r} has no error estimate after {result.n_samples:,} samples. "
+            "Few samples carry the weight, so the result is likely to be far too low. Raise "
+            f"max_samples. {engine._advice}"
+        ).strip()
     reached = f"rel_error={result.rel_error:.2g}"
     if result.value > 0.9 and result.complement > 0:
         reached += f" ({result.rel_error * result.value / result.complement:.2g} of the complement)"
     message = f"engine={result.engine!r} reached {reached} after {result.n_samples:,} samples"
     if rtol is not None:
         message += f", against rtol={rtol:g}"
-    is_sweep = isinstance(engine, Auto | SamplingEngine)
+    is_sweep = isinstance(engine, Auto | ScreeningEngine)
     stopped_early = is_sweep and result.n_samples < (max_samples or LEAST_BUDGET)
     if not result.n_samples or stopped_early:
         cause = "What remains is a bound on rounding or on the factor, which sampling cannot lower"

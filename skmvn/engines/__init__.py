@@ -9,6 +9,7 @@ from skmvn.engines._conditioning import Conditioning
 from skmvn.engines._dense import Dense
 from skmvn.engines._ep import EP
 from skmvn.engines._hierarchical import Hierarchical
+from skmvn.engines._sparse import Sparse
 from skmvn.engines._tlr import TLR
 from skmvn.engines._vecchia import Vecchia
 
@@ -22,11 +23,12 @@ __all__ = [
     "Engine",
     "Hierarchical",
     "Problem",
+    "Sparse",
     "Vecchia",
     "available_engines",
     "register_engine",
 ]
 _publish(globals())
 
-for _engine in (ANMC, EP, TLR, Auto, Conditioning, Dense, Hierarchical, Vecchia):
+for _engine in (ANMC, EP, TLR, Auto, Conditioning, Dense, Hierarchical, Sparse, Vecchia):
     register_engine(_engine.__name__.lower(), _engine)

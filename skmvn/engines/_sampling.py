@@ -1,7 +1,7 @@
 """The base classes of the engines that sweep over a factor.
 
-`SamplingEngine._plan` screens the variables, chooses a proposal and refines its factor, and
-`SamplingEngine._run` samples. The docstring of `skmvn._sampling` outlines each step.
+`ScreeningEngine._plan` screens the variables, and has a subclass choose a proposal and refine its
+factor. `ScreeningEngine._run` then samples. The docstring of `skmvn._sampling` outlines each step.
 """
 
 import math
@@ -62,13 +62,57 @@ class Plan:
     screen: Screen
 
 
-class SamplingEngine(Engine):
-    """Screens, factors, picks a proposal and samples. A subclass supplies the factors."""
+class ScreeningEngine(Engine):
+    """Drops the variables that cannot matter, and samples what a subclass plans for the others."""
+
+    screen: bool
+    points = "lattice"
+
+    @abstractmethod
+    def _plan_kept(self, kept: Problem, screen: Screen) -> Plan | Probability | None:
+        """`_plan`, for the three or more variables that the screen keeps."""
+
+    def integrate(self, problem: Problem) -> Probability:
+        """Compute the probability; see :meth:`Engine.integrate`."""
+        screen = Screen(problem, self.screen)
+        while True:
+            plan = self._plan(screen)
+            if plan is not None:
+                return self._run(problem, plan)
+
+    def _plan(self, screen: Screen) -> Plan | Probability | None:
+        """Return what to sample, or the answer itself if it needs no samples.
+
+        Returns None if a first estimate made `screen` take variables back: plan again.
+        """
+        kept = screen.kept()
+        if kept.size > 2:
+            return self._plan_kept(kept, screen)
+        log_value = exact_log_probability(kept)
+        if screen.tighten(log_value, log_one_minus(log_value)):
+            return None
+        error = exp_difference(screen.log_bound(log_value), log_value)
+        return Probability.from_log(log_value, rel_error=error, engine="exact")
+
+    def _run(self, problem: Problem, plan: Plan | Probability) -> Probability:
+        """Sample to the tolerance, counting the screen's bound and the factor's error as bias."""
+        if isinstance(plan, Probability):
+            return plan
+        sampler = Sampler(plan.integrand, self.points, problem.seed, problem.n_jobs)
+
+        def log_bias(log_value: float) -> float:
+            log_error = math.log(plan.factor_error) if plan.factor_error else -math.inf
+            log_factor_bias = log_error + sampler.tally.log_mean
+            return float(np.logaddexp(plan.screen.log_bound(log_value), log_factor_bias))
+
+        return sample_to_tolerance(sampler, problem, log_bias, self.name)
+
+
+class SamplingEngine(ScreeningEngine):
+    """Picks a proposal and refines its factor. A subclass supplies the factors."""
 
     reorder: bool | str
-    screen: bool
     proposal: str
-    points: str
     max_memory: float
     _reorderings: tuple[bool | str, ...] = (True, False)
     _advice = "With an explicit proposal, try proposal='auto'."
@@ -88,14 +132,6 @@ class SamplingEngine(Engine):
         check_choice("points", self.points, RULES)
         check_max_memory(self.max_memory)
 
-    def integrate(self, problem: Problem) -> Probability:
-        """Compute the probability; see :meth:`Engine.integrate`."""
-        screen = Screen(problem, self.screen)
-        while True:
-            plan = self._plan(problem, screen, self._proposal_scope)
-            if plan is not None:
-                return self._run(problem, plan)
-
     def _candidate(self, problem: Problem, scope: ProposalScope) -> Candidate:
         """Choose a proposal, on the coarsest of this engine's factors."""
 
@@ -105,28 +141,17 @@ class SamplingEngine(Engine):
         builder = CandidateBuilder(problem, factors, self.points, self.max_memory)
         return choose(builder, self.proposal, scope)
 
-    def _plan(
-        self, problem: Problem, screen: Screen, scope: ProposalScope
-    ) -> Plan | Probability | None:
-        """Return what to sample, or the answer itself if it needs no samples.
+    def _plan_kept(self, kept: Problem, screen: Screen) -> Plan | Probability | None:
+        return self._plan_with(self._candidate(kept, self._proposal_scope), kept, screen)
 
-        Returns None if a first estimate made `screen` take variables back: plan again.
-        """
-        kept = screen.kept()
-        if kept.size <= 2:
-            log_value = exact_log_probability(kept)
-            if screen.tighten(log_value, log_one_minus(log_value)):
-                return None
-            error = exp_difference(screen.log_bound(log_value), log_value)
-            return Probability.from_log(log_value, rel_error=error, engine="exact")
-        candidate = self._candidate(kept, scope)
+    def _plan_with(
+        self, candidate: Candidate, kept: Problem, screen: Screen
+    ) -> Plan | Probability | None:
+        """`_plan_kept`, once the proposal is chosen."""
         if candidate.pilot.log_mean == -math.inf and _misses_support(candidate.factor, kept):
             return Probability.from_log(-math.inf, rel_error=0.0, engine="exact")
         if screen.tighten(*candidate.log_value_and_complement()):
             return None
-        if candidate.wants_guide:
-            # The infinite error makes `Auto` turn to the dense engine.
-            return Plan(candidate.integrand, math.inf, math.inf, 0.0, screen)
         integrand, error = refine(candidate, kept, self.points)
         if self.proposal == "auto" and self.points == "lattice" and self.reorder:
             integrand = levelled_if_better(integrand, candidate, kept)
@@ -134,19 +159,6 @@ class SamplingEngine(Engine):
         scaled_error = error * amplification if error else 0.0  # The amplification may be infinite.
         scaled_noise = candidate.noise_at_end(kept) * amplification
         return Plan(integrand, error, scaled_error, scaled_noise, screen)
-
-    def _run(self, problem: Problem, plan: Plan | Probability) -> Probability:
-        """Sample to the tolerance, counting the screen's bound and the factor's error as bias."""
-        if isinstance(plan, Probability):
-            return plan
-        sampler = Sampler(plan.integrand, self.points, problem.seed, problem.n_jobs)
-
-        def log_bias(log_value: float) -> float:
-            log_error = math.log(plan.factor_error) if plan.factor_error else -math.inf
-            log_factor_bias = log_error + sampler.tally.log_mean
-            return float(np.logaddexp(plan.screen.log_bound(log_value), log_factor_bias))
-
-        return sample_to_tolerance(sampler, problem, log_bias, self.name)
 
 
 def _misses_support(factor: Factor, problem: Problem) -> bool:

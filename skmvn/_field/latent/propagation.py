@@ -4,7 +4,6 @@ EP replaces each variable's limits by a Gaussian *surrogate*, exp(-precision x^2
 which the literature calls a site. A variable's *cavity* is its marginal without its own surrogate.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -20,7 +19,14 @@ from skmvn._normal.box import Box
 from skmvn._normal.interval import LOG_ROOT_2PI
 from skmvn._sampling.integrands.sweep import Surrogates
 from skmvn._sampling.problem import Problem
-from skmvn._sampling.proposals.iteration import Cavities, Match, Schedule, Surrogate, iterate
+from skmvn._sampling.proposals.iteration import (
+    Cavities,
+    Match,
+    Schedule,
+    Surrogate,
+    iterate,
+    mean_change,
+)
 from skmvn._sampling.proposals.propagation import match_moments
 from skmvn.engines._base import Engine, integrate
 
@@ -67,16 +73,8 @@ class FixedPoint(NamedTuple):
     #: The sum of the logs of the surrogates' normalising constants, which give each cavity times
     #: its surrogate the same mass as that cavity times its true factor.
     log_scale: float
-    #: `_mean_change` in the last round.
+    #: `mean_change` in the last round.
     change: float
-
-
-def _mean_change(cavities: Cavities, old: Surrogate, new: Surrogate) -> float:
-    """The root mean square change of the means, in standard deviations, and of log variances."""
-    mean, variance = cavities.times(old)
-    new_mean, new_variance = cavities.times(new)
-    moved = (new_mean - mean) ** 2 / new_variance + np.log(new_variance / variance) ** 2
-    return math.sqrt(moved.mean())
 
 
 def run_ep(
@@ -86,7 +84,7 @@ def run_ep(
     tolerance: float,
 ) -> FixedPoint:
     """Update the surrogates until the variables' moments stop moving."""
-    schedule = Schedule(_FIRST_DAMPING, _MOST_DAMPING, _MOST_ROUNDS, tolerance, _mean_change)
+    schedule = Schedule(_FIRST_DAMPING, _MOST_DAMPING, _MOST_ROUNDS, tolerance, mean_change)
     surrogate, cavities, log_mass, change = iterate(match, start, cavities_under, schedule)
     mean, variance = cavities.times(surrogate)
     # Twice the log mass of each cavity times its unnormalised surrogate.

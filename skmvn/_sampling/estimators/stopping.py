@@ -11,7 +11,7 @@ from skmvn._core.result import Probability, log_one_minus
 from skmvn._core.runtime import Progress
 from skmvn._core.typing import Array
 from skmvn._sampling.estimators.tally import Tally
-from skmvn._sampling.points.lattice import Batch, Points
+from skmvn._sampling.points.lattice import REPLICATES, Batch, Points
 from skmvn._sampling.problem import Problem
 
 #: Above this log p, ``rtol`` applies to the complement 1 - p.
@@ -22,6 +22,8 @@ FIRST_ROUND = 512
 LEAST_BUDGET = 2**15
 #: The work of the default budget: about half a minute of one core.
 _DEFAULT_WORK = 3e10
+#: A run may take this many times the default budget, if that would meet the tolerance.
+_OVERRUN = 4
 #: The work that one task of a worker should stay under.
 _TASK_WORK = 1e8
 #: A round with this much work takes far longer than its overhead.
@@ -41,6 +43,8 @@ class Integrand(Protocol):
     cost: float
     #: The samples in a full batch.
     lanes: int
+    #: How many consecutive samples depend on each other. Only a particle filter has more than 1.
+    population: int
 
     def log_weights(self, batches: list[Batch]) -> list[Array]:
         """Return one log weight for each lane of each batch."""
@@ -67,7 +71,7 @@ class Sampler:
 
     def __init__(self, integrand: Integrand, rule: str, seed: int, n_jobs: int | None = 1) -> None:
         self.integrand = integrand
-        self.tally = Tally()
+        self.tally = Tally(integrand.population)
         self._workers = Workers((integrand, Points(rule, integrand.n_dimensions, seed)), n_jobs)
 
     def extend(self, n_samples: int, after_task: Callable[[int], None] | None = None) -> Tally:
@@ -159,7 +163,8 @@ def sample_to_tolerance(
     integrand = sampler.integrand
     tally = sampler.tally
     rtol = problem.rtol
-    budget = problem.max_samples or default_budget(integrand.cost)
+    usual_budget = default_budget(integrand.cost)
+    budget = problem.max_samples or usual_budget
 
     def result(converged: bool) -> Probability:
         log_value, _ = log_value_and_complement(integrand, tally.log_mean)
@@ -176,15 +181,23 @@ def sample_to_tolerance(
         def report(count: int) -> None:
             progress.advance(count, repr(result(True)))
 
-        size = budget if rtol is None else FIRST_ROUND
+        population = integrand.population
+        size = budget if rtol is None else max(FIRST_ROUND, REPLICATES * population)
         while True:
-            progress.expect(min(size, budget) - tally.n_samples)
-            sampler.extend(min(size, budget), report if problem.verbose else None)
+            size = min(size, budget)
+            progress.expect(size - tally.n_samples)
+            sampler.extend(size, report if problem.verbose else None)
             if rtol is None:
                 return result(not tally.is_collapsed)
             noise, bias = _noise_and_bias(sampler, log_bias)
             # More samples cannot remove a bias. If it takes up the tolerance, stop at half of it.
             goal = rtol - bias if bias < 0.9 * rtol else 0.5 * min(bias, 1.0)
+            if problem.max_samples is None and size >= budget and bias < 0.9 * rtol:
+                is_in_reach = (
+                    tally.n_samples * min(noise / goal, 1e3) ** 2 < _OVERRUN * usual_budget
+                )
+                budget = _OVERRUN * usual_budget if is_in_reach else budget
             if (noise <= goal and not tally.is_collapsed) or size >= budget:
                 return result(noise + bias <= rtol and not tally.is_collapsed)
             size = _next_size(size, noise / goal, integrand.cost)
+            size += -size % population

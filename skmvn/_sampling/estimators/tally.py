@@ -17,12 +17,19 @@ _UNSEEN = 0.75
 # collapsed: the estimate's distribution is too skewed for that error to describe it.
 _FEWEST_EFFECTIVE = 60
 _WIDEST_SPREAD = 0.25
+#: If the randomisations' log means have a larger standard deviation, most of the mass may lie where
+#: no sample has been. For lognormal weights, the estimate is then too low by more than that.
+_WIDEST_LOG_SPREAD = 1.0
 
 
 class Tally:
-    """Sums of weights for each randomisation of the points, relative to the largest weight."""
+    """Sums of weights for each randomisation of the points, relative to the largest weight.
 
-    def __init__(self) -> None:
+    Runs of `population` samples go to the randomisations in turn.
+    """
+
+    def __init__(self, population: int = 1) -> None:
+        self._population = population
         self.n_samples = 0
         self._log_largest = -math.inf
         self._sums = np.zeros(REPLICATES)
@@ -37,7 +44,7 @@ class Tally:
                 "A sample's weight is not finite: the limits are too extreme for this "
                 "proposal. Use engine=Dense(proposal='tilted')."
             )
-        replicate = (self.n_samples + np.arange(len(log_weights))) % REPLICATES
+        replicate = (self.n_samples + np.arange(len(log_weights))) // self._population % REPLICATES
         self.n_samples += len(log_weights)
         self._counts += np.bincount(replicate, minlength=REPLICATES)
         if log_largest > self._log_largest:
@@ -93,6 +100,7 @@ def error_statistics(sums: Array, counts: Array, squares: float) -> tuple[float,
     The spread misses any region that no sample has hit. Such a region can hold about as much as
     the heaviest sample does, so the error includes most of that sample's share. If the weights
     have collapsed, the error is at least the standard deviation of the randomisations' log means.
+    If that is too wide to say anything, the error is infinite.
     """
     total = n_samples = n_used = 0.0
     for k in range(len(sums)):
@@ -116,4 +124,6 @@ def error_statistics(sums: Array, counts: Array, squares: float) -> tuple[float,
     if not (is_wide or total**2 / squares < min(_FEWEST_EFFECTIVE, 0.3 * n_samples)):
         return spread, error, False
     log_variance = abs(log_squares / n_positive - (log_sum / n_positive) ** 2)
+    if log_variance > _WIDEST_LOG_SPREAD**2 or 2 * n_positive < n_used:
+        return spread, math.inf, True
     return spread, max(error, math.sqrt(log_variance)), True

@@ -10,6 +10,7 @@ class Batchwise(ABC):
     """Supplies `Integrand.log_weights`, given the log weights of one batch."""
 
     estimates_complement = False
+    population = 1
 
     @abstractmethod
     def _one_batch(self, batch: Batch) -> Array:

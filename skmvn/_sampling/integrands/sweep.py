@@ -43,6 +43,7 @@ class Sweep:
     """
 
     estimates_complement = False
+    population = 1
 
     def __init__(
         self,
@@ -102,15 +103,18 @@ class Sweep:
         n_rows = self.factor.rank + self.factor.scratch_rows
         return np.empty((n_rows, lanes), dtype=self.factor.rows.values.dtype)
 
-    def start(self, batch: Batch) -> Array:
-        """Return the kernel's `work` array for a batch, with its scales and first log weights."""
+    def start(self, batch: Batch, levels: Array | None = None) -> Array:
+        """Return the kernel's `work` array for a batch, with its scales and first log weights.
+
+        The scales are drawn from the uniform numbers `levels`, or else from the batch's own.
+        """
         lanes = batch.lanes
         if self._radial is None:
             scale = np.ones(1)
             blend = np.zeros(1)
             log_weight = np.zeros(1)
         else:
-            scale, log_weight = self._radial.draw(batch.uniforms(0))
+            scale, log_weight = self._radial.draw(batch.uniforms(0) if levels is None else levels)
             blend = np.interp(scale, self._anchors, [0.0, 1.0])
         energy = self._energy[0, 0] + blend * (2 * self._energy[0, 1] + blend * self._energy[1, 1])
         work = np.zeros(kernel.WORK_SIZE)
@@ -128,7 +132,7 @@ class Sweep:
         lanes = batch.lanes
         layout = self._table, rows.starts, rows.indices, rows.values, rows.column
         points = batch.generators, batch.phases, batch.seed
-        edges = factor.edges.tolist()
+        edges = factor.edges
         for block in range(len(edges) - 1)[blocks]:
             first = edges[block]
             totals = factor.far_effect(block, state)
@@ -158,13 +162,17 @@ class Sweep:
         """
         state = self.allocate(batch.lanes)
         work = self.start(batch)
-        log_weights = self.advance(batch, state, work)
+        return self.advance(batch, state, work), *self.vectors(state, work)
+
+    def vectors(self, state: Array, work: Array) -> tuple[Array, Array]:
+        """Return the normal vectors and the radial scales at the end of a sweep."""
+        lanes = state.shape[1]
         values = state[: self.factor.rank]
         if not self.factor.holds_variables:
             values = self.factor.apply(values)
-        blend = work[kernel.BLEND :][: batch.lanes]
+        blend = work[kernel.BLEND :][:lanes]
         centre = self._table[:, [kernel.CENTRE]] + self._table[:, [kernel.CENTRE_STEP]] * blend
-        return log_weights, values + centre, work[kernel.SCALE :][: batch.lanes]
+        return values + centre, work[kernel.SCALE :][:lanes]
 
 
 def _batch_size(state_rows: int) -> int:

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.interpolate import CubicHermiteSpline
 from scipy.special import exprel, logsumexp
 
 from skmvn._core.typing import Array
@@ -139,3 +140,44 @@ class RadialProposal:
         u = np.interp(np.arange(8 * len(self._u)) / 8, np.arange(len(self._u)), self._u)
         u = np.clip(u, *ends)
         return float((self._log_weights(u) + log_factor(np.exp(u))).max()) + 0.01
+
+
+class Tangents:
+    """Tangents to a concave function of r, such as log p, placed where the scale has its mass.
+
+    `evaluate` gives the function's value and slope. Tangents are added at the 10% and 90% quantiles
+    of the proposal that their `envelope` gives, until that is close to the function at both. Those
+    two are the last of `scales`, and the `anchors`. `violation` is the box's.
+    """
+
+    def __init__(
+        self, df: float, violation: float, evaluate: Callable[[float], tuple[float, float]]
+    ) -> None:
+        self._evaluate = evaluate
+        self.scales = [min(1.0, math.sqrt(df + 1) / max(violation, 1e-300))]
+        self._tangents = [evaluate(self.scales[0])]
+        for _ in range(30):
+            low, high = RadialProposal(df, self.envelope).draw(np.array([0.1, 0.9]))[0]
+            low = max(low, 1e-3 * high)
+            if max(self._add(low), self._add(high)) < 0.7:
+                break
+        self.anchors = (low, max(high, np.nextafter(low, np.inf)))
+
+    def _add(self, scale: float) -> float:
+        """Add a tangent, and return how far the envelope was above the function there."""
+        above = self.envelope(np.array([scale]))[0]
+        self._tangents.append(self._evaluate(scale))
+        self.scales.append(scale)
+        return above - self._tangents[-1][0]
+
+    def envelope(self, scales: Array) -> Array:
+        """The least of the tangents and 0, which lies above a log probability."""
+        value, slope = np.array(self._tangents).T
+        return np.minimum((value + slope * (scales[:, None] - self.scales)).min(axis=1), 0.0)
+
+    def interpolant(self) -> LogFunction:
+        """A closer function: cubic in log r between the tangents, and the envelope beyond them."""
+        scales, first = np.unique(self.scales, return_index=True)
+        value, slope = np.array(self._tangents)[first].T
+        cubic = CubicHermiteSpline(np.log(scales), value, slope * scales, extrapolate=False)
+        return lambda r: np.fmin(cubic(np.log(r)), self.envelope(r))

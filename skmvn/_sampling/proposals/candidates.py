@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from skmvn._core.runtime import child_seed
-from skmvn._linalg.dense import dense_factor
+from skmvn._linalg.dense import DenseFactor, dense_factor
 from skmvn._linalg.factor import Factor
 from skmvn._linalg.ordering import block_reordered, spatial_tiles
 from skmvn._linalg.sources import Covariance
@@ -33,8 +33,8 @@ from skmvn._sampling.proposals.tilting import Tilt
 #: Yields ever more accurate factors of a covariance, in one order that suits a box; or one exact
 #: factor.
 Ladder = Callable[[Covariance, Box], Iterator[Factor]]
-#: The most variables to which a guide gives surrogates. Its set-up is cubic in their number.
-MOST_SURROGATES = 3000
+#: The most variables to which a guide gives surrogates, unless the factor is dense anyway.
+_MOST_SURROGATES = 3000
 #: The least number of samples in a pilot.
 PILOT_SIZE = 256
 #: A pilot is longer, up to eight times, if a sample costs a fraction of this: about 2.5 ms in all.
@@ -42,6 +42,8 @@ _PILOT_SAMPLE_COST = 1e4
 #: Resampling leaves few distinct values of the early variables, so a particle filter goes through
 #: the sites in compact tiles of this size.
 _FILTER_TILE_SIZE = 48
+#: With fewer effective samples than this, a pilot is degenerate.
+_FEWEST_EFFECTIVE = 25
 
 
 def pilot_seed(problem: Problem) -> int:
@@ -62,8 +64,6 @@ class Candidate:
     sampler: Sampler
     #: The error falls as n_samples ** -rate: 0.5 for Monte Carlo, and 1 for a lattice at its best.
     rate: float = 0.5
-    #: Whether a guide was worth trying, but not allowed.
-    wants_guide: bool = False
     #: Whether the ladder factors a guide's covariance.
     is_guided: bool = False
 
@@ -79,6 +79,11 @@ class Candidate:
     def effective_share(self) -> float:
         """The pilot's effective sample size over its size: 1 if the weights are equal."""
         return self.pilot.effective_size / self.pilot.n_samples
+
+    @property
+    def is_degenerate(self) -> bool:
+        """Whether the pilot's spread understates its error many times."""
+        return self.pilot.effective_size < _FEWEST_EFFECTIVE
 
     def log_value_and_complement(self) -> tuple[float, float]:
         """Return the pilot's estimates of log p and log(1 - p)."""
@@ -104,6 +109,13 @@ class Candidate:
         budget = problem.max_samples or default_budget(self.integrand.cost)
         return budget if problem.rtol is None else min(self.samples_needed(problem), budget)
 
+    def work_left(self, problem: Problem) -> float:
+        """Predict the work of sampling, within the budget."""
+        n_samples = self.samples_expected(problem)
+        if self.is_degenerate:
+            n_samples *= 4  # Such a pilot understates what is left.
+        return min(n_samples, problem.max_samples or math.inf) * self.integrand.cost
+
     def noise_at_end(self, problem: Problem) -> float:
         """Predict the relative standard error of the mean weight when sampling stops."""
         share = self.pilot.n_samples / max(self.samples_expected(problem), self.pilot.n_samples)
@@ -127,6 +139,12 @@ class CandidateBuilder:
         """The coarsest factor of the problem's own covariance."""
         return next(self._factors)
 
+    @property
+    def most_surrogates(self) -> int:
+        """A guide's set-up is cubic in this number, and its memory quadratic."""
+        most = self.problem.size
+        return most if isinstance(self.factor, DenseFactor) else min(most, _MOST_SURROGATES)
+
     @cached_property
     def _tilt(self) -> Tilt:
         return Tilt(self.factor, self._box, self.problem.df)
@@ -134,7 +152,7 @@ class CandidateBuilder:
     @cached_property
     def tilt_guide(self) -> Guide:
         """The guide whose surrogates are read off the minimax tilt."""
-        return Guide.of_tilt(self.problem.cov, self._box, self._tilt, MOST_SURROGATES)
+        return Guide.of_tilt(self.problem.cov, self._box, self._tilt, self.most_surrogates)
 
     @cached_property
     def ep_guide(self) -> Guide:

@@ -14,8 +14,10 @@ from enum import IntEnum
 import numpy as np
 from scipy.special import logsumexp
 
+from skmvn._linalg.factor import Factor
 from skmvn._sampling.estimators.stopping import LOG_NEAR_ONE
-from skmvn._sampling.proposals.candidates import MOST_SURROGATES, Candidate, CandidateBuilder
+from skmvn._sampling.problem import Problem
+from skmvn._sampling.proposals.candidates import Candidate, CandidateBuilder
 from skmvn._sampling.proposals.guides import GuideGaussian
 from skmvn._sampling.proposals.propagation import EP_BYTES_PER_ENTRY
 
@@ -34,8 +36,6 @@ _EVEN_SHARE = 0.9
 _UNEVEN_SHARE = 0.35
 #: The samples in the pilots that compare a particle filter with its sweep.
 _FILTER_PILOT_SIZE = 2048
-#: With fewer effective samples a pilot is degenerate: its spread understates its error many times.
-_FEWEST_EFFECTIVE = 25
 #: A pilot grows this many times to show how fast a lattice converges.
 _PILOT_GROWTH = 8
 #: If log p would be below this for independent variables, a plain pilot is skipped as useless,
@@ -49,7 +49,7 @@ _LEAST_GUIDE_DEVIATION = 1e-3
 class ProposalScope(IntEnum):
     """The most elaborate proposal that ``proposal="auto"`` may set up."""
 
-    #: No guide. Where one would be worth its set-up, the candidate's `wants_guide` is set.
+    #: No guide.
     TILT = 0
     GUIDE = 1
     #: A particle filter too, which takes a dense factor in an order of its own.
@@ -82,9 +82,8 @@ class _Chooser:
         self._problem = builder.problem
         self._scope = scope
         size = self._problem.size
-        cube = size * min(size, MOST_SURROGATES) ** 2
-        self._guide_setup = 3e6 + 2e4 * size + 0.1 * cube
-        self._ep_setup = self._guide_setup + (0.17 if self._problem.df is None else 0.34) * cube
+        self._guide_setup = dense_guide_setup(size)
+        self._ep_setup = self._guide_setup + (0.17 if self._problem.df is None else 0.34) * size**3
 
     def best(self) -> Candidate:
         """Take the steps in the module's docstring."""
@@ -136,13 +135,10 @@ class _Chooser:
         """Return a guided sweep or a particle filter if one beats `best`, and else `best`."""
         if not (self._can_guide() and self._is_worth(self._guide_setup, best)):
             return best
-        if self._scope == ProposalScope.TILT:
-            best.wants_guide = True
-            return best
         is_tempered = best.effective_share < _EVEN_SHARE
         gaussian, guided = self._guided(is_tempered, may_skip_ep=True)
         # Its weights have no bound, so unless they are nearly equal it must win by a margin.
-        margin = 0.5 if guided.effective_share > _EVEN_SHARE or _is_degenerate(best) else 1.5
+        margin = 0.5 if guided.effective_share > _EVEN_SHARE or best.is_degenerate else 1.5
         if self._better(best, guided, margin) is best:
             return best
         return self._resampled_if_better(guided, gaussian)
@@ -153,13 +149,13 @@ class _Chooser:
         return guided
 
     def _can_guide(self) -> bool:
-        """Whether the covariance is far from singular, and a guide's dense matrices fit."""
+        """Whether the scope and the covariance allow a guide, and its dense matrices fit."""
+        builder = self._builder
         size = self._problem.size
-        factor = self._builder.factor
-        if factor.rank != size or size > MOST_SURROGATES:
-            return False
-        fits = EP_BYTES_PER_ENTRY * size**2 <= self._builder.max_memory
-        return bool(fits and np.abs(factor.rows.slope).min() > _LEAST_GUIDE_DEVIATION)
+        fits = (
+            size == builder.most_surrogates and EP_BYTES_PER_ENTRY * size**2 <= builder.max_memory
+        )
+        return self._scope > ProposalScope.TILT and fits and can_guide(builder.factor)
 
     def _guided(self, is_tempered: bool, may_skip_ep: bool) -> tuple[GuideGaussian, Candidate]:
         """Return a guide's Gaussian, and a sweep that is guided by the same surrogates.
@@ -202,12 +198,7 @@ class _Chooser:
         return candidate.samples_needed(self._problem) * candidate.integrand.cost
 
     def _is_worth(self, setup: float, best: Candidate) -> bool:
-        """Whether sampling with `best` would take long enough to justify this set-up work."""
-        n_samples = best.samples_expected(self._problem)
-        if _is_degenerate(best):
-            n_samples *= 4  # Such a pilot understates what is left.
-        n_samples = min(n_samples, self._problem.max_samples or math.inf)
-        return n_samples * best.integrand.cost > _SETUP_PAYOFF * setup
+        return is_worth(setup, best, self._problem)
 
     def _better(self, best: Candidate, rival: Candidate, margin: float = 1.0) -> Candidate:
         """Return `rival` if it beats `best` by the factor `margin`, and else `best`.
@@ -215,12 +206,26 @@ class _Chooser:
         A degenerate pilot cannot predict work, and its estimate tends to be too low. If there is
         one, the larger product of estimate and effective share wins.
         """
-        if _is_degenerate(best) or _is_degenerate(rival):
+        if best.is_degenerate or rival.is_degenerate:
             lead = math.log((rival.effective_share + 1e-9) / (best.effective_share + 1e-9))
             lead += float(np.nan_to_num(rival.pilot.log_mean - best.pilot.log_mean))
             return rival if lead > math.log(margin) else best
         return rival if margin * self._work(rival) < self._work(best) else best
 
 
-def _is_degenerate(candidate: Candidate) -> bool:
-    return candidate.pilot.effective_size < _FEWEST_EFFECTIVE
+def dense_guide_setup(size: int) -> float:
+    """Return the work of setting up a dense guide, without expectation propagation."""
+    return 3e6 + 2e4 * size + 0.1 * size**3
+
+
+def is_worth(setup: float, best: Candidate, problem: Problem) -> bool:
+    """Whether sampling with `best` would take long enough to justify this set-up work."""
+    # If its weights have collapsed and the budget is the default, no set-up is too slow.
+    is_lost = best.pilot.rel_error == math.inf and problem.max_samples is None
+    return is_lost or best.work_left(problem) > _SETUP_PAYOFF * setup
+
+
+def can_guide(factor: Factor) -> bool:
+    """Whether the covariance is far enough from singular."""
+    is_full_rank = factor.rank == factor.size
+    return bool(is_full_rank and np.abs(factor.rows.slope).min() > _LEAST_GUIDE_DEVIATION)

@@ -16,7 +16,7 @@ from skmvn._linalg.dense import DenseFactor
 from skmvn._linalg.sources import Covariance, UpdatedCovariance
 from skmvn._normal.box import Box
 from skmvn._sampling.integrands.sweep import Surrogates, Sweep
-from skmvn._sampling.proposals.propagation import EPResult, propagate, system_factor
+from skmvn._sampling.proposals.propagation import propagate, system_factor
 from skmvn._sampling.proposals.tilting import Tilt
 
 #: The largest ratio of a surrogate's precision to its cavity's. Dividing out a much sharper
@@ -78,7 +78,9 @@ class Guide:
             start = self.precision, force
             fit = propagate(matrix, box.scaled(scale), _EP_TOLERANCE, _EP_ROUNDS, start=start)
             fits.append(fit)
-        precision = np.mean([_capped_precision(fit) for fit in fits], axis=0)
+        precision = np.mean(
+            [capped_precision(f.precision, f.cavity_variance) for f in fits], axis=0
+        )
         return replace(self, precision=precision, force=np.c_[fits[0].force, fits[-1].force])
 
     def gaussian(self, is_tempered: bool) -> GuideGaussian:
@@ -90,11 +92,8 @@ class Guide:
         active = self.active
         cross = cov.block(np.arange(cov.size), active)
         centre = cross @ self.force
-        precision = np.minimum(self.precision, _MOST_PRECISION)
-        if is_tempered:
-            box = self.box.take(active).scaled(self.anchors[0]).shifted(centre[active, 0])
-            reach = np.minimum(np.maximum(box.upper, -box.lower), 1e100)
-            precision = precision * np.where(precision * reach**2 < 2 * _HARMLESS_FALL, 1, _TEMPER)
+        box = self.box.take(active).scaled(self.anchors[0]).shifted(centre[active, 0])
+        precision = tempered(self.precision, box, _TEMPER if is_tempered else 1.0)
         root = np.sqrt(precision)
         factor = system_factor(cross[active], root)
         cross *= root
@@ -110,14 +109,22 @@ class Guide:
         return UpdatedCovariance(cov, np.ascontiguousarray(removed.T)), surrogates
 
 
-def _capped_precision(fit: EPResult) -> Array:
-    return np.minimum(fit.precision, _MOST_PRECISION_RATIO / fit.cavity_variance)
+def capped_precision(precision: Array, cavity_variance: Array) -> Array:
+    return np.minimum(precision, _MOST_PRECISION_RATIO / cavity_variance)
+
+
+def tempered(precision: Array, centred_box: Box, temper: float) -> Array:
+    """Multiply by `temper` the precision of each surrogate that falls far within its interval."""
+    precision = np.minimum(precision, _MOST_PRECISION)
+    reach = np.minimum(np.maximum(centred_box.upper, -centred_box.lower), 1e100)
+    return precision * np.where(precision * reach**2 < 2 * _HARMLESS_FALL, 1, temper)
 
 
 def guided_sweep(cov: Covariance, box: Box) -> Sweep:
     """Return a dense, untempered guided sweep for a normal vector, by EP from a cold start."""
     fit = propagate(cov.toarray(), box, tolerance=0.05, max_iter=25)
     forces = np.c_[fit.force, fit.force]
-    guide = Guide(cov, box, np.arange(cov.size), _capped_precision(fit), forces)
+    precision = capped_precision(fit.precision, fit.cavity_variance)
+    guide = Guide(cov, box, np.arange(cov.size), precision, forces)
     guide_cov, surrogates = guide.gaussian(is_tempered=False)
     return Sweep(DenseFactor(reordered_cholesky(guide_cov.toarray(), box)), box, surrogates)

@@ -9,6 +9,8 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from skmvn._core.typing import Array
 
 #: The share of an update that is taken grows by this factor while the changes shrink.
@@ -53,6 +55,14 @@ class Schedule(NamedTuple):
     tolerance: float
     #: How far a new surrogate, the last argument, would move the marginals from the old one.
     change: Callable[[Cavities, Surrogate, Surrogate], float]
+
+
+def mean_change(cavities: Cavities, old: Surrogate, new: Surrogate) -> float:
+    """The root mean square change of the means, in standard deviations, and of log variances."""
+    mean, variance = cavities.times(old)
+    new_mean, new_variance = cavities.times(new)
+    moved = (new_mean - mean) ** 2 / new_variance + np.log(new_variance / variance) ** 2
+    return math.sqrt(moved.mean())
 
 
 class Iterate(NamedTuple):

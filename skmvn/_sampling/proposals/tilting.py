@@ -21,7 +21,7 @@ from skmvn._core.typing import Array
 from skmvn._linalg.factor import Factor
 from skmvn._normal.box import Box
 from skmvn._sampling.integrands.sweep import Surrogates
-from skmvn._sampling.points.radial import RadialProposal
+from skmvn._sampling.points.radial import RadialProposal, Tangents
 
 #: The search stops when the bound on the log weights can fall by no more than about this.
 _GAP = 0.01
@@ -190,40 +190,25 @@ class Tilt:
             self.saddles = [self._solver.solve()] * 2
             self.anchors = (1.0, 2.0)
         else:
-            first_scale = min(1.0, math.sqrt(df + 1) / max(box.violation(), 1e-300))
-            self._solve_student(df, first_scale)
+            self._solve_student(df, box.violation())
 
-    def _solve_student(self, df: float, first_scale: float) -> None:
+    def _solve_student(self, df: float, violation: float) -> None:
         """Set `radial`, `saddles` and `anchors`.
 
         The bound is concave in the scale, so the envelope of its tangents lies above it, and gives
-        a radial proposal with bounded weights. Tangents are added at that proposal's 10% and 90%
-        quantiles until the envelope is close to the bound at both.
+        a radial proposal with bounded weights.
         """
-        points = [self._solver.solve(first_scale)]
-        tangents = [(first_scale, points[0].bound, self._solver.slope(points[0]))]
+        points: list[Saddle] = []
 
-        def envelope(scales: Array) -> Array:
-            at, value, slope = np.array(tangents).T
-            return np.minimum((value + slope * (scales[:, None] - at)).min(axis=1), 0.0)
+        def evaluate(scale: float) -> tuple[float, float]:
+            nearest = min(points, key=lambda p: abs(math.log(p.scale / scale)), default=None)
+            points.append(self._solver.solve(scale, nearest))
+            return points[-1].bound, self._solver.slope(points[-1])
 
-        def add_tangent(scale: float) -> float:
-            """Return how far the envelope was above the bound at `scale`."""
-            nearest = min(points, key=lambda point: abs(math.log(point.scale / scale)))
-            saddle = self._solver.solve(scale, nearest)
-            excess = envelope(np.array([scale]))[0] - saddle.bound
-            points.append(saddle)
-            tangents.append((scale, saddle.bound, self._solver.slope(saddle)))
-            return excess
-
-        for _ in range(30):
-            low, high = RadialProposal(df, envelope).draw(np.array([0.1, 0.9]))[0]
-            low = max(low, 1e-3 * high)
-            if max(add_tangent(low), add_tangent(high)) < 0.7:
-                break
-        self.radial = RadialProposal(df, envelope)
+        tangents = Tangents(df, violation, evaluate)
+        self.radial = RadialProposal(df, tangents.envelope)
         self.saddles = points[-2:]
-        self.anchors = (low, max(high, np.nextafter(low, np.inf)))
+        self.anchors = tangents.anchors
 
     def suits(self, factor: Factor) -> bool:
         """Whether the forces give about the same centre under another factor, in the same order."""

@@ -1,0 +1,168 @@
+"""Ever more accurate sparse precisions for one covariance, in an order that suits a filter.
+
+A filter works best if a front moves steadily across the variables, so that it soon forgets each one
+that it has drawn. The factor is a few times larger in that order than in the best.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skmvn._core.typing import Array
+from skmvn._linalg.neighbours import most_correlated
+from skmvn._linalg.ordering import coarse_to_fine_order
+from skmvn._linalg.sources import Covariance
+from skmvn._linalg.sparse.cholesky import PanelMatrix
+from skmvn._linalg.sparse.markov import MarkovPrior, markov_approximation, neighbour_graph
+from skmvn._linalg.sparse.ordering import banded_order, hubs_first
+from skmvn._linalg.sparse.pattern import BLOCK_SIZE, Pattern, pattern_of
+from skmvn._linalg.sparse.precision import PrecisionCovariance
+from skmvn._normal.box import Box
+
+#: The memory for each entry of a pattern: two rungs' precisions, a factor, its covariances, and the
+#: sweep's copies.
+BYTES_PER_PANEL_ENTRY = 48
+_FIRST_NEIGHBOURS = 4
+_LARGEST_BLOCK = 256
+#: White noise above this share of the variance gets variables of its own.
+_NOTABLE_NOISE = 0.01
+#: The signal keeps this share of that noise, so that its covariance stays definite.
+_KEPT_NOISE = 0.01
+
+
+class Rung(NamedTuple):
+    """A sparse model of a covariance. It may have further variables, which have no limits."""
+
+    prior: MarkovPrior
+    #: Where each variable of the covariance is in the model.
+    position: Array
+    is_exact: bool
+
+    def spread(self, values: Array, fill: float = 0.0) -> Array:
+        """Put a value for each of the covariance's variables in the model's order."""
+        spread = np.full(self.prior.precision.pattern.size, fill)
+        spread[self.position] = values
+        return spread
+
+    def box(self, box: Box) -> Box:
+        """The limits of the model's variables."""
+        lower = self.spread(box.lower, -np.inf)
+        return Box(lower, self.spread(box.upper, np.inf), self.spread(box.width, np.inf))
+
+
+def ladder(
+    cov: Covariance, max_neighbours: int, max_memory: float, max_work: float = np.inf
+) -> Iterator[Rung]:
+    """Yield rungs with twice the neighbours each, as far as the limits and the rank of `cov` allow.
+
+    A `PrecisionCovariance` has one rung, which is exact. The work of a rung is the sum of the cubes
+    of its blocks' numbers of members.
+    """
+    if isinstance(cov, PrecisionCovariance):
+        yield from _own_rung(cov, max_memory)
+        return
+    noise = cov.white_noise()
+    source = _SignalAndNoise(cov, noise) if noise.min() > _NOTABLE_NOISE else cov
+    block_size = BLOCK_SIZE
+    for graph, order in _graphs(cov, max_neighbours):
+        if source is not cov:
+            graph, order = _with_leaves(graph, order)
+        pattern = pattern_of(graph, order, block_size)
+        # A block costs the cube of its members, so wide fronts need large blocks to share that.
+        block_size = int(np.clip(pattern.n_entries / pattern.size / 3, BLOCK_SIZE, _LARGEST_BLOCK))
+        work = np.sum(np.diff(pattern.starts).astype(float) ** 3)
+        if BYTES_PER_PANEL_ENTRY * pattern.n_entries > max_memory or work > max_work:
+            return
+        try:
+            prior = markov_approximation(source, pattern)
+        except np.linalg.LinAlgError:
+            return
+        is_exact = _is_complete(pattern)
+        yield Rung(prior, np.argsort(pattern.order)[-cov.size :], is_exact)
+        if is_exact:
+            return
+
+
+def _is_complete(pattern: Pattern) -> bool:
+    """Whether every earlier variable is a parent of every block."""
+    return np.array_equal(np.diff(pattern.starts), pattern.edges[1:])
+
+
+def _own_rung(cov: PrecisionCovariance, max_memory: float) -> Iterator[Rung]:
+    """Yield the whole field, scaled as `cov` is. Its other variables get unit variances."""
+    field = cov.field
+    scale = 1 / np.sqrt(field.variances)
+    scale[cov.index] = cov.scale
+    inverse = sparse.diags_array(1 / scale)
+    log_determinant = field.cholesky.log_determinant - 2 * np.log(np.abs(scale)).sum()
+    for pattern in (pattern_of(field.matrix, banded_order(field.matrix)), field.cholesky.pattern):
+        if BYTES_PER_PANEL_ENTRY * pattern.n_entries <= max_memory:
+            precision = PanelMatrix.of((inverse @ field.matrix @ inverse).tocsr(), pattern)
+            position = np.argsort(pattern.order)[cov.index]
+            yield Rung(MarkovPrior(precision, log_determinant), position, True)
+            return
+
+
+def _graphs(cov: Covariance, max_neighbours: int) -> Iterator[tuple[sparse.csr_array, Array]]:
+    """Yield ever denser graphs, each with the order in which to draw its variables.
+
+    Neighbours in a coarse-to-fine order link the variables at every scale. Those along the front
+    make a chain exact from the first graph on, and matter most under a smooth kernel.
+    """
+    orders = _front_order(cov), coarse_to_fine_order(cov)
+    count = min(_FIRST_NEIGHBOURS, max_neighbours // 2)
+    while count <= max_neighbours:
+        graph = (
+            neighbour_graph(cov, orders[0], count) + neighbour_graph(cov, orders[1], count)
+        ).tocsr()
+        yield graph, hubs_first(graph, orders[0])
+        count *= 2
+
+
+def _front_order(cov: Covariance) -> Array:
+    """Along the sites' longest extent, or else across the graph of the strongest correlations."""
+    if cov.sites is not None and cov.is_local:
+        return np.argsort(cov.sites[:, np.argmax(np.ptp(cov.sites, axis=0))], kind="stable")
+    strongest = most_correlated(cov, min(2 * _FIRST_NEIGHBOURS, cov.size - 1), only_earlier=False)
+    rows = np.repeat(np.arange(cov.size), strongest.shape[1])
+    links = sparse.csr_array((np.ones(len(rows)), (rows, strongest.ravel())), (cov.size, cov.size))
+    return banded_order((links + links.T).tocsr())
+
+
+class _SignalAndNoise(Covariance):
+    """The variables of `base` without their white noise, followed by those variables themselves.
+
+    With noise, distant variables tell about a site whatever its neighbours are. The signal alone is
+    nearly Markov, and each noisy variable depends on its own signal only.
+    """
+
+    def __init__(self, base: Covariance, noise: Array) -> None:
+        self._base = base
+        self._noise = (1 - _KEPT_NOISE) * noise
+        self.size = 2 * base.size
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        size = self._base.size
+        row_sites, row_of = np.unique(rows % size, return_inverse=True)
+        column_sites, column_of = np.unique(columns % size, return_inverse=True)
+        out = self._base.block(row_sites, column_sites)[row_of].take(column_of, axis=1)
+        i, j = np.nonzero(rows[:, None] % size == columns % size)
+        is_signal = np.minimum(rows[i], columns[j]) < size
+        out[i, j] -= is_signal * self._noise[rows[i] % size]
+        return out
+
+    def diagonal(self) -> Array:
+        variances = self._base.diagonal()
+        return np.r_[variances - self._noise, variances]
+
+
+def _with_leaves(graph: sparse.csr_array, order: Array) -> tuple[sparse.csr_array, Array]:
+    """The graph and the order for `_SignalAndNoise`.
+
+    Each variable comes just before its signal, which is then drawn knowing the limit.
+    """
+    links = sparse.eye_array(len(order), dtype=bool)
+    extended = sparse.block_array([[graph, links], [links, None]], format="csr")
+    return extended, np.column_stack([order + len(order), order]).ravel()

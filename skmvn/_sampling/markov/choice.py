@@ -1,0 +1,128 @@
+"""Size a particle filter by a pilot, and refine its sparse model until that is accurate enough."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from skmvn._core.typing import Array
+from skmvn._linalg.sources import Covariance
+from skmvn._linalg.sparse.cholesky import SparseCholesky
+from skmvn._linalg.sparse.factor import SparseFactor
+from skmvn._linalg.sparse.ladder import Rung
+from skmvn._sampling.estimators.screening import NOMINAL_RTOL
+from skmvn._sampling.estimators.stopping import LOG_NEAR_ONE, Sampler, default_budget
+from skmvn._sampling.integrands.resampled import Resampled
+from skmvn._sampling.integrands.union import Union
+from skmvn._sampling.markov.guide import MarkovGuide
+from skmvn._sampling.points.lattice import REPLICATES, Points
+from skmvn._sampling.problem import Problem
+from skmvn._sampling.proposals.candidates import PILOT_SIZE, pilot_seed
+
+_PILOT_POPULATION = 512
+#: Doubling the neighbours cuts a rung's error three to five times, so less than this share of the
+#: last change remains.
+_ERROR_SHARE = 0.5
+#: The share of the tolerance that a rung's error may take. The next rung costs more than the
+#: samples that it would save.
+_SHARE_OF_RTOL = 0.5
+#: A population is this many times the variance of one particle, so that its estimate is not skewed.
+_POPULATION_RATIO = 32
+_POPULATIONS = (256, 512, 1024, 2048)
+
+
+class FilterPilot(NamedTuple):
+    """What one population of a filter showed."""
+
+    #: The relative variance of the estimate, times the number of particles.
+    variance: float
+    log_value: float
+    #: Rough nanoseconds a particle.
+    cost: float
+
+    def noise_at_end(self, problem: Problem) -> float:
+        """Predict the relative standard error when sampling stops."""
+        noise = math.sqrt(self.variance / (problem.max_samples or default_budget(self.cost)))
+        return max(noise, problem.rtol or 0.0)
+
+    def work(self, problem: Problem) -> float:
+        """Predict the work of sampling to the tolerance, whatever the budget."""
+        rtol = problem.rtol or NOMINAL_RTOL
+        return self.cost * max(self.variance / rtol**2, REPLICATES * _POPULATIONS[0])
+
+    def population(self, max_samples: int | None) -> int:
+        """The particles that are resampled together. Each randomisation needs one population."""
+        large_enough = (size for size in _POPULATIONS if size >= _POPULATION_RATIO * self.variance)
+        size = next(large_enough, _POPULATIONS[-1])
+        while size > REPLICATES and REPLICATES * size > (max_samples or math.inf):
+            size //= 2
+        return size
+
+
+def run_pilot(guide: MarkovGuide, problem: Problem) -> FilterPilot:
+    """Filter one population, whose weights show how much variance each block adds."""
+    resampled = Resampled(guide.sweep(math.inf), _PILOT_POPULATION, shares_scale=True)
+    points = Points("lattice", resampled.n_dimensions, pilot_seed(problem))
+    run = resampled.run(points.batch(slice(0, _PILOT_POPULATION)))
+    return FilterPilot(run.variance, run.log_mean, resampled.cost)
+
+
+def first_guide(problem: Problem, rungs: Iterator[Rung]) -> MarkovGuide | None:
+    """The guide of the first rung whose error is known; None if there is no such rung."""
+    guide = None
+    for rung in rungs:
+        guide = MarkovGuide(rung, problem._box, problem.df, guide)
+        if error_of(guide) < math.inf:
+            return guide
+    return None
+
+
+def error_of(guide: MarkovGuide) -> float:
+    """The error that a guide's rung makes in log p."""
+    return 0.0 if guide.rung.is_exact else _ERROR_SHARE * guide.change
+
+
+def refined(
+    guide: MarkovGuide, problem: Problem, rungs: Iterator[Rung], noise: float
+) -> MarkovGuide:
+    """Climb the remaining `rungs` until the error is a small share of the sampling `noise`."""
+    while error_of(guide) > _SHARE_OF_RTOL * noise and (rung := next(rungs, None)):
+        guide = MarkovGuide(rung, problem._box, problem.df, guide)
+    return guide
+
+
+def filter_of(guide: MarkovGuide, pilot: FilterPilot, problem: Problem) -> Resampled:
+    sweep = guide.sweep(pilot.noise_at_end(problem))
+    return Resampled(sweep, pilot.population(problem.max_samples), shares_scale=True)
+
+
+def union_of(rung: Rung, problem: Problem) -> Union:
+    """The sampler of the complement."""
+    cholesky = SparseCholesky(rung.prior.precision.plus_diagonal(0.0))
+    return Union(SparseFactor(cholesky), _Solved(cholesky), rung.box(problem._box), problem.df)
+
+
+def small_complement(guide: MarkovGuide, pilot: FilterPilot, problem: Problem) -> float | None:
+    """A pilot's log(1 - p), if p is so near 1 that the tolerance is relative to that."""
+    if pilot.log_value < 2 * LOG_NEAR_ONE:
+        return None
+    sampler = Sampler(union_of(guide.rung, problem), "lattice", pilot_seed(problem))
+    log_complement = sampler.extend(PILOT_SIZE).log_mean
+    return log_complement if log_complement < math.log(-1.2 * math.expm1(LOG_NEAR_ONE)) else None
+
+
+class _Solved(Covariance):
+    """The covariance of a factor's variables, a few columns at a time."""
+
+    def __init__(self, cholesky: SparseCholesky) -> None:
+        self._cholesky = cholesky
+        self.size = cholesky.pattern.size
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        units = np.zeros((self.size, len(columns)))
+        units[columns, np.arange(len(columns))] = 1.0
+        return self._cholesky.solve(units)[rows]
+
+    def diagonal(self) -> Array:
+        return self._cholesky.covariances().diagonal()
