@@ -90,6 +90,16 @@ peers <- list(
       Q = Matrix::Matrix((precision + t(precision)) / 2, sparse = TRUE)
     )
     sum(found$E)
+  },
+  # Here the table is the (row, column, value) of a sparse precision, and the mean is in column 0.
+  "excursions-sparse" = function() {
+    is_mean <- table[, 2] == 0
+    entries <- table[!is_mean, ]
+    found <- excursions::excursions(
+      alpha = 0.05, u = 0, mu = table[is_mean, 3], type = ">", F.limit = 0.05, max.threads = 1,
+      Q = Matrix::sparseMatrix(entries[, 1], entries[, 2], x = entries[, 3])
+    )
+    sum(found$E)
   }
 )
 

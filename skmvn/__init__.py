@@ -23,7 +23,7 @@ from skmvn._probability.functions import mvn_probability, mvt_probability
 from skmvn._probability.gradient import ProbabilityGradient, log_probability_gradient
 from skmvn._probability.moments import TruncatedMoments, truncated_moments
 from skmvn._probability.quantile import Quantile, equicoordinate_quantile
-from skmvn._probability.truncated import sample_truncated
+from skmvn._probability.truncated import TruncatedDistribution, sample_truncated
 from skmvn._tables.reporting import InputWarning
 
 __version__ = "0.2.0"
@@ -44,6 +44,7 @@ __all__ = [
     "Quantile",
     "SkewNormalField",
     "SparsePrecision",
+    "TruncatedDistribution",
     "TruncatedMoments",
     "batch_probability",
     "conservative_set",

@@ -37,7 +37,7 @@ from skmvn.engines._sampling import SamplingEngine
 from skmvn.engines._vecchia import Vecchia
 
 #: Sampling stops once the use of a lower bound shrinks the set by at most this share.
-_SIZE_TOLERANCE = 0.008
+SIZE_TOLERANCE = 0.008
 #: It also stops after this many normal numbers, beyond which the last few sites cost seconds.
 _MAX_NORMALS = 2e7
 #: Up to this many sites, "auto" uses a low-rank factor even for a rough posterior.
@@ -101,7 +101,7 @@ def one_pass(excess: JointExcess, request: Request, n_negligible: int) -> Curve:
             n_by_bound = int(np.sum(bounds >= request.confidence))
             # Compare with the cautious estimate, since more draws do not reduce a factor's error.
             n_by_estimate = int(np.sum(cautious / n_draws >= request.confidence))
-            is_tight = n_by_estimate - n_by_bound <= _SIZE_TOLERANCE * (n_by_bound + n_negligible)
+            is_tight = n_by_estimate - n_by_bound <= SIZE_TOLERANCE * (n_by_bound + n_negligible)
             if is_tight or n_draws * simulator.rank > _MAX_NORMALS:
                 break
 

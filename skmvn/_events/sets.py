@@ -6,7 +6,7 @@
    for some k. Only sites whose own coverage reaches the confidence are *candidates*.
 2. Bound P(k), the probability that none of the first k fails, from below for every k
    (`_joint_curve`). Sites that can hardly fail are dealt with by Bonferroni's inequality, and the
-   others by `curves.one_pass` or `curves.bisection`.
+   others by `curves.one_pass`, `curves.bisection` or, for a sparse precision, `first_failure`.
 3. Take the largest level set whose bound reaches the confidence.
 """
 
@@ -29,11 +29,15 @@ from skmvn._events.curves import (
     simulator_for,
     uses_one_pass,
 )
+from skmvn._events.first_failure import first_failure_curve
 from skmvn._events.request import SIDES, Request, check_event, read_request
 from skmvn._law.excess import JointExcess
 from skmvn._law.given import GivenLaw
 from skmvn._law.protocol import EventLaw
+from skmvn._linalg.sparse.precision import PrecisionCovariance
+from skmvn.engines._auto import Auto
 from skmvn.engines._base import Engine
+from skmvn.engines._sparse import Sparse
 
 #: The share of 1 - confidence that may be spent on sites which are left out of the sampling.
 _NEGLIGIBLE_SHARE = 2e-3
@@ -173,10 +177,14 @@ def _joint_curve(excess: JointExcess, sizes: Array, request: Request) -> Curve:
     n_active = np.r_[0, np.cumsum(~is_negligible)]
 
     active = np.flatnonzero(~is_negligible)
+    n_negligible = len(excess) - len(active)
     if len(active) == 0:
         active_curve = Curve(np.ones(1), lambda k: _CERTAIN)
+    elif isinstance(excess.cov, PrecisionCovariance) and isinstance(request.engine, Auto | Sparse):
+        cov = excess.cov.take(active)
+        active_curve = first_failure_curve(cov, excess.base[active], request, n_negligible)
     elif uses_one_pass(request.engine):
-        active_curve = one_pass(excess.take(active), request, int(is_negligible.sum()))
+        active_curve = one_pass(excess.take(active), request, n_negligible)
     else:
         target = request.confidence + negligible_risk[-1]
         active_curve = bisection(excess.take(active), request, np.unique(n_active[sizes]), target)
@@ -234,7 +242,7 @@ def conservative_set(
     ----------
     mean : float or array-like of shape (n,)
         The posterior mean.
-    cov : array-like of shape (n, n), DataFrame or KernelCovariance
+    cov : array-like of shape (n, n), DataFrame, KernelCovariance or SparsePrecision
         The posterior covariance. It may be singular, or indefinite from rounding.
     threshold : float
         The threshold.

@@ -15,6 +15,7 @@ from skmvn._law.excess import JointExcess, rounding_of
 from skmvn._law.student import StudentLaw
 from skmvn._linalg.kernels import KernelCovariance
 from skmvn._linalg.sources import MatrixCovariance
+from skmvn._linalg.sparse.precision import SparsePrecision
 from skmvn._probability.inputs import read_covariance, read_matrix, read_vectors
 from skmvn._probability.rounding import (
     LARGEST_CHECKED,
@@ -79,7 +80,7 @@ class GivenLaw(StudentLaw):
     """N(mean, cov). The threshold and the sign only choose the sites at which cov is checked."""
 
     def __init__(self, mean: Any, cov: Any, threshold: Any, sign: float) -> None:
-        if isinstance(cov, KernelCovariance):
+        if isinstance(cov, KernelCovariance | SparsePrecision):
             source, labels = read_covariance(cov)
         else:
             matrix, labels = read_matrix(cov)

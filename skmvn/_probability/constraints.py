@@ -2,19 +2,24 @@
 
 A probability needs only the distribution of A x, which `apply_constraints` gives. Draws and moments
 are of x itself, so `cut_law` writes x = mean + root @ z with z standard normal, conditions z on the
-combinations whose two limits are equal, and regresses x on the other limited combinations.
+combinations whose two limits are equal, and regresses x on the other limited combinations. For a
+sparse precision the root is an operator. Without constraints, no root is needed.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from skmvn._core.checks import check_memory
 from skmvn._core.typing import Array
 from skmvn._linalg.cholesky import RANK_TOLERANCE
 from skmvn._linalg.sources import Covariance, MatrixCovariance
+from skmvn._linalg.sparse.precision import PrecisionCovariance
 from skmvn._normal.box import Box
+from skmvn._probability.held import condition_on_held
 from skmvn._probability.inputs import BoxQuery
 
 #: A combination's standard deviation is rounding error if it is below this share of its terms'.
@@ -65,8 +70,8 @@ class CutLaw:
     centre: Array
     #: Shape (n, k). It may be sparse.
     gain: Array
-    #: Shape (n, m), where m is 0 if y determines x.
-    residual: Array
+    #: Shape (n, m), where m is 0 if y determines x. It may be an operator.
+    residual: Any
     #: Shape (rank, k). It maps y to uncorrelated variables, and is used only if m > 0.
     whitener: Array
 
@@ -78,15 +83,15 @@ class CutLaw:
             noise *= np.sqrt(squares / rng.chisquare(self.df + len(self.whitener), len(squares)))
         return self.centre[:, None] + self.gain @ y + self.residual @ noise
 
-    def lift_moments(self, mean: Array, cov: Array) -> tuple[Array, Array]:
-        """Return the mean and the covariance of x, given those of the truncated y."""
+    def lift_covariance(self, mean: Array, cov: Array) -> Array:
+        """Return the covariance of x, given the mean and the covariance of the truncated y."""
         noise_cov = self.residual @ self.residual.T
         if self.df is not None and self.residual.size:
             # The expectation of |whitener @ y|^2.
             squares = np.vdot(self.whitener @ (cov + np.outer(mean, mean)), self.whitener)
             noise_cov *= (self.df + squares) / (self.df + len(self.whitener) - 2)
         total = self.gain @ (self.gain @ cov).T + noise_cov
-        return self.centre + self.gain @ mean, 0.5 * (total + total.T)
+        return 0.5 * (total + total.T)
 
 
 def _check_not_empty(query: BoxQuery, centre: Array, varies: Array) -> None:
@@ -109,31 +114,44 @@ def _standard_box(query: BoxQuery, centre: Array, index: Array, std: Array) -> B
     return box.shifted(centre[index]).scaled(1 / std[index])
 
 
-def _cut_law_without_constraints(query: BoxQuery, df: float | None) -> CutLaw:
-    """Take as y every variable that is not constant, standardised. No dense matrix is formed."""
-    std = np.sqrt(query.cov.diagonal())
-    _check_not_empty(query, query.mean, std > 0)
-    varying = np.flatnonzero(std > 0)
+def _cut_law_without_constraints(query: BoxQuery, df: float | None, max_memory: float) -> CutLaw:
+    """Condition on the held variables, and take as y every other that varies, standardised."""
+    is_held = (query.lower == query.upper) & np.isfinite(query.lower)
+    given = condition_on_held(query.cov, query.mean, is_held, query.lower, df, max_memory)
+    std = np.zeros(query.cov.size)
+    std[given.varying] = np.sqrt(given.cov.diagonal())
+    # What the held variables determine may miss its limits by rounding.
+    nearest = np.clip(given.mean, query.lower, query.upper)
+    slack = is_held.any() * _NEGLIGIBLE_STD * (np.sqrt(query.cov.diagonal()) + 1e-8 * abs(nearest))
+    centre = np.where((std == 0) & (np.abs(nearest - given.mean) <= slack), nearest, given.mean)
+    _check_not_empty(query, centre, std > 0)
     return CutLaw(
-        cov=query.cov.take(varying).rescaled(1 / std[varying]),
-        box=_standard_box(query, query.mean, varying, std),
-        df=df,
-        centre=query.mean,
-        gain=sparse.diags_array(std, format="csc")[:, varying],
+        cov=given.cov.rescaled(1 / std[given.varying]),
+        box=_standard_box(query, centre, given.varying, std),
+        df=given.df,
+        centre=centre,
+        gain=sparse.diags_array(std, format="csc")[:, given.varying],
         residual=np.empty((query.cov.size, 0)),
-        whitener=np.empty((0, len(varying))),
+        whitener=np.empty((0, len(given.varying))),
     )
 
 
-def _split_by_svd(rows: Array) -> tuple[Array, Array, Array]:
-    """Split the space of z into what y = rows @ z determines and what it leaves free.
+def _row_space(rows: Array) -> tuple[Array, Array]:
+    """Find the directions of z that y = rows @ z determines.
 
-    For `rows` of shape (k, m), return an orthonormal basis of the row space (m, rank), the map from
-    y to the coordinates of z in that basis (rank, k), and a basis of the null space (m, m - rank).
+    For `rows` of shape (k, m), return an orthonormal basis of the row space (m, rank), and the map
+    from y to the coordinates of z in that basis (rank, k).
     """
-    u, singular_values, vt = np.linalg.svd(rows, full_matrices=len(rows) < rows.shape[1])
+    u, singular_values, vt = np.linalg.svd(rows, full_matrices=False)
     rank = int(np.sum(singular_values > _NEGLIGIBLE_STD))
-    return vt[:rank].T, (u[:, :rank] / singular_values[:rank]).T, vt[rank:].T
+    return vt[:rank].T, (u[:, :rank] / singular_values[:rank]).T
+
+
+def _without_directions(root: Any, basis: Array) -> Any:
+    """Return the root of what is left of x once z is fixed along the columns of `basis`."""
+    if isinstance(root, LinearOperator):
+        return root - aslinearoperator(root @ basis) @ aslinearoperator(basis.T)
+    return root @ np.linalg.qr(basis, mode="complete").Q[:, basis.shape[1] :]
 
 
 def _matrix_root(cov: Array) -> Array:
@@ -145,17 +163,25 @@ def _matrix_root(cov: Array) -> Array:
     return std[:, None] * vectors[:, is_kept] * np.sqrt(values[is_kept])
 
 
+def _root_of(cov: Covariance, n_constraints: int, max_memory: float) -> Any:
+    """Return a matrix or an operator R for which R R' is the covariance."""
+    is_sparse = isinstance(cov, PrecisionCovariance)
+    n_bytes = BYTES_WITH_CONSTRAINTS * cov.size * (n_constraints if is_sparse else cov.size)
+    check_memory(n_bytes, max_memory, f"Constraints on {cov.size:,} variables", "Use fewer")
+    return cov.field.root() if isinstance(cov, PrecisionCovariance) else _matrix_root(cov.toarray())
+
+
 def _condition(
-    mean: Array, root: Array, df: float | None, loadings: Array, values: Array
-) -> tuple[Array, Array, float | None]:
+    mean: Array, root: Any, df: float | None, loadings: Array, values: Array
+) -> tuple[Array, Any, float | None]:
     """Condition x = mean + root @ z on ``loadings @ z == values``. Return the new mean, root, df.
 
     A Student-t vector gains a degree of freedom for each direction that is fixed, and is rescaled.
     """
-    row_space, whitener, null_space = _split_by_svd(loadings)
+    row_space, whitener = _row_space(loadings)
     fixed = whitener @ values
     mean = mean + root @ (row_space @ fixed)
-    root = root @ null_space
+    root = _without_directions(root, row_space)
     if df is not None:
         root = root * np.sqrt((df + fixed @ fixed) / (df + len(fixed)))
         df = df + len(fixed)
@@ -164,30 +190,27 @@ def _condition(
 
 def cut_law(query: BoxQuery, df: float | None, max_memory: float) -> CutLaw:
     """Condition on the limits that are equal, and express x through the other limited ones."""
+    rows = query.constraints
+    if rows is None:
+        return _cut_law_without_constraints(query, df, max_memory)
     is_held = (query.lower == query.upper) & np.isfinite(query.lower)
-    if query.constraints is None and not is_held.any():
-        return _cut_law_without_constraints(query, df)
-    size = query.cov.size
-    work = f"Constraints on {size:,} variables"
-    check_memory(BYTES_WITH_CONSTRAINTS * size**2, max_memory, work, "Use fewer")
-    rows = np.eye(size) if query.constraints is None else query.constraints
     mean = query.mean
-    root = _matrix_root(query.cov.toarray())
+    root = _root_of(query.cov, len(rows), max_memory)
     negligible_std = _NEGLIGIBLE_STD * np.abs(rows) @ np.sqrt(query.cov.diagonal())
 
     std = np.linalg.norm(rows @ root, axis=1)
     held = np.flatnonzero(is_held & (std > negligible_std))
     if len(held):
         values = _standard_box(query, rows @ mean, held, std).lower
-        mean, root, df = _condition(mean, root, df, rows[held] @ root / std[held, None], values)
+        mean, root, df = _condition(mean, root, df, (rows[held] @ root) / std[held, None], values)
 
     std = np.linalg.norm(rows @ root, axis=1)
     varies = (std > negligible_std) & ~is_held
     _check_not_empty(query, _snapped_means(query, rows, mean, negligible_std), varies)
     limited = np.flatnonzero(varies & (np.isfinite(query.lower) | np.isfinite(query.upper)))
-    loadings = rows[limited] @ root / std[limited, None]
-    row_space, whitener, null_space = _split_by_svd(loadings)
+    loadings = (rows @ root)[limited] / std[limited, None]
+    row_space, whitener = _row_space(loadings)
     box = _standard_box(query, rows @ mean, limited, std)
     cov = MatrixCovariance(loadings @ loadings.T)
-    gain = root @ row_space @ whitener
-    return CutLaw(cov, box, df, mean, gain, root @ null_space, whitener)
+    gain = (root @ row_space) @ whitener
+    return CutLaw(cov, box, df, mean, gain, _without_directions(root, row_space), whitener)

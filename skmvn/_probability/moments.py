@@ -13,6 +13,7 @@ from skmvn._core.result import Probability
 from skmvn._core.runtime import child_seed, draw_seed, warn
 from skmvn._core.typing import RandomState
 from skmvn._linalg.dense import BYTES_PER_ENTRY
+from skmvn._linalg.sparse.precision import PrecisionCovariance, SparsePrecision
 from skmvn._probability.constraints import (
     BYTES_WITH_CONSTRAINTS,
     CutLaw,
@@ -36,8 +37,8 @@ class TruncatedMoments:
     ----------
     mean : ndarray of shape (n,)
         The mean.
-    cov : ndarray of shape (n, n)
-        The covariance.
+    cov : ndarray of shape (n, n) or None
+        The covariance. For a :class:`SparsePrecision` it would be dense, and is None.
     mean_error : ndarray of shape (n,)
         One standard error of each entry of `mean`.
     probability : Probability
@@ -69,8 +70,10 @@ def _check_existence(law: CutLaw) -> None:
     if law.df is None or law.df > 2:
         return
     bounded = np.flatnonzero(np.isfinite(law.box.width))
-    rank = np.linalg.matrix_rank(law.cov.block(bounded, bounded)) if len(bounded) else 0
-    has_unbounded_direction = law.residual.size > 0 or len(bounded) < len(law.box)
+    rank = len(bounded)
+    if rank and not isinstance(law.cov, PrecisionCovariance):
+        rank = np.linalg.matrix_rank(law.cov.block(bounded, bounded))
+    has_unbounded_direction = law.residual.shape[1] > 0 or len(bounded) < len(law.box)
     if law.df + rank <= 2 and has_unbounded_direction:
         raise ValueError(
             f"With df={law.df:g} and these limits the covariance is infinite; give df above "
@@ -84,7 +87,8 @@ def _check_size(size: int, bytes_per_entry: float, work: str) -> None:
     if size > max_size:
         raise MemoryLimitError(
             f"cov has {size:,} variables, and {work} take dense matrices that allow at most "
-            f"{max_size:,}. Ask about fewer variables, such as each independent block in turn."
+            f"{max_size:,}. Ask about fewer variables, such as each independent block in turn, "
+            "or give a SparsePrecision for the mean alone."
         )
 
 
@@ -137,15 +141,18 @@ def truncated_moments(
     check_between("rtol", rtol, 0)
     degrees = read_df(df)
     seed = draw_seed(random_state)
-    _check_size(count_variables(cov), BYTES_PER_ENTRY, "truncated moments")
+    is_dense = not isinstance(cov, SparsePrecision)
+    if is_dense:
+        _check_size(count_variables(cov), BYTES_PER_ENTRY, "truncated moments")
     query = read_query(cov, lower, upper, mean, constraints)
-    if constraints is not None or np.any(query.lower == query.upper):
+    if is_dense and (constraints is not None or np.any(query.lower == query.upper)):
         _check_size(query.cov.size, BYTES_WITH_CONSTRAINTS, "constraints or equal limits")
     with single_threaded_blas():
         law = cut_law(query, degrees, DEFAULT_MAX_MEMORY)
         _check_existence(law)
         moments = _box_moments(law, rtol, seed)
-        mean, cov = law.lift_moments(moments.mean, moments.cov)
+        mean = law.centre + law.gain @ moments.mean
+        cov = law.lift_covariance(moments.mean, moments.cov) if is_dense else None
         error = moments.mean_error(law.gain)
         source, centre = apply_constraints(query)
     probability = solve_quietly(
@@ -160,5 +167,5 @@ def truncated_moments(
 
         mean = pd.Series(mean, query.labels)
         error = pd.Series(error, query.labels)
-        cov = pd.DataFrame(cov, query.labels, query.labels)
+        cov = pd.DataFrame(cov, query.labels, query.labels) if is_dense else None
     return TruncatedMoments(mean, cov, error, probability, bool(moments.converged))

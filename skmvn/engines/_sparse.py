@@ -13,6 +13,9 @@ from skmvn.engines._sampling import Plan, ScreeningEngine
 
 #: A rung takes about a nanosecond for this much of its work, expectation propagation included.
 _WORK_A_NANOSECOND = 10.0
+#: The share of the tolerance that a rung's error may take. The next rung would cost more than the
+#: samples that it saves.
+_SHARE_OF_RTOL = 0.5
 
 
 class Sparse(ScreeningEngine):
@@ -95,13 +98,13 @@ class Sparse(ScreeningEngine):
             if screen.tighten(pilot.log_value, log_one_minus(pilot.log_value)):
                 return None
             noise = pilot.noise_at_end(kept)
-            guide = choice.refined(guide, kept, rungs, noise)
+            guide = choice.refined(guide, kept, rungs, _SHARE_OF_RTOL * noise)
             error = choice.error_of(guide)
             return Plan(choice.filter_of(guide, pilot, kept), error, error, noise, screen)
         if screen.tighten(log_one_minus(log_complement), log_complement):
             return None
         complement = max(math.exp(log_complement), 1e-300)
         noise = kept.rtol or NOMINAL_RTOL
-        guide = choice.refined(guide, kept, rungs, noise * complement)
+        guide = choice.refined(guide, kept, rungs, _SHARE_OF_RTOL * noise * complement)
         error = choice.error_of(guide) / complement
         return Plan(choice.union_of(guide.rung, kept), error, error, noise, screen)

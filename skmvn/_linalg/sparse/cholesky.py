@@ -1,7 +1,7 @@
 """A precision matrix on a `Pattern`, and its Cholesky factor. Both are in the pattern's order."""
 
+import copy
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -54,7 +54,7 @@ class SparseCholesky:
         if not panels.factorise(self.pattern, self.values):
             raise np.linalg.LinAlgError("the precision is not positive definite")
 
-    @cached_property
+    @property
     def conditional_std(self) -> Array:
         """The standard deviation of each variable, given those before it."""
         return self.values[self.pattern.diagonal_slots()]
@@ -81,6 +81,14 @@ class SparseCholesky:
         vectors = self.apply_transpose(values.reshape(len(values), -1))
         panels.colour(self.pattern, self.values, vectors)
         return vectors.reshape(values.shape)
+
+    def marginal(self, variables: Array) -> tuple["SparseCholesky", Array]:
+        """The factor of only the blocks that these variables depend on, and their rows in it."""
+        pattern, is_kept = self.pattern.ancestors(variables)
+        marginal = copy.copy(self)
+        marginal.pattern = pattern
+        marginal.values = self.values[np.repeat(is_kept, np.diff(self.pattern.offsets))]
+        return marginal, np.searchsorted(pattern.order, variables)
 
     def covariances(self) -> PanelMatrix:
         """The entries of the covariance that lie on the pattern, which include the variances."""

@@ -224,8 +224,10 @@ def colour_transposed(pattern: Pattern, factor: Array, vectors: Array) -> None:
     for k in range(len(pattern.edges) - 2, -1, -1):
         weights, root = split_panel(pattern, factor, k)
         own = vectors[pattern.edges[k] : pattern.edges[k + 1]]
-        _add_to_rows(vectors, _parents(pattern, k), -1.0, np.dot(weights, own))
-        _assign(own, 1.0, np.dot(root, own))
+        # Unit vectors reach few of the blocks.
+        if own.any():
+            _add_to_rows(vectors, _parents(pattern, k), -1.0, np.dot(weights, own))
+            _assign(own, 1.0, np.dot(root, own))
 
 
 @compiled

@@ -60,11 +60,35 @@ class Pattern(NamedTuple):
         width = np.diff(self.edges)[block]
         return self.offsets[block] + row_in_panel * width + columns - self.edges[block]
 
+    def ancestors(self, variables: Array) -> tuple["Pattern", Array]:
+        """The pattern of the blocks that these variables depend on, and a mask of those blocks.
+
+        Its `order` holds each variable's number in this pattern.
+        """
+        widths = np.diff(self.edges)
+        counts = np.diff(self.starts)
+        # A block's latest parent is in a block that has all its other parents as members.
+        above = self.block_of[self.members[self.starts[1:] - widths - 1]]
+        is_kept = np.zeros(len(widths), dtype=bool)
+        blocks = np.unique(self.block_of[variables])
+        while len(blocks):
+            is_kept[blocks] = True
+            blocks = np.unique(above[blocks[counts[blocks] > widths[blocks]]])
+            blocks = blocks[~is_kept[blocks]]
+        order = np.flatnonzero(is_kept[self.block_of])
+        members = np.searchsorted(order, self.members[np.repeat(is_kept, counts)])
+        return _assembled(order, widths[is_kept], counts[is_kept], members), is_kept
+
     def diagonal_slots(self) -> Array:
         """Where the panels hold the diagonal."""
         width = np.diff(self.edges)[self.block_of]
         from_last = self.edges[self.block_of + 1] - 1 - np.arange(self.size)
         return self.offsets[self.block_of + 1] - 1 - from_last * (width + 1)
+
+
+def dense_pattern(size: int) -> Pattern:
+    """One block, whose panel is the whole matrix."""
+    return _assembled(np.arange(size), np.array([size]), np.array([size]), np.arange(size))
 
 
 def pattern_of(
@@ -85,15 +109,21 @@ def pattern_of(
         order = order[moved]
         labels = labels[moved]
     edges = np.r_[np.flatnonzero(np.diff(labels, prepend=-1)), size]
-    block_of = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
-    members = _members(graph[order][:, order], edges, block_of)
+    members = _members(graph[order][:, order], edges)
     counts = np.array([len(part) for part in members])
-    starts = np.r_[0, np.cumsum(counts)]
-    offsets = np.r_[0, np.cumsum(counts * np.diff(edges))]
-    return Pattern(order.astype(np.intp), edges, starts, np.concatenate(members), offsets, block_of)
+    return _assembled(order, np.diff(edges), counts, np.concatenate(members))
 
 
-def _members(graph: sparse.csr_array, edges: Array, block_of: Array) -> list[Array]:
+def _assembled(order: Array, widths: Array, counts: Array, members: Array) -> Pattern:
+    """The pattern whose blocks have these numbers of own variables and of members."""
+    edges, starts, offsets = (
+        np.r_[0, np.cumsum(part)] for part in (widths, counts, counts * widths)
+    )
+    block_of = np.repeat(np.arange(len(widths)), widths)
+    return Pattern(order.astype(np.intp), edges, starts, members.astype(np.intp), offsets, block_of)
+
+
+def _members(graph: sparse.csr_array, edges: Array) -> list[Array]:
     """Each block's members. Eliminating a block hands its parents on to the latest one's block."""
     inherited: list[list[Array]] = [[] for _ in edges[1:]]
     members = []
@@ -103,7 +133,7 @@ def _members(graph: sparse.csr_array, edges: Array, block_of: Array) -> list[Arr
         candidates = np.concatenate([neighbours, *inherited.pop()])
         parents = np.unique(candidates[candidates < first])
         if len(parents):
-            inherited[block_of[parents[-1]]].append(parents)
+            inherited[edges.searchsorted(parents[-1], side="right") - 1].append(parents)
         members.append(np.concatenate([parents, np.arange(first, stop)]))
     return members[::-1]
 

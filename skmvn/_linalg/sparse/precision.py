@@ -188,16 +188,19 @@ class MarkovField:
 
     def root(self) -> LinearOperator:
         """An R, of shape (size, size), for which R R' is the covariance."""
-        cholesky = self.cholesky
+        return _Root(self)
 
-        def apply(normals: Array) -> Array:
-            return cholesky.apply(normals.reshape(self.size, -1))[self.position]
 
-        def apply_transpose(values: Array) -> Array:
-            return cholesky.apply_transpose(values.reshape(self.size, -1)[cholesky.pattern.order])
+class _Root(LinearOperator):
+    def __init__(self, field: MarkovField) -> None:
+        super().__init__(float, (field.size, field.size))
+        self._field = field
 
-        shape = (self.size, self.size)
-        return LinearOperator(shape, apply, apply_transpose, apply, float, apply_transpose)
+    def _matmat(self, normals: Array) -> Array:
+        return self._field.cholesky.apply(normals)[self._field.position]
+
+    def _rmatmat(self, values: Array) -> Array:
+        return self._field.cholesky.apply_transpose(values[self._field.cholesky.pattern.order])
 
 
 class PrecisionCovariance(Covariance):

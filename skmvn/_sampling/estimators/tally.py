@@ -36,6 +36,10 @@ class Tally:
         self._counts = np.zeros(REPLICATES)
         self._squares = 0.0
 
+    def replicates(self, count: int) -> Array:
+        """Return the randomisation of each of the next `count` samples."""
+        return (self.n_samples + np.arange(count)) // self._population % REPLICATES
+
     def add(self, log_weights: Array) -> "Tally":
         """Add the log weights of the next samples in the sequence, and return the tally."""
         log_largest = float(log_weights.max())
@@ -44,7 +48,7 @@ class Tally:
                 "A sample's weight is not finite: the limits are too extreme for this "
                 "proposal. Use engine=Dense(proposal='tilted')."
             )
-        replicate = (self.n_samples + np.arange(len(log_weights))) // self._population % REPLICATES
+        replicate = self.replicates(len(log_weights))
         self.n_samples += len(log_weights)
         self._counts += np.bincount(replicate, minlength=REPLICATES)
         if log_largest > self._log_largest:

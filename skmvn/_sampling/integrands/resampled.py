@@ -59,8 +59,8 @@ class Run(NamedTuple):
     log_weights: Array
     state: Array
     work: Array
-    #: For each block before which the particles were resampled, their parents.
-    parents: dict[int, Array]
+    #: For each block before which the particles were resampled: the rows moved, and the parents.
+    resamplings: dict[int, tuple[Array | slice, Array]]
     #: The sum of the weights' relative variances at each resampling and at the end. Divided by the
     #: population, it is about the relative variance of the mean weight.
     variance: float
@@ -92,7 +92,7 @@ class Resampled(Batchwise):
         batch = replace(batch, seed=int(rng.integers(2**62)))
         state = sweep.allocate(batch.lanes)
         work = sweep.start(batch, rng.uniform(size=1) if self._shares_scale else None)
-        parents = {}
+        resamplings = {}
         total_variance = 0.0
         n_blocks = len(sweep.factor.edges) - 1
         for block in range(1, n_blocks + 1):
@@ -100,25 +100,33 @@ class Resampled(Batchwise):
             variance = weight_variance(log_weights)
             if block < n_blocks and is_uneven(variance):
                 rows = sweep.factor.rows_in_use(block)
-                parents[block] = resample(log_weights, state, rows, work, rng)
+                resamplings[block] = rows, resample(log_weights, state, rows, work, rng)
                 total_variance += variance
-        return Run(log_weights, state, work, parents, total_variance + variance)
+        return Run(log_weights, state, work, resamplings, total_variance + variance)
 
     def _one_batch(self, batch: Batch) -> Array:
         return self.run(batch).log_weights
 
-    def draws(self, batch: Batch) -> tuple[Array, Array, Array]:
-        """As `Sweep.draws`. Each particle's past is traced back through its ancestors."""
-        run = self.run(batch)
+    def paths(self, run: Run, particles: Array) -> tuple[Array, Array]:
+        """`Sweep.vectors` of these particles, whose pasts are traced through their ancestors."""
         factor = self.sweep.factor
-        lineage = np.arange(batch.lanes)
+        state = np.empty((factor.size, len(particles)), run.state.dtype)
+        lineage = particles
+        stop = factor.size
         is_traced = np.zeros(factor.size, dtype=bool)
-        for block, parents in [*reversed(run.parents.items()), (0, lineage)]:
-            # The rows that were written last at this resampling, or between it and the next.
-            is_written = np.arange(factor.size) >= factor.edges[block]
-            is_written[factor.rows_in_use(block)] = True
-            rows = np.flatnonzero(is_written & ~is_traced)
-            run.state[rows] = run.state[rows].take(lineage, axis=1)
-            is_traced |= is_written
+        for block, (rows_in_use, parents) in reversed(run.resamplings.items()):
+            # These rows were last written at this resampling, or between it and the next.
+            rows = np.r_[rows_in_use, factor.edges[block] : stop]
+            rows = rows[~is_traced[rows]]
+            state[rows] = run.state[rows[:, None], lineage]
+            is_traced[rows] = True
             lineage = parents[lineage]
-        return run.log_weights, *self.sweep.vectors(run.state, run.work)
+            stop = factor.edges[block]
+        rows = np.flatnonzero(~is_traced)
+        state[rows] = run.state[rows[:, None], lineage]
+        return self.sweep.vectors(state, run.work, particles)
+
+    def draws(self, batch: Batch) -> tuple[Array, Array, Array]:
+        """As `Sweep.draws`."""
+        run = self.run(batch)
+        return run.log_weights, *self.paths(run, np.arange(batch.lanes))

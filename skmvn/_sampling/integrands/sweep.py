@@ -162,17 +162,16 @@ class Sweep:
         """
         state = self.allocate(batch.lanes)
         work = self.start(batch)
-        return self.advance(batch, state, work), *self.vectors(state, work)
+        return self.advance(batch, state, work), *self.vectors(state, work, np.arange(batch.lanes))
 
-    def vectors(self, state: Array, work: Array) -> tuple[Array, Array]:
-        """Return the normal vectors and the radial scales at the end of a sweep."""
-        lanes = state.shape[1]
+    def vectors(self, state: Array, work: Array, lanes: Array) -> tuple[Array, Array]:
+        """Return the normal vectors and radial scales of some lanes, given their final state."""
         values = state[: self.factor.rank]
         if not self.factor.holds_variables:
             values = self.factor.apply(values)
-        blend = work[kernel.BLEND :][:lanes]
+        blend = work[kernel.BLEND + lanes]
         centre = self._table[:, [kernel.CENTRE]] + self._table[:, [kernel.CENTRE_STEP]] * blend
-        return values + centre, work[kernel.SCALE :][:lanes]
+        return values + centre, work[kernel.SCALE + lanes]
 
 
 def _batch_size(state_rows: int) -> int:

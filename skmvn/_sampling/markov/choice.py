@@ -24,9 +24,6 @@ _PILOT_POPULATION = 512
 #: Doubling the neighbours cuts a rung's error three to five times, so less than this share of the
 #: last change remains.
 _ERROR_SHARE = 0.5
-#: The share of the tolerance that a rung's error may take. The next rung costs more than the
-#: samples that it would save.
-_SHARE_OF_RTOL = 0.5
 #: A population is this many times the variance of one particle, so that its estimate is not skewed.
 _POPULATION_RATIO = 32
 _POPULATIONS = (256, 512, 1024, 2048)
@@ -84,10 +81,10 @@ def error_of(guide: MarkovGuide) -> float:
 
 
 def refined(
-    guide: MarkovGuide, problem: Problem, rungs: Iterator[Rung], noise: float
+    guide: MarkovGuide, problem: Problem, rungs: Iterator[Rung], goal: float
 ) -> MarkovGuide:
-    """Climb the remaining `rungs` until the error is a small share of the sampling `noise`."""
-    while error_of(guide) > _SHARE_OF_RTOL * noise and (rung := next(rungs, None)):
+    """Climb the remaining `rungs` until the error is at most `goal`."""
+    while error_of(guide) > goal and (rung := next(rungs, None)):
         guide = MarkovGuide(rung, problem._box, problem.df, guide)
     return guide
 

@@ -20,11 +20,9 @@ from skmvn._sampling.points.radial import RadialProposal, Tangents
 from skmvn._sampling.proposals.guides import capped_precision, tempered
 from skmvn._sampling.proposals.iteration import Iterate, Surrogate
 
-# The filter is unbiased for any surrogates, so rough ones are enough.
-_EP_TOLERANCE = 0.03
-_EP_ROUNDS = 40
-#: On a finer rung, where a round costs more, the surrogates are kept unless this far off.
-_KEPT_TOLERANCE = 0.06
+#: The filter is unbiased for any surrogates, but at 0.03 its variance can be three times as large.
+_EP_TOLERANCE = 0.005
+_EP_ROUNDS = 60
 #: As in `proposals.guides`. Above a half, one-sided limits give weights with heavy tails, which
 #: thousands of variables are sure to meet.
 _TEMPER = 0.45
@@ -68,9 +66,7 @@ class MarkovGuide:
         """EP's rough estimate of log p."""
         return min(fit.log_value for fit in self._fits)
 
-    def _propagate(
-        self, scale: float, start: Surrogate | None, tolerance: float = _EP_TOLERANCE
-    ) -> tuple[_Summary, _Summary, float]:
+    def _propagate(self, scale: float, start: Surrogate | None) -> tuple[_Summary, _Summary, float]:
         """Run EP on the box times `scale`. Return its first round, its last, and its slope."""
         rung = self.rung
         rounds: list[_Summary] = []
@@ -85,7 +81,7 @@ class MarkovGuide:
         box = rung.box(self._box).scaled(scale)
         if start is not None:
             start = Surrogate(*map(rung.spread, start))
-        end = propagate(rung.prior, box, start, tolerance, _EP_ROUNDS, record)
+        end = propagate(rung.prior, box, start, _EP_TOLERANCE, _EP_ROUNDS, record)
         return rounds[0], rounds[-1], slope_in_scale(box, end.cavities) / scale
 
     def _follow(self, coarser: "MarkovGuide") -> None:
@@ -94,7 +90,7 @@ class MarkovGuide:
         self._anchors = coarser._anchors
         changes = []
         for scale, old in zip(self._anchors, coarser._fits, strict=False):
-            first, last, _ = self._propagate(scale, old.surrogate, _KEPT_TOLERANCE)
+            first, last, _ = self._propagate(scale, old.surrogate)
             self._fits.append(last)
             # The variables' own changes have either sign, and may cancel in log p by chance. Each
             # pair of variables counts in both their masses.

@@ -13,6 +13,7 @@ from skmvn._core.runtime import child_seed, warn
 from skmvn._core.typing import Array
 from skmvn._linalg.cholesky import reordered_cholesky
 from skmvn._linalg.dense import DenseFactor
+from skmvn._linalg.factor import Factor
 from skmvn._linalg.sources import Covariance
 from skmvn._normal.box import Box
 from skmvn._sampling.integrands.sweep import Sweep
@@ -23,8 +24,8 @@ from skmvn._sampling.proposals.tilting import Tilt, TiltSolver, tilted_surrogate
 from skmvn._sampling.truncated.hamiltonian import CHAINS, Chains
 
 #: The memory for each entry of the covariance.
-_SAMPLER_BYTES_PER_ENTRY = 64
-_PILOT_SIZE = 2048
+SAMPLER_BYTES_PER_ENTRY = 64
+PILOT_SIZE = 2048
 #: Below this acceptance rate, accept-reject gives way to Metropolis.
 _LOWEST_ACCEPTANCE = 0.01
 #: If a draw needs more Metropolis steps than this, Hamiltonian Monte Carlo is used.
@@ -48,24 +49,31 @@ class TruncatedSampler:
         self, cov: Covariance, box: Box, df: float | None, seed: int, max_memory: float
     ) -> None:
         work = f"Truncated sampling of {cov.size:,} variables"
-        n_bytes = _SAMPLER_BYTES_PER_ENTRY * cov.size**2
+        n_bytes = SAMPLER_BYTES_PER_ENTRY * cov.size**2
         check_memory(n_bytes, max_memory, work, "Use fewer variables")
         self._box = box
         self._df = df
         self._seed = seed
         factor = DenseFactor(reordered_cholesky(cov.toarray(), box))
-        self._sweep, self._bound = self._bounded_sweep(factor)
-        log_weights = self._pilot(self._sweep)
-        self.method = "accept-reject"
-        if logsumexp(log_weights) - self._bound > math.log(_LOWEST_ACCEPTANCE * _PILOT_SIZE):
+        if self._try_accept_reject(factor) or self._try_metropolis(self._even_sweep(cov, factor)):
             return
+        self.method = "hamiltonian"
+        self._sweep = self._tilted_sweep(factor)
+        self._chains = self._started_chains(factor)
+
+    def _try_accept_reject(self, factor: Factor) -> bool:
+        """Set that method up, and return whether it accepts often enough."""
+        self.method = "accept-reject"
+        self._sweep, self._bound = self._bounded_sweep(factor)
+        log_accepted = logsumexp(self._pilot(self._sweep)) - self._bound
+        return bool(log_accepted > math.log(_LOWEST_ACCEPTANCE * PILOT_SIZE))
+
+    def _try_metropolis(self, sweep: Sweep) -> bool:
+        """Set that method up, and return whether it needs few enough steps."""
         self.method = "metropolis"
-        self._sweep = self._even_sweep(cov, factor)
-        self._steps = _steps_to_forget(self._pilot(self._sweep))
-        if self._steps > _MOST_STEPS:
-            self.method = "hamiltonian"
-            self._sweep = self._tilted_sweep(factor)
-            self._chains = self._started_chains(factor)
+        self._sweep = sweep
+        self._steps = _steps_to_forget(self._pilot(sweep))
+        return self._steps <= _MOST_STEPS
 
     def _tilted_sweep(self, factor: DenseFactor) -> Sweep:
         tilt = Tilt(factor, self._box, self._df)
@@ -78,7 +86,7 @@ class TruncatedSampler:
             return self._tilted_sweep(factor)
         return guided_sweep(cov, self._box)
 
-    def _bounded_sweep(self, factor: DenseFactor) -> tuple[Sweep, float]:
+    def _bounded_sweep(self, factor: Factor) -> tuple[Sweep, float]:
         """Return a sweep for accept-reject, and a bound on its log weights."""
         box = self._box
         df = self._df
@@ -111,11 +119,11 @@ class TruncatedSampler:
 
     def _pilot(self, sweep: Sweep) -> Array:
         points = Points("random", sweep.n_dimensions, child_seed(self._seed, 5))
-        return sweep.log_weights([points.batch(slice(0, _PILOT_SIZE))])[0]
+        return sweep.log_weights([points.batch(slice(0, PILOT_SIZE))])[0]
 
     def _started_chains(self, factor: DenseFactor) -> Chains:
         """Return burnt-in chains, started from the heaviest proposals, which lie inside the box."""
-        log_weights, values, scales = self._propose(self._sweep, self._seed, 6, _PILOT_SIZE)
+        log_weights, values, scales = self._propose(self._sweep, self._seed, 6, PILOT_SIZE)
         inside = np.argsort(-log_weights)[: np.isfinite(log_weights).sum()]
         if not len(inside):
             raise ValueError(NO_POINT_FOUND)
