@@ -19,8 +19,10 @@ from skmvn._linalg.kernels import KernelCovariance
 from skmvn._linalg.sparse.precision import SparsePrecision
 from skmvn._maps.predict import predict_grid
 from skmvn._probability.batch import ProbabilityBatch, batch_probability
+from skmvn._probability.cumulative import cumulative_probabilities
 from skmvn._probability.functions import mvn_probability, mvt_probability
-from skmvn._probability.gradient import ProbabilityGradient, log_probability_gradient
+from skmvn._probability.gradient.function import log_probability_gradient
+from skmvn._probability.gradient.result import ProbabilityGradient
 from skmvn._probability.moments import TruncatedMoments, truncated_moments
 from skmvn._probability.quantile import Quantile, equicoordinate_quantile
 from skmvn._probability.truncated import TruncatedDistribution, sample_truncated
@@ -48,6 +50,7 @@ __all__ = [
     "TruncatedMoments",
     "batch_probability",
     "conservative_set",
+    "cumulative_probabilities",
     "engines",
     "equicoordinate_quantile",
     "log_probability_gradient",

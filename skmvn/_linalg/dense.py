@@ -4,6 +4,7 @@ import copy
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 from skmvn._core.checks import check_memory
 from skmvn._core.parallel import chunks
@@ -71,3 +72,22 @@ def dense_factor(cov: Covariance, box: Box, reorder: bool, max_memory: float) ->
     work = f"A dense factor of {cov.size:,} variables"
     check_memory(BYTES_PER_ENTRY * cov.size**2, max_memory, work, "Use engine='vecchia' or 'tlr'")
     return DenseFactor(reordered_cholesky(cov.toarray(), box, reorder))
+
+
+def ordered_root(cov: Covariance) -> Array:
+    """An upper triangular R, of shape (rank, size), with R' R = cov. The order is kept exactly."""
+    upper, failed = dpotrf(cov.toarray().T, overwrite_a=True)
+    if not failed:
+        return upper
+    # Without pivoting, tiny pivots amplify rounding. Rotating a pivoted root does not.
+    free = Box.between(np.full(cov.size, -np.inf), np.full(cov.size, np.inf))
+    pivoted = reordered_cholesky(cov.toarray(), free, reorder=False)
+    return np.linalg.qr(pivoted.upper_factor[:, np.argsort(pivoted.order)], mode="r")
+
+
+def square_factor(root: Array) -> DenseFactor:
+    """The factor of an `ordered_root`, padded so that each variable has a column of its own."""
+    rank, size = root.shape
+    upper = np.zeros((size, size))
+    upper[:rank] = root
+    return DenseFactor(Cholesky(np.arange(size), upper, np.arange(size), np.zeros(size), 0.0))

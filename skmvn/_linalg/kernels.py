@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.gaussian_process import kernels
@@ -26,6 +27,19 @@ from skmvn._linalg.regression import packed_diagonal
 from skmvn._linalg.sources import Covariance, have_same_sign, shared_positions
 
 
+class KernelFamily(NamedTuple):
+    """A kernel's covariance at fixed sites, as a function of its log parameters."""
+
+    theta: Array
+    names: tuple[str, ...]
+    at: Callable[[Array], Covariance]
+
+
+def indexed_names(name: str, count: int) -> list[str]:
+    """The names of a parameter's entries."""
+    return [name] if count == 1 else [f"{name}[{k}]" for k in range(count)]
+
+
 class TableKernel(ABC):
     """A kernel that reads its own columns from a table, as those of ``skmvn.kernels`` do."""
 
@@ -33,6 +47,11 @@ class TableKernel(ABC):
     @abstractmethod
     def _source(whole: Any, X: Any) -> Covariance:
         """The covariance at the rows of X of `whole`: a `TableKernel`, or a kernel holding one."""
+
+    @staticmethod
+    @abstractmethod
+    def _family(whole: Any, X: Any) -> KernelFamily:
+        """The same covariance, as a function of the parameters that `whole` was given."""
 
 
 def table_kernel_in(kernel: Any) -> TableKernel | None:
@@ -107,6 +126,18 @@ class KernelCovariance:
         if table_kernel := table_kernel_in(self.kernel):
             return table_kernel._source(self.kernel, self.X)
         return kernel_source(self.kernel, as_floats("X", self.X))
+
+    def _family(self) -> KernelFamily:
+        kernel: Any = self.kernel
+        if table_kernel := table_kernel_in(kernel):
+            return table_kernel._family(kernel, self.X)
+        X = as_floats("X", self.X)
+        free = (parameter for parameter in kernel.hyperparameters if not parameter.fixed)
+        names = tuple(name for p in free for name in indexed_names(p.name, p.n_elements))
+        # The log of a variance of 0 is rightly -inf.
+        with np.errstate(divide="ignore"):
+            theta = kernel.theta
+        return KernelFamily(theta, names, lambda t: kernel_source(kernel.clone_with_theta(t), X))
 
 
 def _equal_sites(sites: Array) -> tuple[Array, Array]:

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 _FIELDS = [attribute.name for attribute in fields(Probability)]
 #: A task's boxes times their variables. This many take some tens of milliseconds.
 _TASK_VARIABLES = 5000
+#: A larger covariance goes to the engine as it was given, which may be as a kernel or a precision.
+_LARGEST_FORMED = 512
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,6 +62,13 @@ class ProbabilityBatch:
     n_samples: Array
     converged: Array
     _index: Any = field(default=None)
+
+    @classmethod
+    def _from_logs(cls, log_value: Array, **fields: Any) -> "ProbabilityBatch":
+        """As `Probability.from_log`."""
+        # Adding 0.0 turns -0.0 into 0.0.
+        log_value = np.minimum(log_value, 0.0) + 0.0
+        return cls(np.exp(log_value), log_value, np.abs(np.expm1(log_value)), **fields)
 
     def __len__(self) -> int:
         return len(self.value)
@@ -128,11 +137,11 @@ class _BatchSolver:
 
     def _solve_compiled(self, part: slice) -> Array:
         """Return a row (log p, relative error, samples) for each box, or NaN if it is unsolved."""
-        covs = self._boxes.matrices(part)
         limits = self._boxes.limits(part)
-        seeds = _box_seeds(self._seed, limits, covs)
-        if not self._sample_caps.any():
+        if not self._sample_caps.any() or self._boxes.size > _LARGEST_FORMED:
             return np.full((len(limits), 3), np.nan)
+        covs = self._boxes.matrices(part)
+        seeds = _box_seeds(self._seed, limits, covs)
         variances = np.diagonal(covs, axis1=1, axis2=2)
         # A constant's limits become NaN, which leaves its box to the engine.
         inverse_std = 1 / np.sqrt(np.where(variances > 0, variances, np.nan))[:, None]
@@ -146,9 +155,12 @@ class _BatchSolver:
     def _solve_by_engine(self, b: int) -> Probability:
         boxes = self._boxes
         part = slice(b, b + 1)
-        seeds = _box_seeds(self._seed, boxes.limits(part), boxes.matrices(part))
+        matrices = (
+            [boxes.matrices(part)] if boxes.size <= _LARGEST_FORMED or not boxes.is_shared else []
+        )
+        seeds = _box_seeds(self._seed, boxes.limits(part), *matrices)
         return solve_quietly(
-            MatrixCovariance(boxes.matrices(part)[0]),
+            MatrixCovariance(matrices[0][0]) if matrices else boxes.source(b),
             boxes.lower[b],
             boxes.upper[b],
             boxes.mean[b],
@@ -162,13 +174,9 @@ class _BatchSolver:
 
     def _as_batch(self, table: Array) -> ProbabilityBatch:
         """Turn rows of (log p, relative error, samples) into a batch with one axis."""
-        # Adding 0.0 turns -0.0 into 0.0.
-        log_value = np.minimum(table[:, 0], 0.0) + 0.0
         n_samples = table[:, 2].astype(int)
-        return ProbabilityBatch(
-            value=np.exp(log_value),
-            log_value=log_value,
-            complement=np.abs(np.expm1(log_value)),
+        return ProbabilityBatch._from_logs(
+            table[:, 0],
             rel_error=table[:, 1].copy(),
             # A box that took no samples was solved exactly.
             engine=np.array(["exact", "dense"], dtype=object)[np.sign(n_samples)],
@@ -223,7 +231,7 @@ def batch_probability(
 
     Parameters
     ----------
-    cov : array-like of shape (n, n) or (..., n, n)
+    cov : array-like of shape (n, n) or (..., n, n), KernelCovariance or SparsePrecision
         One covariance for all the boxes, or one for each. With `df`, the shape matrix.
     lower, upper : float or array-like that broadcasts to (..., n), default=-inf and inf
         The limits, a row a box. A DataFrame's columns are aligned with the labels of `cov`.

@@ -1,6 +1,7 @@
 """Read many boxes, and hand them out in chunks of bounded size."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from skmvn._core.checks import as_floats
 from skmvn._core.parallel import chunks
 from skmvn._core.typing import Array
+from skmvn._linalg.sources import Covariance, MatrixCovariance
 from skmvn._probability.inputs import check_order, read_arrays, read_covariance
 from skmvn._probability.rounding import SYMMETRY_TOLERANCE, check_and_repair, warn_of_repair
 from skmvn._sampling.small.batch import regular_factors
@@ -20,8 +22,8 @@ _CHUNK_ENTRIES = 2**18
 class Boxes:
     """A validated batch of boxes, flattened to one axis."""
 
-    #: Shape (n_boxes, n, n), or (1, n, n) if the boxes share one matrix.
-    covs: Array
+    #: The covariance that the boxes share, or one for each, of shape (n_boxes, n, n).
+    cov: Covariance | Array
     #: The limits and the mean have shape (n_boxes, n).
     lower: Array
     upper: Array
@@ -37,7 +39,20 @@ class Boxes:
     @property
     def size(self) -> int:
         """The number of variables."""
-        return self.covs.shape[-1]
+        return self.lower.shape[1]
+
+    @property
+    def is_shared(self) -> bool:
+        return isinstance(self.cov, Covariance)
+
+    @cached_property
+    def covs(self) -> Array:
+        """Shape (n_boxes, n, n), or (1, n, n) if the boxes share one matrix, which this forms."""
+        return self.cov.toarray()[None] if isinstance(self.cov, Covariance) else self.cov
+
+    def source(self, b: int) -> Covariance:
+        """Return the covariance of one box, without forming it."""
+        return self.cov if isinstance(self.cov, Covariance) else MatrixCovariance(self.cov[b])
 
     def parts(self, max_boxes: float) -> list[slice]:
         """Cut the batch into slices of at most `max_boxes`, or fewer if the matrices are large."""
@@ -45,7 +60,7 @@ class Boxes:
 
     def matrices(self, part: slice) -> Array:
         """Return a writable copy of these boxes' matrices, or of the one that all boxes share."""
-        return np.array(self.covs if len(self.covs) == 1 else self.covs[part], order="C")
+        return np.array(self.covs if self.is_shared else self.covs[part], order="C")
 
     def limits(self, part: slice) -> Array:
         """Return lower - mean, upper - mean and the width, with shape (n_boxes, 3, n)."""
@@ -136,14 +151,15 @@ def _broadcast_shape(shape: tuple[int, ...], arrays: dict[str, Array]) -> tuple[
     return shape
 
 
-def _read_covariances(cov: Any) -> tuple[Array, tuple[int, ...], Any]:
-    """Return matrices of shape (n_matrices, n, n), the leading axes of `cov`, and its labels."""
+def _read_covariances(cov: Any) -> tuple[Covariance | Array, tuple[int, ...], Any]:
+    """Return one source or a stack of matrices, the leading axes of `cov`, and its labels."""
     ndim = np.ndim(cov) if isinstance(cov, list | tuple) else getattr(cov, "ndim", 0)
-    if ndim > 2:
-        stack, labels = _labelled_stack(cov)
-        return _read_stack(stack), stack.shape[:-2], labels
-    source, labels = read_covariance(cov)
-    return source.toarray()[None], (), labels
+    if ndim <= 2:
+        source, labels = read_covariance(cov)
+        return source, (), labels
+    stack, labels = _labelled_stack(cov)
+    covs = _read_stack(stack)
+    return MatrixCovariance(covs[0]) if len(covs) == 1 else covs, stack.shape[:-2], labels
 
 
 def read_boxes(cov: Any, lower: Any, upper: Any, mean: Any) -> Boxes:
@@ -151,7 +167,7 @@ def read_boxes(cov: Any, lower: Any, upper: Any, mean: Any) -> Boxes:
     given = {"lower": lower, "upper": upper, "mean": mean}
     _refuse_ragged(cov=cov, **given)
     covs, cov_axes, labels = _read_covariances(cov)
-    size = covs.shape[-1]
+    size = covs.size if isinstance(covs, Covariance) else covs.shape[-1]
     arrays = {}
     for name, array in zip(given, read_arrays(size, labels, **given), strict=True):
         # With one variable, a longer vector can only run over the boxes.
@@ -159,7 +175,7 @@ def read_boxes(cov: Any, lower: Any, upper: Any, mean: Any) -> Boxes:
         arrays[name] = array[:, None] if is_over_boxes else array
     shape = _broadcast_shape((*cov_axes, size), arrays)
     lower, upper, mean = (np.broadcast_to(a, shape).reshape(-1, size) for a in arrays.values())
-    if len(covs) != 1:
+    if not isinstance(covs, Covariance):
         covs = np.broadcast_to(covs.reshape(*cov_axes, size, size), (*shape, size))
         covs = covs.reshape(-1, size, size)
     for part in chunks(len(lower), _CHUNK_ENTRIES // size):

@@ -31,7 +31,7 @@ def mvn_probability(
 
     Parameters
     ----------
-    cov : array-like of shape (n, n), DataFrame or KernelCovariance
+    cov : array-like of shape (n, n), DataFrame, KernelCovariance or SparsePrecision
         The covariance. It may be singular, sparse, a :class:`scipy.stats.Covariance`, or a vector
         of variances. One that is indefinite only through rounding is repaired.
     lower, upper : float or array-like of shape (n,), default=-inf and inf
@@ -119,7 +119,7 @@ def mvt_probability(
 
     Parameters
     ----------
-    cov : array-like of shape (n, n), DataFrame or KernelCovariance
+    cov : array-like of shape (n, n), DataFrame, KernelCovariance or SparsePrecision
         The shape matrix. It may be singular.
     df : float
         The degrees of freedom: any positive number, or ``inf`` for the normal law.

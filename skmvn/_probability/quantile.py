@@ -206,7 +206,7 @@ def equicoordinate_quantile(
 
     Parameters
     ----------
-    cov : array-like of shape (n, n), DataFrame or KernelCovariance
+    cov : array-like of shape (n, n), DataFrame, KernelCovariance or SparsePrecision
         The covariance, or with `df` the shape matrix. It may be singular.
     q : float
         The probability, between 0 and 1.

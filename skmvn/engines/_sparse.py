@@ -86,7 +86,7 @@ class Sparse(ScreeningEngine):
     ) -> Plan | Literal[False] | None:
         """As `_plan_kept`, or False if there is no plan within these amounts of work."""
         max_work = _WORK_A_NANOSECOND * most_setup
-        rungs = ladder(kept.cov, self.max_neighbors, self.max_memory, max_work)
+        rungs = ladder(kept.cov, self.max_memory, max_work, self.max_neighbors)
         guide = choice.first_guide(kept, rungs)
         if guide is None:
             return False

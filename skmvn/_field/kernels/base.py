@@ -13,7 +13,7 @@ from skmvn._core.typing import Array
 from skmvn._field.model.covariance.protocol import CovarianceFunction
 from skmvn._field.model.features import Features
 from skmvn._field.parameters import Values
-from skmvn._linalg.kernels import TableKernel
+from skmvn._linalg.kernels import KernelFamily, TableKernel
 from skmvn._linalg.sources import Covariance
 from skmvn._tables.table import Table
 
@@ -70,9 +70,15 @@ class Kernel(VersionedPickle, TableKernel, BaseEstimator):
     @staticmethod
     def _source(whole: Any, X: Any) -> Covariance:
         # Imported here, because that module imports this one.
-        from skmvn._field.kernels.binding import covariance_at
+        from skmvn._field.kernels.standalone import StandaloneKernel
 
-        return covariance_at(whole, X)
+        return StandaloneKernel(whole, X).source()
+
+    @staticmethod
+    def _family(whole: Any, X: Any) -> KernelFamily:
+        from skmvn._field.kernels.standalone import StandaloneKernel
+
+        return StandaloneKernel(whole, X).family()
 
 
 def _is_kernel(value: Any) -> bool:

@@ -15,10 +15,9 @@ from skmvn._field.kernels.base import (
     SimpleKernel,
     Sum,
     TermContext,
-    metric_in,
     terms_of,
 )
-from skmvn._field.kernels.foreign import Foreign, adapted, without_white_noise
+from skmvn._field.kernels.foreign import Foreign
 from skmvn._field.kernels.matern import Matern
 from skmvn._field.kernels.same import Same
 from skmvn._field.model.covariance.combination import Combination
@@ -27,12 +26,9 @@ from skmvn._field.model.covariance.protocol import CovarianceFunction
 from skmvn._field.model.features import Features
 from skmvn._field.model.observations import Observations
 from skmvn._field.model.part import Units
-from skmvn._field.parameters import ParameterTable, Values
+from skmvn._field.parameters import Values
 from skmvn._linalg.neighbours import typical_spacing
-from skmvn._linalg.sources import Covariance, NoisyCovariance
 from skmvn._tables.arguments import read_positions
-from skmvn._tables.geometry import metric_of
-from skmvn._tables.reader import read_table
 from skmvn._tables.table import Table
 
 
@@ -171,7 +167,7 @@ class _Binder:
         inputs, place = self._place(features)
         function = term._function(context, features, inputs)
         spacing = typical_spacing(inputs)
-        given = _read_given(term, function, _without_values(inputs).at_sites(inputs, spacing))
+        given = _read_given(term, function, without_values(inputs).at_sites(inputs, spacing))
         held_scale = None
         if not has_scale:
             held_scale = float(given.get(function.sole_scale, 1.0)) if function.sole_scale else 1.0
@@ -184,7 +180,7 @@ class _Binder:
         return Placed(function, prefix, place, unit, spacing, has_units, held_scale, self._n_terms)
 
 
-def _without_values(inputs: Array) -> Observations:
+def without_values(inputs: Array) -> Observations:
     """Observations at `inputs` with y = 0, for asking a function for its parameters."""
     return Observations(inputs, np.zeros(len(inputs)), np.zeros(len(inputs)))
 
@@ -235,30 +231,3 @@ def _with_values(kernel: Any, values: Values, numbers: Iterator[int]) -> Any:
     if all(isinstance(operand, sklearn_kernels.Kernel) for operand in (first, second)):
         return first + second if isinstance(kernel, Sum) else first * second
     return type(kernel)(first, second)
-
-
-def covariance_at(given_kernel: Kernel, X: Any) -> Covariance:
-    """A kernel's covariance at X, for `KernelCovariance`. A scale that is not given is 1."""
-    kernel, white = without_white_noise(adapted(given_kernel))
-    assert kernel is not None
-    table = read_table(X)
-    coordinates = coordinate_positions(kernel, table, ())
-    metric = metric_in(kernel, "euclidean")
-    if coordinates:
-        metric = metric_of(table.select(coordinates), metric)
-    function, features, given, _ = bind(kernel, table, coordinates, metric, 1.0)
-    data = _without_values(np.hstack([feature.encode(table) for feature in features]))
-    entries = ParameterTable(function.parameters(data, Units(0.0, 1.0, 1.0, "")))
-    scales = {name: 1.0 for name in entries if name.endswith(".scale")}
-    values = function.complete(entries.to_working(scales | given))
-    missing = [name.partition(".")[2] for name in entries if name not in values]
-    if any(getattr(term, "nu", None) == "auto" for term in terms_of(kernel)):
-        missing.append("nu")
-    if missing:
-        raise ValueError(
-            f"kernel={given_kernel!r} lacks {sorted(set(missing))}, and a KernelCovariance fits "
-            "nothing. Give them, or pass a fitted field's kernel_."
-        )
-    source = function.at(function.with_derived(values), data.inputs)
-    noise = sum(term.noise_level for term in white)
-    return NoisyCovariance(source, np.full(source.size, noise)) if noise else source

@@ -53,23 +53,29 @@ class Rung(NamedTuple):
 
 
 def ladder(
-    cov: Covariance, max_neighbours: int, max_memory: float, max_work: float = np.inf
+    cov: Covariance,
+    max_memory: float,
+    max_work: float = np.inf,
+    max_neighbours: int = 256,
+    keeps_order: bool = False,
 ) -> Iterator[Rung]:
     """Yield rungs with twice the neighbours each, as far as the limits and the rank of `cov` allow.
 
     A `PrecisionCovariance` has one rung, which is exact. The work of a rung is the sum of the cubes
-    of its blocks' numbers of members.
+    of its blocks' numbers of members. If it `keeps_order`, the variables are drawn in their own.
     """
     if isinstance(cov, PrecisionCovariance):
-        yield from _own_rung(cov, max_memory)
+        yield from _own_rung(cov, max_memory, keeps_order)
         return
     noise = cov.white_noise()
     source = _SignalAndNoise(cov, noise) if noise.min() > _NOTABLE_NOISE else cov
     block_size = BLOCK_SIZE
-    for graph, order in _graphs(cov, max_neighbours):
+    front = np.arange(cov.size) if keeps_order else _front_order(cov)
+    for graph in _graphs(cov, front, max_neighbours):
+        order = front if keeps_order else hubs_first(graph, front)
         if source is not cov:
             graph, order = _with_leaves(graph, order)
-        pattern = pattern_of(graph, order, block_size)
+        pattern = pattern_of(graph, order, block_size, keeps_order)
         # A block costs the cube of its members, so wide fronts need large blocks to share that.
         block_size = int(np.clip(pattern.n_entries / pattern.size / 3, BLOCK_SIZE, _LARGEST_BLOCK))
         work = np.sum(np.diff(pattern.starts).astype(float) ** 3)
@@ -90,14 +96,18 @@ def _is_complete(pattern: Pattern) -> bool:
     return np.array_equal(np.diff(pattern.starts), pattern.edges[1:])
 
 
-def _own_rung(cov: PrecisionCovariance, max_memory: float) -> Iterator[Rung]:
+def _own_rung(cov: PrecisionCovariance, max_memory: float, keeps_order: bool) -> Iterator[Rung]:
     """Yield the whole field, scaled as `cov` is. Its other variables get unit variances."""
     field = cov.field
     scale = 1 / np.sqrt(field.variances)
     scale[cov.index] = cov.scale
     inverse = sparse.diags_array(1 / scale)
     log_determinant = field.cholesky.log_determinant - 2 * np.log(np.abs(scale)).sum()
-    for pattern in (pattern_of(field.matrix, banded_order(field.matrix)), field.cholesky.pattern):
+    if keeps_order:
+        patterns = [pattern_of(field.matrix, np.arange(field.size), keeps_order=True)]
+    else:
+        patterns = [pattern_of(field.matrix, banded_order(field.matrix)), field.cholesky.pattern]
+    for pattern in patterns:
         if BYTES_PER_PANEL_ENTRY * pattern.n_entries <= max_memory:
             precision = PanelMatrix.of((inverse @ field.matrix @ inverse).tocsr(), pattern)
             position = np.argsort(pattern.order)[cov.index]
@@ -105,19 +115,16 @@ def _own_rung(cov: PrecisionCovariance, max_memory: float) -> Iterator[Rung]:
             return
 
 
-def _graphs(cov: Covariance, max_neighbours: int) -> Iterator[tuple[sparse.csr_array, Array]]:
-    """Yield ever denser graphs, each with the order in which to draw its variables.
+def _graphs(cov: Covariance, front: Array, max_neighbours: int) -> Iterator[sparse.csr_array]:
+    """Yield ever denser graphs, for variables that will be drawn in the order `front`.
 
     Neighbours in a coarse-to-fine order link the variables at every scale. Those along the front
     make a chain exact from the first graph on, and matter most under a smooth kernel.
     """
-    orders = _front_order(cov), coarse_to_fine_order(cov)
+    coarse_to_fine = coarse_to_fine_order(cov)
     count = min(_FIRST_NEIGHBOURS, max_neighbours // 2)
     while count <= max_neighbours:
-        graph = (
-            neighbour_graph(cov, orders[0], count) + neighbour_graph(cov, orders[1], count)
-        ).tocsr()
-        yield graph, hubs_first(graph, orders[0])
+        yield neighbour_graph(cov, front, count) + neighbour_graph(cov, coarse_to_fine, count)
         count *= 2
 
 

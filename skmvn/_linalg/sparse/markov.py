@@ -5,7 +5,6 @@ has the true covariances on the pattern, and of all such distributions the most 
 1972). It is exact for a Markov field whose graph the pattern holds, such as a chain.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from skmvn._linalg.cholesky import RANK_TOLERANCE
 from skmvn._linalg.neighbours import earlier_neighbours
 from skmvn._linalg.sources import Covariance
 from skmvn._linalg.sparse import panels
-from skmvn._linalg.sparse.cholesky import PanelMatrix
+from skmvn._linalg.sparse.cholesky import PanelMatrix, SparseCholesky
 from skmvn._linalg.sparse.pattern import Pattern
 
 
@@ -28,6 +27,10 @@ class MarkovPrior(NamedTuple):
     precision: PanelMatrix
     #: That of the precision.
     log_determinant: float
+
+    def cholesky(self, diagonal: Array | float = 0.0) -> SparseCholesky:
+        """The factor of the precision plus a diagonal."""
+        return SparseCholesky(self.precision.plus_diagonal(diagonal))
 
 
 def neighbour_graph(cov: Covariance, order: Array, count: int) -> sparse.csr_array:
@@ -67,13 +70,14 @@ def markov_approximation(cov: Covariance, pattern: Pattern) -> MarkovPrior:
     return MarkovPrior(PanelMatrix(pattern, values), float(log_determinant))
 
 
-def pull_back(cov: Covariance, moments: PanelMatrix) -> Iterator[tuple[Array, Array]]:
-    """Yield the derivative by `cov` of (log|Q| - trace(Q S)) / 2, with Q its approximate precision.
+def pull_back(cov: Covariance, moments: PanelMatrix) -> PanelMatrix:
+    """The derivative by `cov` of (log|Q| - trace(Q S)) / 2, with Q its approximate precision.
 
-    S is `moments`. The derivative is a sum of symmetric blocks, each with its variables in `cov`.
+    S is `moments`. The approximation reads `cov` on the pattern only, so the derivative lies there.
     """
     pattern = moments.pattern
     ordered = cov.take(pattern.order)
+    values = np.zeros(pattern.n_entries)
     for k, (members, n_own) in enumerate(pattern.blocks()):
         factor, whitener = _whitener(ordered.block(members, members), n_own)
         cross, own = panels.split_panel(pattern, moments.values, k)
@@ -81,9 +85,22 @@ def pull_back(cov: Covariance, moments: PanelMatrix) -> Iterator[tuple[Array, Ar
         weighted = np.vstack([cross, own]) @ whitener[-n_own:]
         weighted[:-n_own] += panels.among_parents(pattern, moments.values, k) @ whitener[:-n_own]
         weighted[-n_own:] += cross.T @ whitener[:-n_own]
-        # A change D of the members' covariance moves the sum by trace(H' D W), where H is this.
-        half = 0.5 * whitener @ (whitener.T @ weighted - np.eye(n_own))
+        # The derivative by the members' covariance is H W' + W H', where H is this.
+        half = 0.25 * whitener @ (whitener.T @ weighted - np.eye(n_own))
         if len(cross):
-            half[:-n_own] += dpotrs(factor[:-n_own, :-n_own], weighted[:-n_own], lower=True)[0]
-        by_block = half @ whitener.T
-        yield pattern.order[members], 0.5 * (by_block + by_block.T)
+            half[:-n_own] += (
+                0.5 * dpotrs(factor[:-n_own, :-n_own], weighted[:-n_own], lower=True)[0]
+            )
+        _add_symmetric(pattern, values, k, half, whitener)
+    return PanelMatrix(pattern, values)
+
+
+def _add_symmetric(pattern: Pattern, values: Array, k: int, left: Array, right: Array) -> None:
+    """Add ``left @ right.T`` and its transpose to the entries among block k's members."""
+    n_parents = len(left) - left.shape[1]
+    cross, own = panels.split_panel(pattern, values, k)
+    square = left[n_parents:] @ right[n_parents:].T
+    own += square + square.T
+    for first, second in ((left, right), (right, left)):
+        cross += first[:n_parents] @ second[n_parents:].T
+        panels.subtract_product(pattern, values, k, -first[:n_parents], second[:n_parents])

@@ -31,6 +31,19 @@ def banded_order(graph: sparse.csr_array) -> Array:
     return np.r_[hubs, others[order[::-1]]]
 
 
+def widened(graph: sparse.csr_array, degree: int) -> sparse.csr_array:
+    """Join neighbours' neighbours, but not through hubs, until the mean degree reaches `degree`."""
+    hubs, _ = _split_hubs(graph)
+    through = sparse.diags_array(~np.isin(np.arange(graph.shape[0]), hubs), dtype=bool)
+    links = wide = graph.astype(bool)
+    while wide.nnz < degree * graph.shape[0]:
+        wider = wide + wide @ through @ links
+        if wider.nnz == wide.nnz:
+            break
+        wide = wider
+    return wide.tocsr()
+
+
 def hubs_first(graph: sparse.csr_array, order: Array) -> Array:
     """Move the variables with very many neighbours to the start of an order."""
     hubs, _ = _split_hubs(graph)

@@ -46,6 +46,16 @@ class Pattern(NamedTuple):
     def n_entries(self) -> int:
         return int(self.offsets[-1])
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether it is one block, in the original order."""
+        return len(self.edges) == 2 and np.array_equal(self.order, np.arange(self.size))
+
+    def entries(self) -> Array:
+        """The row and the column of each entry of the panels, of shape (2, n_entries)."""
+        grids = (np.meshgrid(m, m[-n_own:], indexing="ij") for m, n_own in self.blocks())
+        return np.hstack([np.reshape(grid, (2, -1)) for grid in grids])
+
     def blocks(self) -> Iterator[tuple[Array, int]]:
         """Yield each block's members, and how many of them are its own."""
         for k, n_own in enumerate(np.diff(self.edges).tolist()):

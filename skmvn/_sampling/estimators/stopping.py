@@ -119,7 +119,7 @@ def error_amplification(integrand: Integrand, tally: Tally) -> float:
     return exp_difference(tally.log_mean, log_scale)
 
 
-def _next_size(n_samples: int, shortfall: float, cost: float) -> int:
+def next_round(n_samples: int, shortfall: float, cost: float) -> int:
     """Return the total number of samples after the next round.
 
     `shortfall` is the present error over the goal. It is noisy, so slow rounds grow in smaller
@@ -199,5 +199,5 @@ def sample_to_tolerance(
                 budget = _OVERRUN * usual_budget if is_in_reach else budget
             if (noise <= goal and not tally.is_collapsed) or size >= budget:
                 return result(noise + bias <= rtol and not tally.is_collapsed)
-            size = _next_size(size, noise / goal, integrand.cost)
+            size = next_round(size, noise / goal, integrand.cost)
             size += -size % population

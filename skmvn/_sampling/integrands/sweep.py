@@ -127,19 +127,28 @@ class Sweep:
         self, batch: Batch, state: Array, work: Array, blocks: slice = slice(None)
     ) -> Array:
         """Draw the next `blocks` of the factor into `state`, and return the log weights so far."""
-        factor = self.factor
-        rows = factor.rows
-        lanes = batch.lanes
-        layout = self._table, rows.starts, rows.indices, rows.values, rows.column
         points = batch.generators, batch.phases, batch.seed
-        edges = factor.edges
+        edges = self.factor.edges
+        layout = self.layout
         for block in range(len(edges) - 1)[blocks]:
-            first = edges[block]
-            totals = factor.far_effect(block, state)
-            if totals is None:
-                totals = np.zeros((edges[block + 1] - first, lanes), dtype=state.dtype)
-            kernel.walk_block(first, totals, *layout, factor.holds_variables, *points, state, work)
-        return kernel.log_weights(work, lanes)
+            totals = self.far_effect(block, state)
+            kernel.walk_block(edges[block], totals, *layout, *points, state, work)
+        return kernel.log_weights(work, batch.lanes)
+
+    @property
+    def layout(self) -> tuple[Array, Array, Array, Array, Array, bool]:
+        """The arguments of `kernel.walk_block` from `table` to `holds_variables`."""
+        rows = self.factor.rows
+        sparse_rows = rows.starts, rows.indices, rows.values, rows.column
+        return self._table, *sparse_rows, self.factor.holds_variables
+
+    def far_effect(self, block: int, state: Array) -> Array:
+        """Return what the earlier blocks add to this one, of shape (block size, lanes)."""
+        totals = self.factor.far_effect(block, state)
+        if totals is None:
+            size = self.factor.edges[block + 1] - self.factor.edges[block]
+            return np.zeros((size, state.shape[1]), dtype=state.dtype)
+        return totals
 
     def cost_shares(self) -> Array:
         """Return an array whose entry k is the first k blocks' share of the cost."""

@@ -96,7 +96,7 @@ def filter_of(guide: MarkovGuide, pilot: FilterPilot, problem: Problem) -> Resam
 
 def union_of(rung: Rung, problem: Problem) -> Union:
     """The sampler of the complement."""
-    cholesky = SparseCholesky(rung.prior.precision.plus_diagonal(0.0))
+    cholesky = rung.prior.cholesky()
     return Union(SparseFactor(cholesky), _Solved(cholesky), rung.box(problem._box), problem.df)
 
 

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from skmvn._core.typing import Array
-from skmvn._linalg.sparse.cholesky import SparseCholesky
 from skmvn._linalg.sparse.factor import SparseFactor
 from skmvn._linalg.sparse.ladder import Rung
 from skmvn._normal.box import Box
@@ -121,10 +120,10 @@ class MarkovGuide:
         ends = self._fits[0], self._fits[-1]
         precisions = [capped_precision(f.surrogate.precision, f.cavity_variance) for f in ends]
         force = np.column_stack([rung.spread(fit.force) for fit in ends])
-        centre = SparseCholesky(prior.precision.plus_diagonal(0.0)).solve(force)
+        centre = prior.cholesky().solve(force)
         centred_box = box.scaled(self._anchors[0]).shifted(centre[:, 0])
         precision = tempered(rung.spread(np.mean(precisions, axis=0)), centred_box, _TEMPER)
-        cholesky = SparseCholesky(prior.precision.plus_diagonal(precision))
+        cholesky = prior.cholesky(precision)
         log_determinant = cholesky.log_determinant - prior.log_determinant
         surrogates = Surrogates(precision, force, centre, log_determinant, self._anchors)
         return Sweep(SparseFactor(cholesky), box, surrogates, self.radial, rtol)

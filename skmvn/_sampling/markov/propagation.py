@@ -5,6 +5,7 @@ the covariances on its pattern.
 """
 
 import math
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -27,6 +28,15 @@ from skmvn._sampling.proposals.propagation import match_moments
 
 #: A surrogate is sharp if its cavity has less than this share of the marginal precision.
 _SHARP_SHARE = 1e-3
+_DAMPING = 0.7
+# The values of `relative_change` at which `converge` accelerates, and stops. If rounding keeps it
+# from stopping, the last is good enough.
+_NEAR_FIXED_POINT = 0.02
+_AT_FIXED_POINT = 1e-7
+_ROUNDING_CHANGE = 1e-4
+_MOST_ROUNDS = 100
+#: The rounds that the acceleration combines.
+_MEMORY = 10
 
 
 class Posterior(NamedTuple):
@@ -83,9 +93,49 @@ def propagate(
     """Run EP until an update would change the surrogates' effect by the share `tolerance`."""
     if start is None:
         start = Surrogate(np.zeros(len(box)), np.zeros(len(box)))
-    schedule = Schedule(0.7, 0.8, most_rounds, tolerance, relative_change)
+    schedule = Schedule(_DAMPING, 0.8, most_rounds, tolerance, relative_change)
     match = partial(match_moments, box)
     return iterate(match, start, partial(cavities_under, prior), schedule, watch)
+
+
+def converge(prior: MarkovPrior, box: Box, start: Surrogate | None) -> tuple[Iterate, bool]:
+    """Run EP to its fixed point, and say whether it got there.
+
+    Near that point, Anderson's acceleration (Walker and Ni 2011) needs about half the rounds.
+    """
+    state = propagate(prior, box, start, _NEAR_FIXED_POINT, _MOST_ROUNDS)
+    _, _, mean, variance, _ = state.cavities.by_product
+    std = np.sqrt(variance)
+
+    def as_point(precision: Array, shift: Array) -> Array:
+        # In these coordinates, every variable's surrogate counts alike.
+        return np.r_[precision * variance, (shift - precision * mean) * std]
+
+    points: deque[Array] = deque(maxlen=_MEMORY)
+    residuals: deque[Array] = deque(maxlen=_MEMORY)
+    surrogate, cavities = state.surrogate, state.cavities
+    for _ in range(_MOST_ROUNDS):
+        log_mass, *matched = match_moments(box, cavities.mean, cavities.variance)
+        change = relative_change(cavities, surrogate, Surrogate(*matched))
+        if change <= state.change:
+            state = Iterate(surrogate, cavities, log_mass, change)
+        if state.change < _AT_FIXED_POINT:
+            break
+        points.append(as_point(*surrogate))
+        residuals.append(as_point(*matched) - points[-1])
+        sharpness, force = np.split(_anderson_step(np.array(points), np.array(residuals)), 2)
+        precision = np.maximum(sharpness, 0.0) / variance
+        surrogate = Surrogate(precision, force / std + precision * mean)
+        cavities = cavities_under(prior, surrogate)
+    return state, state.change < _ROUNDING_CHANGE
+
+
+def _anderson_step(points: Array, residuals: Array) -> Array:
+    """Take a damped step from the mixture of the last points that has the least residual."""
+    changes = residuals[-1] - residuals[:-1]
+    shares = np.linalg.lstsq(changes @ changes.T, changes @ residuals[-1], rcond=1e-14)[0]
+    stepped = points + _DAMPING * residuals
+    return stepped[-1] - shares @ (stepped[-1] - stepped[:-1])
 
 
 def log_probability(prior: MarkovPrior, state: Iterate) -> float:

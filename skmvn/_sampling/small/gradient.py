@@ -91,7 +91,7 @@ def _one_box(
 
 @compiled
 def gradients(
-    covs: Array, factors: Array, limits: Array, points: tuple[Array, int, int], stop: Array
+    covs: Array, factors: Array, limits: Array, points: tuple[Array, int, Array], stop: Array
 ) -> tuple[Array, Array, Array]:
     """Return each box's results, and the derivatives of its log p by the limits and by cov.
 
@@ -99,7 +99,7 @@ def gradients(
     its error, and 1 if the weights collapsed. An empty box has log p = -inf and NaN derivatives.
 
     `covs` and their Cholesky `factors` hold one matrix, or one a box. `limits` has shape
-    (boxes, 3, size), and `points` is (generators, samples, seed). Another thread may set
+    (boxes, 3, size), and `points` is (generators, samples, a seed a box). Another thread may set
     ``stop[0]`` to end the work early, and the results are then void.
     """
     n_boxes = len(limits)
@@ -113,7 +113,8 @@ def gradients(
         if limits[b, 2].min() > 0:
             k = min(b, len(covs) - 1)
             derivatives = by_limits[b], by_cov[b]
+            own_points = points[0], points[1], points[2][b]
             results[b, 0], results[b, 1], results[b, 2] = _one_box(
-                covs[k], factors[k], limits[b], points, work, derivatives, stop
+                covs[k], factors[k], limits[b], own_points, work, derivatives, stop
             )
     return results, by_limits, by_cov

@@ -16,12 +16,11 @@ from skmvn._sampling.truncated.sampler import SAMPLER_BYTES_PER_ENTRY, Truncated
 _LARGEST_DENSE = 1500
 #: The error in the log probability of the whole box that an approximate precision may make.
 _MODEL_ERROR = 0.1
-_MOST_NEIGHBOURS = 256
 
 
 def exact_guide(problem: Problem, max_memory: float) -> MarkovGuide:
     """The guide for a `PrecisionCovariance`."""
-    guide = first_guide(problem, ladder(problem.cov, _MOST_NEIGHBOURS, max_memory))
+    guide = first_guide(problem, ladder(problem.cov, max_memory))
     if guide is None:
         raise MemoryLimitError(
             f"Sampling this SparsePrecision needs more than max_memory={max_memory:.3g} bytes. Use "
@@ -42,7 +41,7 @@ def sampler_for(problem: Problem, max_memory: float) -> TruncatedSampler:
 
 def _approximate_guide(problem: Problem, max_memory: float) -> MarkovGuide | None:
     """A guide whose precision is accurate, or else the best there is if nothing dense fits."""
-    rungs = ladder(problem.cov, _MOST_NEIGHBOURS, max_memory, max_work=float(problem.size) ** 3)
+    rungs = ladder(problem.cov, max_memory, max_work=float(problem.size) ** 3)
     guide = first_guide(problem, rungs)
     if guide is None:
         return None

@@ -6,7 +6,6 @@ import numpy as np
 
 from skmvn._core.runtime import child_seed
 from skmvn._core.typing import Array
-from skmvn._linalg.sparse.cholesky import SparseCholesky
 from skmvn._linalg.sparse.factor import SparseFactor
 from skmvn._normal.interval import NARROW_WIDTH
 from skmvn._sampling.integrands.resampled import Resampled
@@ -36,7 +35,7 @@ class MarkovSampler(TruncatedSampler):
         self._df = problem.df
         self._seed = problem.seed
         if run_pilot(guide, problem).variance < _MOST_SWEEP_VARIANCE:
-            factor = SparseFactor(SparseCholesky(rung.prior.precision.plus_diagonal(0.0)))
+            factor = SparseFactor(rung.prior.cholesky())
             if self._try_accept_reject(factor) or self._try_metropolis(guide.sweep(0.0)):
                 return
         self.method = "filter"
