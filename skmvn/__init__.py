@@ -24,7 +24,8 @@ from skmvn._probability.functions import mvn_probability, mvt_probability
 from skmvn._probability.gradient.function import log_probability_gradient
 from skmvn._probability.gradient.result import ProbabilityGradient
 from skmvn._probability.moments import TruncatedMoments, truncated_moments
-from skmvn._probability.quantile import Quantile, equicoordinate_quantile
+from skmvn._probability.quantile.function import equicoordinate_quantile
+from skmvn._probability.quantile.result import Quantile, QuantileBatch
 from skmvn._probability.truncated import TruncatedDistribution, sample_truncated
 from skmvn._tables.reporting import InputWarning
 
@@ -44,6 +45,7 @@ __all__ = [
     "ProbabilityGradient",
     "ProbitField",
     "Quantile",
+    "QuantileBatch",
     "SkewNormalField",
     "SparsePrecision",
     "TruncatedDistribution",

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import block_diag
+from scipy.signal import lfilter
+from scipy.stats import norm, poisson
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 
@@ -41,6 +44,44 @@ def spatial_problem(family, n, beta=0.1, seed=0):
     side, rng = round(n**0.5), np.random.default_rng(seed)
     sites = (np.column_stack(np.divmod(np.arange(n), side)) + rng.uniform(0, 0.8, (n, 2))) / side
     return KernelCovariance(Matern(beta, nu=0.5), sites), rng.normal(*FAMILIES[family], n)
+
+
+def chain_limits(size, length, rate=None, seed=0):
+    """The box of one draw of a chain: of its signs, or of its Poisson counts with this mean."""
+    rho = np.exp(-1 / length)
+    noise = np.random.default_rng(seed).standard_normal(size)
+    noise[1:] *= np.sqrt(1 - rho**2)
+    draw = lfilter([1], [1, -rho], noise)
+    if rate is None:
+        return np.where(draw > 0, 0, -np.inf), np.where(draw > 0, np.inf, 0)
+    counts = poisson.ppf(norm.cdf(draw), rate)
+    return norm.ppf(poisson.cdf([counts - 1, counts], rate))
+
+
+def chain_precision(size, length):
+    """The inverse of exp(-|i - j| / length)."""
+    rho = np.exp(-1 / length)
+    scales = np.r_[1.0, np.full(size - 1, (1 - rho**2) ** -0.5)]
+    root = sparse.diags_array([scales, -rho * scales[1:]], offsets=[0, -1])
+    return (root.T @ root).tocsr()
+
+
+def lattice_laplacian(side):
+    """That of a square lattice, which is the precision of an intrinsic CAR model."""
+    steps = sparse.eye_array(side - 1, side, k=1) - sparse.eye_array(side - 1, side)
+    return sparse.kronsum(steps.T @ steps, steps.T @ steps, format="csr")
+
+
+def lattice_precision(side, reach):
+    """A Matern field of smoothness 1 and about unit variance, with this range in cells."""
+    operator = lattice_laplacian(side) + 8 / reach**2 * sparse.eye_array(side**2)
+    return (operator @ operator * reach**2 / (32 * np.pi)).tocsr()
+
+
+def wavy_mean(side):
+    """A mean on that lattice, with hills that are surely above 0 and valleys that are not."""
+    axis = np.linspace(0, 1, side)
+    return (2 + 3 * np.sin(6 * axis)[:, None] * np.cos(5 * axis)).ravel()
 
 
 def product_matern(lengths, variance):

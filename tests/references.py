@@ -1,5 +1,7 @@
 """Exact probabilities in any dimension, by means that share no code with the package."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.optimize import newton
 from scipy.special import gammaln, log_ndtr, logsumexp
@@ -107,23 +109,65 @@ def one_factor_moments(loadings, lower, upper):
     return weights @ means, centred.T * weights @ centred + np.diag(weights @ variances * rest**2)
 
 
-def log_markov(positions, length, lower, upper, nodes=140):
-    """For exp(-distance / length) on a line: a transfer operator on Gauss-Legendre nodes."""
-    order = np.argsort(positions)
-    lower, upper = (np.broadcast_to(limit, len(order))[order] for limit in (lower, upper))
-    correlations = np.r_[0.0, np.exp(-np.diff(positions[order]) / length)]
+def _markov_steps(positions, length, lower, upper, nodes):
+    """For each site in turn: Gauss-Legendre nodes within its limits, and the transfer to them."""
+    lower, upper = (np.broadcast_to(limit, len(positions)) for limit in (lower, upper))
+    correlations = np.r_[0.0, np.exp(-np.diff(positions) / length)]
     unit, weights = np.polynomial.legendre.leggauss(nodes)
     floor, ceiling = min(upper.min(), 0) - 8.5, max(lower.max(), 0) + 8.5
-    x, mass, total = np.zeros(1), np.ones(1), 0.0
-    for rho, low, high in zip(
+
+    @lru_cache(maxsize=256)
+    def step(rho, last, low, high):
+        x, new = (a + (b - a) * (unit + 1) / 2 for a, b in (last, (low, high)))
+        density = norm.pdf(new[:, None], rho * x, np.sqrt(1 - rho**2))
+        return new, density * weights[:, None] * (high - low) / 2
+
+    last = (0.0, 0.0)
+    for rho, *limits in zip(
         correlations, np.maximum(lower, floor), np.minimum(upper, ceiling), strict=True
     ):
-        new = low + (high - low) * (unit + 1) / 2
-        mass = (
-            norm.pdf(new[:, None], rho * x, np.sqrt(1 - rho**2)) @ mass * weights * (high - low) / 2
-        )
-        x, total, mass = new, total + np.log(mass.sum()), mass / mass.sum()
-    return total
+        yield step(rho, last, *limits)
+        last = tuple(limits)
+
+
+def log_markov_curve(positions, length, lower, upper, nodes=140):
+    """For exp(-distance / length) at rising positions: log p of the first k sites, for every k."""
+    mass, logs = np.full(nodes, 1 / nodes), []
+    for _, transfer in _markov_steps(positions, length, lower, upper, nodes):
+        mass = transfer @ mass
+        logs.append(np.log(mass.sum()))
+        mass = mass / mass.sum()
+    return np.cumsum(logs)
+
+
+def log_markov(positions, length, lower, upper, nodes=140):
+    """The same for all the sites, which may be in any order."""
+    order = np.argsort(positions)
+    lower, upper = (np.broadcast_to(limit, len(order))[order] for limit in (lower, upper))
+    return log_markov_curve(positions[order], length, lower, upper, nodes)[-1]
+
+
+def markov_moments(positions, length, lower, upper, nodes=140):
+    """The chain's means and variances within the limits, by a forward and a backward pass."""
+    steps = list(_markov_steps(positions, length, lower, upper, nodes))
+    masses = [np.ones(nodes)]
+    for _, transfer in steps:
+        mass = transfer @ masses[-1]
+        masses.append(mass / mass.sum())
+    future, moments = np.ones(nodes), []
+    for (x, transfer), mass in zip(steps[::-1], masses[:0:-1], strict=True):
+        weights = mass * future / (mass @ future)
+        moments.append((weights @ x, weights @ (x - weights @ x) ** 2))
+        future = future @ transfer / future.max()
+    return np.array(moments[::-1]).T
+
+
+def markov_score(positions, length, lower, upper):
+    """The derivative of `log_markov` by log(length), and minus the second derivative."""
+    below, at, above = (
+        log_markov(positions, length * np.exp(step), lower, upper) for step in (-0.01, 0, 0.01)
+    )
+    return (above - below) / 0.02, (2 * at - above - below) / 0.01**2
 
 
 def log_positive_walk(steps):

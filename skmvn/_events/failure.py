@@ -20,8 +20,8 @@ from skmvn._law.excess import JointExcess, Latent
 from skmvn._linalg.dense import dense_factor
 from skmvn._linalg.sources import MatrixCovariance, row_squares
 from skmvn._normal.box import Box
-from skmvn._sampling.integrands.batchwise import Batchwise
-from skmvn._sampling.integrands.union import union_log_weights
+from skmvn._sampling.integrands.base import Batchwise
+from skmvn._sampling.integrands.union import union_draws
 from skmvn._sampling.points.lattice import Batch, Points
 from skmvn._sampling.proposals.guides import guided_sweep
 from skmvn._sampling.proposals.propagation import propagate
@@ -169,7 +169,7 @@ class FailureIntegrand(Batchwise):
         log_tails = np.full(lower.shape, -math.inf)
         log_tails[in_group] = log_ndtr(lower[in_group])
         uniforms = 1 - rng.random((2, count))
-        union = union_log_weights(self._cov, gaussian, (lower, math.inf), log_tails, uniforms)
+        union, _ = union_draws(self._cov, gaussian, (lower, math.inf), log_tails, uniforms)
 
         # Both are unbiased. The union estimator is used where under one failure is expected.
         is_rare = logsumexp(log_tails[in_group], axis=0) < 0

@@ -4,6 +4,7 @@ import copy
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import qr
 from scipy.linalg.lapack import dpotrf
 
 from skmvn._core.checks import check_memory
@@ -82,7 +83,7 @@ def ordered_root(cov: Covariance) -> Array:
     # Without pivoting, tiny pivots amplify rounding. Rotating a pivoted root does not.
     free = Box.between(np.full(cov.size, -np.inf), np.full(cov.size, np.inf))
     pivoted = reordered_cholesky(cov.toarray(), free, reorder=False)
-    return np.linalg.qr(pivoted.upper_factor[:, np.argsort(pivoted.order)], mode="r")
+    return qr(pivoted.upper_factor[:, np.argsort(pivoted.order)], mode="r", check_finite=False)[0]
 
 
 def square_factor(root: Array) -> DenseFactor:

@@ -20,7 +20,7 @@ from skmvn._probability.boxes import Boxes, name_boxes, read_boxes
 from skmvn._probability.inputs import read_budget, read_df
 from skmvn._probability.solve import solve_quietly
 from skmvn._sampling.small.batch import small_boxes
-from skmvn._sampling.small.box import most_samples
+from skmvn._sampling.small.box import MOST_VARIABLES, most_samples
 from skmvn._sampling.small.student import scale_spline
 from skmvn.engines._auto import Auto
 
@@ -30,8 +30,6 @@ if TYPE_CHECKING:
 _FIELDS = [attribute.name for attribute in fields(Probability)]
 #: A task's boxes times their variables. This many take some tens of milliseconds.
 _TASK_VARIABLES = 5000
-#: A larger covariance goes to the engine as it was given, which may be as a kernel or a precision.
-_LARGEST_FORMED = 512
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,13 +130,17 @@ class _BatchSolver:
         self._rtol = budget["rtol"]
         self._max_samples = budget["max_samples"]
         caps = [most_samples(k + 1, df, self._rtol, self._max_samples) for k in range(boxes.size)]
+        #: A large kernel or precision goes to the engine as it is.
+        self._has_matrices = boxes.size <= MOST_VARIABLES or isinstance(
+            boxes.cov, MatrixCovariance | np.ndarray
+        )
         #: Entry k is the samples that compiled code may spend on a box of k limited variables.
         self._sample_caps = np.array([0, *caps])
 
     def _solve_compiled(self, part: slice) -> Array:
         """Return a row (log p, relative error, samples) for each box, or NaN if it is unsolved."""
         limits = self._boxes.limits(part)
-        if not self._sample_caps.any() or self._boxes.size > _LARGEST_FORMED:
+        if not (self._has_matrices and self._sample_caps.any()):
             return np.full((len(limits), 3), np.nan)
         covs = self._boxes.matrices(part)
         seeds = _box_seeds(self._seed, limits, covs)
@@ -155,12 +157,10 @@ class _BatchSolver:
     def _solve_by_engine(self, b: int) -> Probability:
         boxes = self._boxes
         part = slice(b, b + 1)
-        matrices = (
-            [boxes.matrices(part)] if boxes.size <= _LARGEST_FORMED or not boxes.is_shared else []
-        )
+        matrices = [boxes.matrices(part)] if self._has_matrices else []
         seeds = _box_seeds(self._seed, boxes.limits(part), *matrices)
         return solve_quietly(
-            MatrixCovariance(matrices[0][0]) if matrices else boxes.source(b),
+            boxes.source(b),
             boxes.lower[b],
             boxes.upper[b],
             boxes.mean[b],
@@ -224,7 +224,7 @@ def batch_probability(
 ) -> ProbabilityBatch:
     """Compute the probabilities of many boxes, each to its own tolerance.
 
-    Boxes of up to 40 variables run in compiled code, and normal ones of up to three are exact. A
+    Boxes of up to 200 variables run in compiled code, and normal ones of up to three are exact. A
     box that needs more, such as one with a singular matrix, goes to ``engine="auto"``. A box's
     result depends on its own numbers and the seed alone, and different boxes have independent
     errors.

@@ -22,30 +22,11 @@ from skmvn._linalg.kernels import KernelCovariance
 from skmvn._linalg.sources import Covariance, MatrixCovariance
 from skmvn._linalg.sparse.precision import SparsePrecision
 from skmvn._probability.rounding import check_and_repair, warn_of_repair
-from skmvn._tables.native import labelled
+from skmvn._tables.native import aligned_frame, is_unlabelled, labelled
 
 #: What None stands for in a limit. In any other array it stands for 0.
 _DEFAULT_LIMITS = {"lower": -math.inf, "upper": math.inf}
 _BATCH_HINT = "For many boxes at once, use batch_probability."
-
-
-def _is_unlabelled(index: Any) -> bool:
-    """Whether a pandas index is just 0, 1, ..., n - 1."""
-    return list(index) == list(range(len(index)))
-
-
-def _aligned_frame(frame: Any) -> Any:
-    """Put the columns of a square DataFrame in the order of its rows, if both have labels."""
-    if frame.shape[0] != frame.shape[1] or frame.index.equals(frame.columns):
-        return frame
-    if frame.index.is_unique and set(frame.index) == set(frame.columns):
-        return frame.loc[:, frame.index]
-    if _is_unlabelled(frame.index) or _is_unlabelled(frame.columns):
-        return frame
-    raise ValueError(
-        f"cov has rows {list(frame.index[:5])} but columns {list(frame.columns[:5])}; give both "
-        "the same labels, or pass cov.to_numpy()."
-    )
 
 
 def _check_formable(size: int) -> None:
@@ -76,8 +57,8 @@ def read_matrix(cov: Any) -> tuple[Array, Any]:
         cov = cov.toarray()
     elif hasattr(cov, "iloc"):
         if cov.ndim == 2:
-            cov = _aligned_frame(cov)
-        labels = cov.axes[-1] if _is_unlabelled(cov.index) else cov.index
+            cov = aligned_frame(cov, "cov")
+        labels = cov.axes[-1] if is_unlabelled(cov.index) else cov.index
     matrix = as_floats("cov", cov)
     if matrix.ndim < 2:
         _check_formable(matrix.size)

@@ -20,8 +20,8 @@ from skmvn._probability.constraints import apply_constraints
 from skmvn._probability.inputs import BoxQuery
 from skmvn._probability.solve import solve_quietly
 from skmvn._sampling.estimators.screening import NOMINAL_RTOL
-from skmvn._sampling.estimators.stopping import LOG_NEAR_ONE
 from skmvn._sampling.points.radial import LOWEST_LOG_SCALE, log_scale_density
+from skmvn._sampling.problem import LOG_NEAR_ONE
 from skmvn.engines._base import Engine
 
 #: Gives the normal probability for (the scale r, a relative tolerance, a key for the seed).

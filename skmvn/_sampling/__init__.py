@@ -17,7 +17,7 @@ mean weight estimates the probability of the box.
    `integrands.sweep.Sweep`, with its compiled `integrands.kernel`) maps them to log weights, and
    `estimators.tally.Tally` turns those into an estimate and a standard error.
 
-There are two shortcuts: `estimators.exact` for up to three variables, and `small` for up to 40.
+There are two shortcuts: `estimators.exact` for up to three variables, and `small` for up to 200.
 `truncated` uses the same sweep for draws and moments.
 
 Terms that are used throughout:

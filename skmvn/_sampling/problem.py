@@ -1,11 +1,14 @@
 """The standardised box probability that an engine is asked to compute."""
 
+import math
 from dataclasses import dataclass, replace
 
 from skmvn._core.typing import Array
 from skmvn._linalg.sources import Covariance
 from skmvn._normal.box import Box
 from skmvn._sampling.integrands.sweep import Surrogates
+
+LOG_NEAR_ONE = math.log(0.9)
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,8 @@ class Problem:
     verbose: bool = False
     #: The covariance and the surrogates of a guide, if the caller has already run EP.
     _guide: tuple[Covariance, Surrogates] | None = None
+    #: Above this log p, ``rtol`` applies to the complement 1 - p.
+    _log_near_one: float = LOG_NEAR_ONE
 
     @property
     def lower(self) -> Array:

@@ -90,3 +90,22 @@ def is_table(X: Any) -> bool:
         return True
     is_records = bool(getattr(getattr(X, "dtype", None), "names", None))
     return is_records or (getattr(X, "ndim", None) == 2 and not issparse(X))
+
+
+def is_unlabelled(index: Any) -> bool:
+    """Whether a pandas index is just 0, 1, ..., n - 1."""
+    return list(index) == list(range(len(index)))
+
+
+def aligned_frame(frame: Any, name: str) -> Any:
+    """Put the columns of a square DataFrame in the order of its rows, if both have labels."""
+    if frame.shape[0] != frame.shape[1] or frame.index.equals(frame.columns):
+        return frame
+    if frame.index.is_unique and set(frame.index) == set(frame.columns):
+        return frame.loc[:, frame.index]
+    if is_unlabelled(frame.index) or is_unlabelled(frame.columns):
+        return frame
+    raise ValueError(
+        f"{name} has rows {list(frame.index[:5])} but columns {list(frame.columns[:5])}; give both "
+        f"the same labels, or pass {name}.to_numpy()."
+    )

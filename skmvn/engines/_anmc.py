@@ -184,7 +184,7 @@ class _Remainder:
         part_error = self._part.rel_error
         return math.sqrt(error**2 + part_error**2 + (error * part_error) ** 2)
 
-    def _result(self, n_inner: int, rtol: float | None) -> tuple[Probability, float]:
+    def _result(self, n_inner: int, problem: Problem) -> tuple[Probability, float]:
         """Return the estimate so far, and its error on the scale of ``rtol``."""
         share = self._sum / self._n_outer
         error = self._rel_error(share) if share else math.inf
@@ -193,10 +193,10 @@ class _Remainder:
             log_value, rel_error=error, engine=self._engine, n_samples=self._n_outer * n_inner
         )
         if share and result.complement:
-            log_scale = log_error_scale(log_value, math.log(result.complement))
+            log_scale = log_error_scale(problem, log_value, math.log(result.complement))
             error *= exp_difference(log_value, log_scale)
         n_inside = self._sum * n_inner
-        is_met = n_inside >= 30 and self._part.converged and error <= (rtol or math.inf)
+        is_met = n_inside >= 30 and self._part.converged and error <= (problem.rtol or math.inf)
         return replace(result, converged=is_met), error
 
     def estimate(self, sampler: NestedSampler, n_inner: int, problem: Problem) -> Probability:
@@ -214,7 +214,7 @@ class _Remainder:
                 progress.expect((wanted - self._n_outer) * n_inner)
                 for shares in workers.map(NestedSampler.shares, tasks):
                     self._add(shares)
-                    result, error = self._result(n_inner, problem.rtol)
+                    result, error = self._result(n_inner, problem)
                     progress.advance(len(shares) * n_inner, repr(replace(result, converged=True)))
                 if result.converged or wanted == most or problem.rtol is None:
                     return result

@@ -15,6 +15,7 @@ from skmvn._linalg.vecchia import VecchiaFactor
 from skmvn._sampling.estimators.exact import LARGEST_EXACT, exact_probability
 from skmvn._sampling.estimators.screening import NOMINAL_RTOL, Screen
 from skmvn._sampling.estimators.stopping import LEAST_BUDGET
+from skmvn._sampling.integrands.sweep import Sweep
 from skmvn._sampling.problem import Problem
 from skmvn._sampling.proposals.candidates import Candidate
 from skmvn._sampling.proposals.choice import ProposalScope, can_guide, dense_guide_setup, is_worth
@@ -171,7 +172,7 @@ class Auto(Engine):
 
 def _may_gain_from_guide(candidate: Candidate, problem: Problem) -> bool:
     """Whether the pilot's weights are so uneven that a guide may repay its set-up."""
-    if candidate.is_guided or candidate.integrand.estimates_complement:
+    if candidate.is_guided or not isinstance(candidate.integrand, Sweep):
         return False
     if candidate.effective_share > _EVEN_SHARE or not can_guide(candidate.factor):
         return False

@@ -22,12 +22,12 @@ from skmvn._normal.box import Box
 from skmvn._sampling.estimators.exact import exact_log_probability
 from skmvn._sampling.estimators.screening import Screen
 from skmvn._sampling.estimators.stopping import (
-    Integrand,
     Sampler,
     error_amplification,
     exp_difference,
     sample_to_tolerance,
 )
+from skmvn._sampling.integrands.base import Integrand
 from skmvn._sampling.points.lattice import RULES
 from skmvn._sampling.problem import Problem
 from skmvn._sampling.proposals.candidates import Candidate, CandidateBuilder
@@ -101,7 +101,8 @@ class ScreeningEngine(Engine):
         sampler = Sampler(plan.integrand, self.points, problem.seed, problem.n_jobs)
 
         def log_bias(log_value: float) -> float:
-            log_error = math.log(plan.factor_error) if plan.factor_error else -math.inf
+            error = plan.factor_error + plan.integrand.fixed_error
+            log_error = math.log(error) if error else -math.inf
             log_factor_bias = log_error + sampler.tally.log_mean
             return float(np.logaddexp(plan.screen.log_bound(log_value), log_factor_bias))
 
@@ -155,7 +156,7 @@ class SamplingEngine(ScreeningEngine):
         integrand, error = refine(candidate, kept, self.points)
         if self.proposal == "auto" and self.points == "lattice" and self.reorder:
             integrand = levelled_if_better(integrand, candidate, kept)
-        amplification = error_amplification(integrand, candidate.pilot)
+        amplification = error_amplification(kept, integrand, candidate.pilot)
         scaled_error = error * amplification if error else 0.0  # The amplification may be infinite.
         scaled_noise = candidate.noise_at_end(kept) * amplification
         return Plan(integrand, error, scaled_error, scaled_noise, screen)

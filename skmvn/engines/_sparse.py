@@ -3,9 +3,15 @@
 import math
 from typing import Literal
 
-from skmvn._core.checks import DEFAULT_MAX_MEMORY, check_choice, check_count, check_max_memory
+from skmvn._core.checks import (
+    DEFAULT_MAX_MEMORY,
+    check_choice,
+    check_count,
+    check_max_memory,
+    check_memory,
+)
 from skmvn._core.result import Probability, log_one_minus
-from skmvn._linalg.sparse.ladder import ladder
+from skmvn._linalg.sparse.ladder import ladder, least_bytes
 from skmvn._sampling.estimators.screening import NOMINAL_RTOL, Screen
 from skmvn._sampling.markov import choice
 from skmvn._sampling.problem import Problem
@@ -74,10 +80,13 @@ class Sparse(ScreeningEngine):
     def _plan_kept(self, kept: Problem, screen: Screen) -> Plan | Probability | None:
         plan = self._plan_within(kept, screen, math.inf, math.inf)
         if plan is False:
+            check_memory(
+                least_bytes(kept.cov), self.max_memory, "A sparse factor", "Use fewer variables"
+            )
             raise ValueError(
                 f"engine={self.name!r} found no sparse precision for {kept.size:,} variables: cov "
-                f"is singular, or the factor needs more than max_memory={self.max_memory:.3g} "
-                "bytes. Raise that, or use engine='dense' or 'vecchia'."
+                "is singular, or even a coarse factor needs more than max_memory. Use "
+                "engine='dense' or 'vecchia'."
             )
         return plan
 

@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skmvn import Probability, batch_probability
 from skmvn._probability import batch as module
+from skmvn.engines import Auto
 from tests.references import assert_agrees, log_one_factor, one_factor_covariance
 
 
@@ -119,3 +120,13 @@ def test_memory_is_that_of_the_result_and_progress_counts_boxes(capsys):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * upper.size / 2 and "100000/100000" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("size", [45, 120])
+def test_boxes_beyond_the_searched_generators_stay_in_compiled_code(size, monkeypatch):
+    monkeypatch.delattr(Auto, "_choose")
+    rng = np.random.default_rng(0)
+    loadings, upper = rng.uniform(0.3, 0.8, size), rng.normal(0.5, 1, (10, size))
+    batch = batch_probability(one_factor_covariance(loadings), upper=upper, random_state=0)
+    for result, row in zip(batch, upper, strict=True):
+        assert_agrees(result, log_one_factor(loadings, -np.inf, row))

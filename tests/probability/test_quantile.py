@@ -5,6 +5,8 @@ from scipy.integrate import quad
 from sklearn.exceptions import ConvergenceWarning
 
 from skmvn import equicoordinate_quantile
+from skmvn._probability.quantile import search
+from skmvn._probability.quantile.search import QuantileSearch
 from skmvn._sampling.estimators import stopping
 from tests.references import one_factor_covariance, one_factor_quantile
 
@@ -78,3 +80,52 @@ def test_the_errors_are_the_size_of_the_mistakes():
     found = [equicoordinate_quantile(cov, 0.1, atol=0.003, random_state=seed) for seed in range(60)]
     scores = np.array([each.value / each.error for each in found])
     assert np.sqrt(np.mean(scores**2)) == pytest.approx(1, abs=4 / np.sqrt(2 * 60))
+
+
+@pytest.mark.parametrize("df", [np.inf, 5])
+@pytest.mark.parametrize("tail", ["lower", "upper", "both"])
+def test_several_levels_come_back_in_their_order(tail, df):
+    loadings, deviation = np.tile([0.8, 0.6, 0.5], 3), np.tile([1, 1.3, 0.8], 3)
+    cov, mean = one_factor_covariance(loadings) * np.outer(deviation, deviation), deviation - 1.2
+    levels = [0.9, 0.3, 0.9999, 0.9]
+    atol = 0.003 if df == np.inf else 0.02
+    found = equicoordinate_quantile(
+        cov, levels, tail=tail, df=df, mean=mean, atol=atol, random_state=0
+    )
+    assert len(found) == 4 and found[0] == found[3] and np.asarray(found).shape == (4,)
+    for q, each in zip(levels[:3], found[:3], strict=True):
+        exact = one_factor_quantile(loadings, q, tail, df, mean, deviation, each.value)
+        assert 0 < each.error <= atol and abs(each - exact) <= 4 * each.error
+
+
+def test_many_levels_share_their_draws_and_keep_honest_errors(monkeypatch):
+    monkeypatch.delattr(QuantileSearch, "run")
+    cov, levels = 0.5 + 0.5 * np.eye(9), np.arange(1, 20) / 20
+    found = [equicoordinate_quantile(cov, levels, random_state=seed) for seed in range(60)]
+    scores = np.array([each[1].value / each[1].error for each in found])
+    assert np.sqrt(np.mean(scores**2)) == pytest.approx(1, abs=4 / np.sqrt(2 * 60))
+    assert all((np.diff(each.value) > 0).all() for each in found)
+
+
+def test_several_levels_of_exact_and_singular_problems():
+    levels = np.array([0.2, 0.9])
+    for cov in (np.eye(1), np.ones((6, 6))):
+        np.testing.assert_allclose(equicoordinate_quantile(cov, levels), stats.norm.ppf(levels))
+    assert equicoordinate_quantile([0, 0], [0.5], mean=[1, 5]).value.tolist() == [5]
+    for q in ([], [[0.5]], [0.5, 1], ["a"]):
+        with pytest.raises(ValueError, match="q must be"):
+            equicoordinate_quantile(np.eye(2), q)
+
+
+def test_the_level_at_which_tolerances_switch_costs_no_more(monkeypatch):
+    counts, own = [], search.solve_quietly
+
+    def counted(*arguments, **settings):
+        result = own(*arguments, **settings)
+        counts.append(result.n_samples)
+        return result
+
+    monkeypatch.setattr(search, "solve_quietly", counted)
+    for seed in range(5):
+        equicoordinate_quantile(0.5 + 0.5 * np.eye(9), 0.9, tail="both", df=30, random_state=seed)
+    assert max(counts) <= 2**15

@@ -11,12 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from skmvn._core.typing import Array
-from skmvn._linalg.neighbours import most_correlated
 from skmvn._linalg.ordering import coarse_to_fine_order
 from skmvn._linalg.sources import Covariance
 from skmvn._linalg.sparse.cholesky import PanelMatrix
 from skmvn._linalg.sparse.markov import MarkovPrior, markov_approximation, neighbour_graph
-from skmvn._linalg.sparse.ordering import banded_order, hubs_first
+from skmvn._linalg.sparse.ordering import banded_order, front_order, hubs_first
 from skmvn._linalg.sparse.pattern import BLOCK_SIZE, Pattern, pattern_of
 from skmvn._linalg.sparse.precision import PrecisionCovariance
 from skmvn._normal.box import Box
@@ -70,7 +69,7 @@ def ladder(
     noise = cov.white_noise()
     source = _SignalAndNoise(cov, noise) if noise.min() > _NOTABLE_NOISE else cov
     block_size = BLOCK_SIZE
-    front = np.arange(cov.size) if keeps_order else _front_order(cov)
+    front = np.arange(cov.size) if keeps_order else front_order(cov)
     for graph in _graphs(cov, front, max_neighbours):
         order = front if keeps_order else hubs_first(graph, front)
         if source is not cov:
@@ -89,6 +88,13 @@ def ladder(
         yield Rung(prior, np.argsort(pattern.order)[-cov.size :], is_exact)
         if is_exact:
             return
+
+
+def least_bytes(cov: Covariance) -> float:
+    """The memory that a first rung takes at the least."""
+    if isinstance(cov, PrecisionCovariance):
+        return BYTES_PER_PANEL_ENTRY * cov.field.cholesky.pattern.n_entries
+    return BYTES_PER_PANEL_ENTRY * cov.size * min(cov.size, BLOCK_SIZE)
 
 
 def _is_complete(pattern: Pattern) -> bool:
@@ -126,16 +132,6 @@ def _graphs(cov: Covariance, front: Array, max_neighbours: int) -> Iterator[spar
     while count <= max_neighbours:
         yield neighbour_graph(cov, front, count) + neighbour_graph(cov, coarse_to_fine, count)
         count *= 2
-
-
-def _front_order(cov: Covariance) -> Array:
-    """Along the sites' longest extent, or else across the graph of the strongest correlations."""
-    if cov.sites is not None and cov.is_local:
-        return np.argsort(cov.sites[:, np.argmax(np.ptp(cov.sites, axis=0))], kind="stable")
-    strongest = most_correlated(cov, min(2 * _FIRST_NEIGHBOURS, cov.size - 1), only_earlier=False)
-    rows = np.repeat(np.arange(cov.size), strongest.shape[1])
-    links = sparse.csr_array((np.ones(len(rows)), (rows, strongest.ravel())), (cov.size, cov.size))
-    return banded_order((links + links.T).tocsr())
 
 
 class _SignalAndNoise(Covariance):

@@ -6,6 +6,11 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
 from skmvn._core.typing import Array
+from skmvn._linalg.neighbours import most_correlated
+from skmvn._linalg.sources import Covariance
+
+#: This many neighbours join scattered sites in a plane into one graph.
+_STRONGEST = 8
 
 
 def least_fill_order(graph: sparse.csr_array) -> Array:
@@ -29,6 +34,16 @@ def banded_order(graph: sparse.csr_array) -> Array:
         return hubs
     order = reverse_cuthill_mckee(graph[others][:, others], symmetric_mode=True)
     return np.r_[hubs, others[order[::-1]]]
+
+
+def front_order(cov: Covariance) -> Array:
+    """Along the sites' longest extent, or else across the graph of the strongest correlations."""
+    if cov.sites is not None and cov.is_local:
+        return np.lexsort(cov.sites.T[np.argsort(np.ptp(cov.sites, axis=0), kind="stable")])
+    strongest = most_correlated(cov, min(_STRONGEST, cov.size - 1), only_earlier=False)
+    rows = np.repeat(np.arange(cov.size), strongest.shape[1])
+    links = sparse.csr_array((np.ones(len(rows)), (rows, strongest.ravel())), (cov.size, cov.size))
+    return banded_order((links + links.T).tocsr())
 
 
 def widened(graph: sparse.csr_array, degree: int) -> sparse.csr_array:

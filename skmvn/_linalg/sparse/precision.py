@@ -16,6 +16,7 @@ from skmvn._linalg.sources import Covariance
 from skmvn._linalg.sparse.cholesky import PanelMatrix, SparseCholesky
 from skmvn._linalg.sparse.ordering import least_fill_order
 from skmvn._linalg.sparse.pattern import pattern_of
+from skmvn._tables.native import aligned_frame
 
 #: Products of sparse matrices are asymmetric by far less than this, relative to the diagonal.
 _SYMMETRY_TOLERANCE = 1e-9
@@ -62,6 +63,7 @@ class SparsePrecision:
 
     def __init__(self, Q: Any, *, max_memory: float = DEFAULT_MAX_MEMORY) -> None:
         check_max_memory(max_memory)
+        Q = aligned_frame(Q, "Q") if hasattr(Q, "columns") and hasattr(Q, "iloc") else Q
         self.Q = _symmetric(_read_square(Q))
         self.shape = self.Q.shape
         self._labels = Q.index if hasattr(Q, "iloc") else None

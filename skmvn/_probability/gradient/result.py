@@ -29,9 +29,12 @@ class DeferredMatrices:
         shape = (*self.shape, pattern.size, pattern.size)
         if pattern.is_dense:
             return self.panels.reshape(shape)
-        rows, columns = pattern.order[pattern.entries()]
         matrices = np.zeros((len(self.panels), pattern.size, pattern.size))
-        matrices[:, rows, columns] = matrices[:, columns, rows] = self.panels
+        # Where a panel holds both triangles, they may differ by rounding.
+        entries = pattern.entries()
+        is_used = entries[0] <= entries[1]
+        rows, columns = pattern.order[entries[:, is_used]]
+        matrices[:, rows, columns] = matrices[:, columns, rows] = self.panels[:, is_used]
         return matrices.reshape(shape)
 
 

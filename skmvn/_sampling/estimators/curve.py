@@ -68,9 +68,12 @@ class _CurveTally:
     def errors(self) -> tuple[Array, Array]:
         """Return the relative errors, and where the weights have collapsed."""
         errors, is_collapsed = _errors_by_row(self._sums, self._counts, self._squares)
-        # Resampling evens out weights that have collapsed, but does not mend them.
-        errors[np.maximum.accumulate(errors) == math.inf] = math.inf
-        return errors, np.maximum.accumulate(is_collapsed)
+        # A spread of 16 values is too low somewhere along a long curve. So an error is no less than
+        # that of independent samples, nor than the errors before it, which it inherits.
+        totals = np.maximum(self._sums.sum(axis=1), 1e-150)
+        independent = np.sqrt(np.abs(self._squares / totals**2 - 1 / self.n_samples))
+        errors = np.maximum(errors, independent)
+        return np.maximum.accumulate(errors), np.maximum.accumulate(is_collapsed)
 
 
 @compiled

@@ -10,9 +10,8 @@ from skmvn._core.typing import Array
 from skmvn._normal.bivariate import log_rectangle
 from skmvn._normal.interval import moments
 from skmvn._normal.trivariate import log_cuboid
-from skmvn._sampling.estimators.stopping import LOG_NEAR_ONE
 from skmvn._sampling.points.radial import log_expectation
-from skmvn._sampling.problem import Problem
+from skmvn._sampling.problem import LOG_NEAR_ONE, Problem
 
 LARGEST_EXACT = 3
 

@@ -61,9 +61,9 @@ class Screen:
         """Count the variables whose bound is within `slack` times the tolerance, at this p."""
         allowed = self._log_tolerance + math.log(slack)
         if not self._is_relative:
-            allowed += log_error_scale(log_value, log_complement)
+            allowed += log_error_scale(self._problem, log_value, log_complement)
         elif log_value > -math.inf:
-            allowed += log_error_scale(log_value, log_complement) - log_value
+            allowed += log_error_scale(self._problem, log_value, log_complement) - log_value
         return int(np.searchsorted(self._log_bounds, allowed, side="right"))
 
     def kept(self) -> Problem:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Protocol
+from functools import partial
 
 import numpy as np
 
@@ -11,11 +11,10 @@ from skmvn._core.result import Probability, log_one_minus
 from skmvn._core.runtime import Progress
 from skmvn._core.typing import Array
 from skmvn._sampling.estimators.tally import Tally
-from skmvn._sampling.points.lattice import REPLICATES, Batch, Points
+from skmvn._sampling.integrands.base import Integrand
+from skmvn._sampling.points.lattice import REPLICATES, Points
 from skmvn._sampling.problem import Problem
 
-#: Above this log p, ``rtol`` applies to the complement 1 - p.
-LOG_NEAR_ONE = math.log(0.9)
 #: The samples that are taken before the error is first looked at.
 FIRST_ROUND = 512
 #: The default budget is at least this many samples, whatever they cost.
@@ -30,24 +29,6 @@ _TASK_WORK = 1e8
 _SLOW_ROUND_WORK = 1e7
 #: The cost of a sample of about 300 variables.
 _MANY_DIMENSIONS_COST = 5e3
-
-
-class Integrand(Protocol):
-    """Maps points to weights whose mean is the probability, or its complement."""
-
-    #: Whether the mean weight is 1 - p.
-    estimates_complement: bool
-    #: The coordinates that a point needs.
-    n_dimensions: int
-    #: Rough nanoseconds a sample.
-    cost: float
-    #: The samples in a full batch.
-    lanes: int
-    #: How many consecutive samples depend on each other. Only a particle filter has more than 1.
-    population: int
-
-    def log_weights(self, batches: list[Batch]) -> list[Array]:
-        """Return one log weight for each lane of each batch."""
 
 
 def default_budget(cost: float) -> int:
@@ -91,14 +72,15 @@ class Sampler:
 def log_value_and_complement(integrand: Integrand, log_mean: float) -> tuple[float, float]:
     """Return log p and log(1 - p), from the log of the integrand's mean weight."""
     log_mean = min(log_mean, 0.0)
-    if integrand.estimates_complement:
-        return log_one_minus(log_mean), log_mean
-    return log_mean, log_one_minus(log_mean)
+    log_complement = integrand.log_complement(log_mean)
+    if log_complement is None:
+        return log_mean, log_one_minus(log_mean)
+    return log_one_minus(log_complement), log_complement
 
 
-def log_error_scale(log_value: float, log_complement: float) -> float:
+def log_error_scale(problem: Problem, log_value: float, log_complement: float) -> float:
     """Return the log of what ``rtol`` is relative to: p, or near 1 its complement."""
-    return log_complement if log_value > LOG_NEAR_ONE else log_value
+    return log_complement if log_value > problem._log_near_one else log_value
 
 
 def exp_difference(log_top: float, log_bottom: float) -> float:
@@ -108,14 +90,14 @@ def exp_difference(log_top: float, log_bottom: float) -> float:
     return math.exp(log_top - log_bottom) if log_top - log_bottom < 700 else math.inf
 
 
-def error_amplification(integrand: Integrand, tally: Tally) -> float:
+def error_amplification(problem: Problem, integrand: Integrand, tally: Tally) -> float:
     """Return the factor from a relative error of the mean weight to the error that `rtol` limits.
 
     For a sweep it is 1, or p / (1 - p) near p = 1.
     """
     if tally.log_mean == -math.inf:
         return 1.0
-    log_scale = log_error_scale(*log_value_and_complement(integrand, tally.log_mean))
+    log_scale = log_error_scale(problem, *log_value_and_complement(integrand, tally.log_mean))
     return exp_difference(tally.log_mean, log_scale)
 
 
@@ -136,20 +118,25 @@ def next_round(n_samples: int, shortfall: float, cost: float) -> int:
 
 
 def _noise_and_bias(
-    sampler: Sampler, log_bias: Callable[[float], float], log_scale: float | None = None
+    sampler: Sampler, log_bias: Callable[[float], float], log_scale: Callable[[float, float], float]
 ) -> tuple[float, float]:
-    """Return the standard error and the bound on the bias, both divided by ``exp(log_scale)``.
+    """Return the standard error and the bound on the bias, both divided by a scale.
 
-    By default they are on the scale of ``rtol``.
+    `log_scale` gives the log of that from log p and log(1 - p).
     """
     tally = sampler.tally
-    log_value, log_complement = log_value_and_complement(sampler.integrand, tally.log_mean)
     if tally.log_mean == -math.inf:
         return math.inf, 0.0
-    if log_scale is None:
-        log_scale = log_error_scale(log_value, log_complement)
-    noise = exp_difference(math.log(tally.rel_error) + tally.log_mean, log_scale)
-    return noise, exp_difference(log_bias(log_value), log_scale)
+    log_value, log_complement = log_value_and_complement(sampler.integrand, tally.log_mean)
+    log_unit = log_scale(log_value, log_complement)
+    noise = exp_difference(math.log(tally.rel_error) + tally.log_mean, log_unit)
+    return noise, exp_difference(log_bias(log_value), log_unit)
+
+
+def _budget_after(n_samples: int, shortfall: float, usual: int) -> int:
+    """Return the usual budget, or a few times that if it would make up the shortfall."""
+    is_in_reach = n_samples * min(shortfall, 1e3) ** 2 < _OVERRUN * usual
+    return _OVERRUN * usual if is_in_reach else usual
 
 
 def sample_to_tolerance(
@@ -170,7 +157,7 @@ def sample_to_tolerance(
         log_value, _ = log_value_and_complement(integrand, tally.log_mean)
         return Probability.from_log(
             log_value,
-            rel_error=sum(_noise_and_bias(sampler, log_bias, log_scale=log_value)),
+            rel_error=sum(_noise_and_bias(sampler, log_bias, lambda log_p, _: log_p)),
             engine=engine,
             n_samples=tally.n_samples,
             converged=converged,
@@ -189,14 +176,11 @@ def sample_to_tolerance(
             sampler.extend(size, report if problem.verbose else None)
             if rtol is None:
                 return result(not tally.is_collapsed)
-            noise, bias = _noise_and_bias(sampler, log_bias)
+            noise, bias = _noise_and_bias(sampler, log_bias, partial(log_error_scale, problem))
             # More samples cannot remove a bias. If it takes up the tolerance, stop at half of it.
             goal = rtol - bias if bias < 0.9 * rtol else 0.5 * min(bias, 1.0)
             if problem.max_samples is None and size >= budget and bias < 0.9 * rtol:
-                is_in_reach = (
-                    tally.n_samples * min(noise / goal, 1e3) ** 2 < _OVERRUN * usual_budget
-                )
-                budget = _OVERRUN * usual_budget if is_in_reach else budget
+                budget = _budget_after(size, noise / goal, usual_budget)
             if (noise <= goal and not tally.is_collapsed) or size >= budget:
                 return result(noise + bias <= rtol and not tally.is_collapsed)
             size = next_round(size, noise / goal, integrand.cost)

@@ -1,1 +1,1 @@
-"""Integrands, which map points to log weights. `estimators.stopping` has their protocol."""
+"""Integrands, which map points to log weights."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from skmvn._core.typing import Array
 from skmvn._sampling.integrands import kernel
-from skmvn._sampling.integrands.batchwise import Batchwise
+from skmvn._sampling.integrands.base import Batchwise
 from skmvn._sampling.integrands.sweep import Sweep
 from skmvn._sampling.points.lattice import Batch
 

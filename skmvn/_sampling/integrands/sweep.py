@@ -9,6 +9,7 @@ from skmvn._core.typing import Array
 from skmvn._linalg.factor import Factor
 from skmvn._normal.box import Box
 from skmvn._sampling.integrands import kernel
+from skmvn._sampling.integrands.base import Integrand
 from skmvn._sampling.points.lattice import Batch
 from skmvn._sampling.points.radial import RadialProposal
 
@@ -33,7 +34,7 @@ class Surrogates:
     anchors: tuple[float, float] = (1.0, 2.0)
 
 
-class Sweep:
+class Sweep(Integrand):
     """Maps a batch of points to log weights whose mean is the probability of the box.
 
     `factor` is of the problem's covariance or, if the surrogates have precisions, of the guide's.
@@ -41,9 +42,6 @@ class Sweep:
 
     A batch goes through `allocate`, `start` and `advance`, which `log_weights` does in one call.
     """
-
-    estimates_complement = False
-    population = 1
 
     def __init__(
         self,

@@ -13,16 +13,17 @@ from skmvn._core.typing import Array
 from skmvn._linalg.factor import Factor
 from skmvn._linalg.sources import Covariance
 from skmvn._normal.box import Box
-from skmvn._sampling.integrands.batchwise import Batchwise
+from skmvn._sampling.integrands.base import Batchwise
 from skmvn._sampling.points.lattice import Batch
 from skmvn._sampling.points.radial import RadialProposal
 
 
-def union_log_weights(
+def union_draws(
     cov: Covariance, values: Array, limits: tuple[Any, Any], log_tails: Array, levels: Any
-) -> Array:
+) -> tuple[Array, Array]:
     """Return a log weight for each sample; the mean weight is the chance of breaking a limit.
 
+    The second result marks the variables that break theirs, and has the shape of `values`.
     `values`, of shape (size, lanes), are unconditional draws, and are overwritten. `limits` are the
     lower and the upper ones. `log_tails` are the log chances of breaking the lower limits, and then
     any upper ones. They and the limits have one column, or one a sample. `levels` are two uniform
@@ -48,13 +49,12 @@ def union_log_weights(
     is_broken = (values < limits[0]) | (values > limits[1])
     is_broken[variable, lane] = True
     with np.errstate(divide="ignore"):
-        return log_largest + np.log(cumulative[-1] / is_broken.sum(axis=0))
+        return log_largest + np.log(cumulative[-1] / is_broken.sum(axis=0)), is_broken
 
 
 class Union(Batchwise):
     """Maps a batch of points to log weights whose mean is one minus the box's probability."""
 
-    estimates_complement = True
     #: The radial scale and the two levels. The normal vector is pseudo-random.
     n_dimensions = 3
 
@@ -71,12 +71,18 @@ class Union(Batchwise):
         else:
             self.lanes = 32
 
+    def log_complement(self, log_mean: float) -> float:
+        return log_mean
+
     def _log_union_bound(self, scales: Array) -> Array:
         """Return, at each radial scale, the log union bound over the 512 nearest limits."""
         nearest = np.sort(np.r_[-self._box.lower, self._box.upper])[:512]
         return np.minimum(logsumexp(log_ndtr(-np.outer(scales, nearest)), axis=1), 0.0)
 
     def _one_batch(self, batch: Batch) -> Array:
+        return self._weighted_failures(batch)[0]
+
+    def _weighted_failures(self, batch: Batch) -> tuple[Array, Array]:
         if self._radial is None:
             scale = np.ones(1)
             log_weight = np.zeros(1)
@@ -87,4 +93,5 @@ class Union(Batchwise):
         upper = np.outer(self._box.upper, scale)
         log_tails = log_ndtr(np.r_[lower, -upper])
         levels = batch.uniforms(1), batch.uniforms(2)
-        return log_weight + union_log_weights(self._cov, values, (lower, upper), log_tails, levels)
+        log_weights, is_broken = union_draws(self._cov, values, (lower, upper), log_tails, levels)
+        return log_weight + log_weights, is_broken

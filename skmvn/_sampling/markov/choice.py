@@ -12,7 +12,7 @@ from skmvn._linalg.sparse.cholesky import SparseCholesky
 from skmvn._linalg.sparse.factor import SparseFactor
 from skmvn._linalg.sparse.ladder import Rung
 from skmvn._sampling.estimators.screening import NOMINAL_RTOL
-from skmvn._sampling.estimators.stopping import LOG_NEAR_ONE, Sampler, default_budget
+from skmvn._sampling.estimators.stopping import Sampler, default_budget
 from skmvn._sampling.integrands.resampled import Resampled
 from skmvn._sampling.integrands.union import Union
 from skmvn._sampling.markov.guide import MarkovGuide
@@ -102,11 +102,15 @@ def union_of(rung: Rung, problem: Problem) -> Union:
 
 def small_complement(guide: MarkovGuide, pilot: FilterPilot, problem: Problem) -> float | None:
     """A pilot's log(1 - p), if p is so near 1 that the tolerance is relative to that."""
-    if pilot.log_value < 2 * LOG_NEAR_ONE:
+    if pilot.log_value < 2 * problem._log_near_one:
         return None
     sampler = Sampler(union_of(guide.rung, problem), "lattice", pilot_seed(problem))
     log_complement = sampler.extend(PILOT_SIZE).log_mean
-    return log_complement if log_complement < math.log(-1.2 * math.expm1(LOG_NEAR_ONE)) else None
+    return (
+        log_complement
+        if log_complement < math.log(-1.2 * math.expm1(problem._log_near_one))
+        else None
+    )
 
 
 class _Solved(Covariance):

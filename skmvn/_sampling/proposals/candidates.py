@@ -15,19 +15,22 @@ from skmvn._linalg.sources import Covariance
 from skmvn._normal.box import Box
 from skmvn._sampling.estimators.screening import NOMINAL_RTOL
 from skmvn._sampling.estimators.stopping import (
-    Integrand,
     Sampler,
     default_budget,
     error_amplification,
+    exp_difference,
     log_value_and_complement,
 )
 from skmvn._sampling.estimators.tally import Tally
+from skmvn._sampling.integrands.base import Integrand
+from skmvn._sampling.integrands.clusters import Clusters
 from skmvn._sampling.integrands.resampled import Resampled
 from skmvn._sampling.integrands.sweep import Surrogates, Sweep
 from skmvn._sampling.integrands.union import Union
 from skmvn._sampling.points.radial import RadialProposal
 from skmvn._sampling.problem import Problem
 from skmvn._sampling.proposals.guides import Guide, GuideGaussian
+from skmvn._sampling.proposals.leaders import find_leaders
 from skmvn._sampling.proposals.tilting import Tilt
 
 #: Yields ever more accurate factors of a covariance, in one order that suits a box; or one exact
@@ -66,6 +69,8 @@ class Candidate:
     rate: float = 0.5
     #: Whether the ladder factors a guide's covariance.
     is_guided: bool = False
+    #: The log of what ``rtol`` is relative to, if that is not to be judged from its own pilot.
+    log_scale: float | None = None
 
     @property
     def integrand(self) -> Integrand:
@@ -98,7 +103,10 @@ class Candidate:
 
     def samples_needed(self, problem: Problem) -> float:
         """Predict the samples that would meet the tolerance, whatever the budget."""
-        amplification = min(error_amplification(self.integrand, self.pilot), 1e100)
+        amplification = error_amplification(problem, self.integrand, self.pilot)
+        if self.log_scale is not None:
+            amplification = exp_difference(self.pilot.log_mean, self.log_scale)
+        amplification = min(amplification, 1e100)
         rtol = problem.rtol or NOMINAL_RTOL
         shortfall = min(self.pilot.spread * amplification / rtol, 1e100)
         # The first term is there because a tally's error is never far below one sample's share.
@@ -200,6 +208,14 @@ class CandidateBuilder:
         """Return the sampler of the complement."""
         problem = self.problem
         return self._piloted(lambda factor: Union(factor, problem.cov, self._box, problem.df))
+
+    def clusters(self) -> Candidate | None:
+        """Return the sampler of the complement that counts clusters, if it can be set up."""
+        problem = self.problem
+        leaders = find_leaders(problem)
+        if leaders is None:
+            return None
+        return self._piloted(lambda f: Clusters(f, problem.cov, self._box, problem.df, leaders))
 
     def guided(self, gaussian: GuideGaussian) -> Candidate:
         """Return the sweep over a guide's Gaussian, on a ladder of its own."""

@@ -1,6 +1,6 @@
 """Choose the proposal that will reach the tolerance soonest, of those whose pilots look reliable.
 
-1. If p is near 1, the choice is between the union sampler of the complement and the plain sweep.
+1. If p is near 1, the choice is between the plain sweep and two samplers of the complement.
 2. Otherwise it is between the plain sweep and the tilted one.
 3. The winner of step 2 is then compared with a guided sweep, and that with a particle filter.
 
@@ -15,10 +15,11 @@ import numpy as np
 from scipy.special import logsumexp
 
 from skmvn._linalg.factor import Factor
-from skmvn._sampling.estimators.stopping import LOG_NEAR_ONE
+from skmvn._sampling.estimators.stopping import log_error_scale
 from skmvn._sampling.problem import Problem
 from skmvn._sampling.proposals.candidates import Candidate, CandidateBuilder
 from skmvn._sampling.proposals.guides import GuideGaussian
+from skmvn._sampling.proposals.leaders import leaders_setup
 from skmvn._sampling.proposals.propagation import EP_BYTES_PER_ENTRY
 
 PROPOSALS = ("auto", "plain", "tilted", "ep")
@@ -26,6 +27,8 @@ PROPOSALS = ("auto", "plain", "tilted", "ep")
 _SETUP_PAYOFF = 2.0
 #: Below this chance of leaving the box, a plain pilot sees too little of the complement.
 _RARE_COMPLEMENT = 0.01
+#: Counting clusters is tried only if the log of its mean weight is within this of log(1 - p).
+_MOST_LOG_LEADERS = 1.0
 #: A plain pilot is trusted only if its effective share is above this,
 _TRUSTED_SHARE = 0.25
 #: and its estimate is within this much, in the log, of the bound on its weights.
@@ -91,17 +94,32 @@ class _Chooser:
         builder = self._builder
         log_outside = problem._box.log_outside(problem.df)
         if logsumexp(log_outside) < math.log(_RARE_COMPLEMENT):
-            return self._union_or_plain(builder.union(), None)
+            return self._near_one(None)
         can_tilt = np.abs(builder.factor.rows.slope).min() > _LEAST_TILT_DEVIATION
         if can_tilt and problem.df is None and problem._box.moments()[0].sum() < _DEEP_TAIL:
             return self.guided_if_better(builder.tilted())
         plain = builder.plain()
-        if plain.pilot.log_mean > LOG_NEAR_ONE - 0.02:
-            return self._union_or_plain(builder.union(), plain)
+        if plain.pilot.log_mean > problem._log_near_one - 0.02 - 2 * min(plain.pilot.spread, 0.03):
+            return self._near_one(plain)
         return self.guided_if_better(self._plain_or_tilted(plain, log_outside.max()))
 
+    def _near_one(self, plain: Candidate | None) -> Candidate:
+        """Choose near p = 1, where `plain` may not have been piloted yet."""
+        union = self._builder.union()
+        # At p = 0.9 the tolerance becomes nine times as strict, so all must assume the same side.
+        union.log_scale = log_error_scale(self._problem, *union.log_value_and_complement())
+        best = self._union_or_plain(union, plain)
+        if not self._is_worth(leaders_setup(self._problem), best):
+            return best
+        clusters = self._builder.clusters()
+        # Without neighbours that matter, a cluster has many leaders, and nothing is gained.
+        if clusters is None or clusters.pilot.log_mean > union.pilot.log_mean + _MOST_LOG_LEADERS:
+            return best
+        clusters.log_scale = union.log_scale
+        return min(best, clusters, key=self._work)
+
     def _union_or_plain(self, union: Candidate, plain: Candidate | None) -> Candidate:
-        """Choose near p = 1, where `plain` may not have been piloted yet.
+        """Choose between those two.
 
         The union sampler's error falls only as the root of its samples. The plain sweep on a
         lattice may do far better, but only if its samples reach the complement.
@@ -113,6 +131,7 @@ class _Chooser:
             if fewest_plain_samples > union.samples_expected(problem):
                 return union
             plain = self._builder.plain()
+        plain.log_scale = union.log_scale
         if self._is_worth(_PILOT_GROWTH * plain.pilot.n_samples * plain.integrand.cost, union):
             plain.measure_rate(_PILOT_GROWTH)
         sees_complement = plain.pilot.n_samples * complement > 10

@@ -9,8 +9,9 @@ from itertools import pairwise
 import numpy as np
 
 from skmvn._core.typing import Array
-from skmvn._sampling.estimators.stopping import FIRST_ROUND, Integrand, error_amplification
+from skmvn._sampling.estimators.stopping import FIRST_ROUND, error_amplification
 from skmvn._sampling.estimators.tally import Tally
+from skmvn._sampling.integrands.base import Integrand
 from skmvn._sampling.integrands.levelled import Levelled
 from skmvn._sampling.integrands.sweep import Sweep
 from skmvn._sampling.points.lattice import Points
@@ -45,7 +46,7 @@ def levelled_if_better(integrand: Integrand, candidate: Candidate, problem: Prob
         return integrand
     early = np.array([PILOT_SIZE * Tally().add(prefix).spread ** 2 for prefix in prefixes])
     late = np.array([_late_variance(prefix, final) for prefix in prefixes])
-    rtol = problem.rtol / error_amplification(integrand, candidate.pilot)
+    rtol = problem.rtol / error_amplification(problem, integrand, candidate.pilot)
     # These have a row for each number of repeats, and a column for each cut. The unit of work is
     # one sample of the ordinary sweep.
     samples = np.maximum((early / _REPEATS + late) / rtol**2 + 1 / rtol, FIRST_ROUND)

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from skmvn._sampling.estimators.stopping import (
-    Integrand,
     Sampler,
     default_budget,
     error_amplification,
 )
 from skmvn._sampling.estimators.tally import Tally
+from skmvn._sampling.integrands.base import Integrand
 from skmvn._sampling.problem import Problem
 from skmvn._sampling.proposals.candidates import PILOT_SIZE, Candidate, pilot_seed
 
@@ -53,7 +53,7 @@ def refine(candidate: Candidate, problem: Problem, rule: str) -> tuple[Integrand
 
 def _error_goal(candidate: Candidate, problem: Problem) -> float:
     """Return the relative error of the mean weight that the factor may cause."""
-    amplification = max(error_amplification(candidate.integrand, candidate.pilot), 1e-300)
+    amplification = max(error_amplification(problem, candidate.integrand, candidate.pilot), 1e-300)
     wanted = (problem.rtol or 0.0) / amplification
     # With a fixed or a spent budget, there is no use in going far below the sampling error.
     return _SHARE_OF_RTOL * max(wanted, candidate.noise_at_end(problem), 1e-7)

@@ -9,6 +9,7 @@ from skmvn._core.typing import Array
 from skmvn._linalg.cholesky import RANK_TOLERANCE
 from skmvn._sampling.estimators.exact import LARGEST_EXACT, log_exact
 from skmvn._sampling.integrands import kernel
+from skmvn._sampling.problem import LOG_NEAR_ONE
 from skmvn._sampling.small.box import next_size, small_box
 from skmvn._sampling.small.tilt import cholesky
 
@@ -66,7 +67,7 @@ def small_boxes(
             results[b, 1] = 0.0
             results[b, 2] = 0.0
         elif most[len(cov)]:
-            budget = rtol, fewest, most[len(cov)]
+            budget = rtol, LOG_NEAR_ONE, fewest, most[len(cov)]
             log_value, error, n_samples = small_box(cov, box, spline, budget, seeds[b], work)
             if n_samples:
                 results[b, 0] = log_value

@@ -11,19 +11,23 @@ from skmvn._core.jit import compiled
 from skmvn._core.result import Probability
 from skmvn._core.typing import Array
 from skmvn._linalg.cholesky import factor_panel
-from skmvn._sampling.estimators.stopping import FIRST_ROUND, LOG_NEAR_ONE
+from skmvn._sampling.estimators.stopping import FIRST_ROUND
 from skmvn._sampling.estimators.tally import error_statistics
 from skmvn._sampling.integrands import kernel
-from skmvn._sampling.points.lattice import LEADING_GENERATORS, REPLICATES, radical_inverses
+from skmvn._sampling.points.lattice import REPLICATES, Points, radical_inverses
 from skmvn._sampling.problem import Problem
 from skmvn._sampling.small import student, sweep
 from skmvn._sampling.small.tilt import SEARCH_ROWS, tilt
 
-_MOST_VARIABLES = 40
+#: At this size, the cost of having no matrix products equals the dense engine's set-up.
+MOST_VARIABLES = 200
+_GENERATORS = Points("lattice", MOST_VARIABLES + 1, 0).generators % 2**15
 # The budget, in samples times variables. It is about what the dense engine's own set-up costs,
 # which is more for Student's t.
 _MOST_WORK = 4e5
 _MOST_STUDENT_WORK = 1.6e6
+#: That set-up grows with the variables beyond this many, so the samples stop falling.
+_FIXED_SETUP_SIZE = 48
 #: Smaller conditional standard deviations make barriers that the tilt must approach by stages.
 _LEAST_DEVIATION = 0.03
 #: The tilt is near enough when its bound on the log weights can fall by no more than this.
@@ -81,16 +85,16 @@ def _sample(
     table: Array,
     values: Array,
     radial: tuple[Array, float],
-    budget: tuple[float, int, int],
+    budget: tuple[float, float, int, int],
     seed: int,
     work: Array,
 ) -> tuple[float, float, int]:
     """Sample in growing rounds, as `sample_to_tolerance` does, and return `small_box`'s result."""
     n = len(table)
     spline, shift = radial
-    rtol, n_samples, most = budget
+    rtol, log_near_one, n_samples, most = budget
     rows = sweep.dense_rows(n)
-    generators = LEADING_GENERATORS[: n + 1].copy()
+    generators = _GENERATORS[: n + 1].copy()
     tally = np.zeros((sweep.TALLY_ROWS, REPLICATES))
     log_unit = -math.inf
     n_done = 0
@@ -110,7 +114,7 @@ def _sample(
         _, error, is_collapsed = error_statistics(sums, tally[sweep.COUNTS], squares)
         log_value = log_unit + math.log(sums.sum() / n_samples)
         error += _ROUNDING * min(abs(log_value), n * _DEEPEST_SINGLE)
-        amplification = 1 / math.expm1(-log_value) if log_value > LOG_NEAR_ONE else 1.0
+        amplification = 1 / math.expm1(-log_value) if log_value > log_near_one else 1.0
         shortfall = error * amplification / rtol
         # Give up if the budget is too small even for an error that falls as 1 / n_samples.
         if not 0 < shortfall * n_samples <= most:
@@ -127,14 +131,15 @@ def small_box(
     cov: Array,
     limits: Array,
     spline: Array,
-    budget: tuple[float, int, int],
+    budget: tuple[float, float, int, int],
     seed: int,
     work: Array,
 ) -> tuple[float, float, int]:
     """Return log p, its relative error and the samples spent; or zeros if it needs an engine.
 
     `cov` has unit variances, and `limits` has the rows lower, upper and width. `spline` is from
-    `student.scale_spline`. `budget` is ``rtol``, the fewest samples and the most.
+    `student.scale_spline`. `budget` is ``rtol``, the log p above which that is relative to the
+    complement, the fewest samples and the most.
     """
     n = len(cov)
     ordered = np.empty((n, n))
@@ -157,10 +162,10 @@ def small_box(
 def most_samples(size: int, df: float | None, rtol: float | None, max_samples: int | None) -> int:
     """Return the samples that `small_box` may spend, or 0 if it does not suit the problem."""
     is_df_supported = df is None or student.FEWEST_DF <= df <= student.MOST_DF
-    if size > _MOST_VARIABLES or rtol is None or not is_df_supported:
+    if size > MOST_VARIABLES or rtol is None or not is_df_supported:
         return 0
     most_work = _MOST_WORK if df is None else _MOST_STUDENT_WORK
-    return min(int(most_work / size), max_samples or 2**30)
+    return min(int(most_work / min(size, _FIXED_SETUP_SIZE)), max_samples or 2**30)
 
 
 def small_probability(problem: Problem) -> Probability | None:
@@ -173,7 +178,7 @@ def small_probability(problem: Problem) -> Probability | None:
         np.ascontiguousarray(problem.cov.block(index, index)),
         problem._box.stacked(),
         student.scale_spline(problem.df),
-        (float(problem.rtol or 0), FIRST_ROUND, int(most)),
+        (float(problem.rtol or 0), problem._log_near_one, FIRST_ROUND, int(most)),
         problem.seed,
         np.empty(kernel.WORK_SIZE),
     )

@@ -2,9 +2,9 @@
 
 from sklearn.exceptions import ConvergenceWarning
 
-from skmvn._core.checks import MemoryLimitError
+from skmvn._core.checks import check_memory
 from skmvn._core.runtime import warn
-from skmvn._linalg.sparse.ladder import ladder
+from skmvn._linalg.sparse.ladder import ladder, least_bytes
 from skmvn._linalg.sparse.precision import PrecisionCovariance
 from skmvn._sampling.markov.choice import error_of, first_guide, refined
 from skmvn._sampling.markov.guide import MarkovGuide
@@ -20,13 +20,10 @@ _MODEL_ERROR = 0.1
 
 def exact_guide(problem: Problem, max_memory: float) -> MarkovGuide:
     """The guide for a `PrecisionCovariance`."""
-    guide = first_guide(problem, ladder(problem.cov, max_memory))
-    if guide is None:
-        raise MemoryLimitError(
-            f"Sampling this SparsePrecision needs more than max_memory={max_memory:.3g} bytes. Use "
-            "a coarser mesh, or raise max_memory."
-        )
-    return guide
+    check_memory(
+        least_bytes(problem.cov), max_memory, "Sampling this precision", "Use a coarser mesh"
+    )
+    return MarkovGuide(next(ladder(problem.cov, max_memory)), problem._box, problem.df)
 
 
 def sampler_for(problem: Problem, max_memory: float) -> TruncatedSampler:
