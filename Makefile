@@ -28,7 +28,7 @@ test-oldest:
 	build/oldest/bin/uv pip install -q --python build/oldest/bin/python --resolution lowest-direct -e ".[test]"
 	NUMBA_CACHE_DIR=$(CURDIR)/build/oldest/cache build/oldest/bin/pytest -q -n 2
 
-BENCHMARKS ?= probabilities batches choice calibration excursions guarantee fields awkward counts decisions simulation_study tlr_paper conditioning_paper anmc_paper runtime tables
+BENCHMARKS ?= probabilities batches likelihoods sparse choice calibration excursions guarantee fields awkward counts decisions simulation_study tlr_paper conditioning_paper anmc_paper runtime tables
 benchmarks: $(VENV)/.plot
 	for name in $(BENCHMARKS); do \
 		env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE MPLBACKEND=Agg $(BIN)/python -m benchmarks.$$name || exit 1; \

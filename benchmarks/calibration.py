@@ -6,13 +6,29 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy.optimize import newton
 from sklearn.exceptions import ConvergenceWarning
 
+from benchmarks.hard_problems import chain
 from benchmarks.harness import main
-from skmvn import batch_probability, equicoordinate_quantile, truncated_moments
+from skmvn import (
+    SparsePrecision,
+    batch_probability,
+    conservative_set,
+    cumulative_probabilities,
+    equicoordinate_quantile,
+    mvt_probability,
+    truncated_moments,
+)
 from skmvn.engines import ANMC, TLR, Auto, Dense, Hierarchical, Vecchia
 from tests import references
-from tests.problems import FIRST_WIDER_SEED, random_limits, random_solved
+from tests.problems import (
+    FIRST_WIDER_SEED,
+    chain_limits,
+    chain_precision,
+    random_limits,
+    random_solved,
+)
 
 PROBLEMS = int(os.environ.get("PROBLEMS", 800))
 # Small tiles, so that even these sizes are compressed.
@@ -99,6 +115,59 @@ def other_calls(seed):
         return [*rows, one_mean(rng, loadings)]
 
 
+def one_long_chain(seed):
+    """Signs, counts, one side or a band, on thousands of variables; a few with a small budget."""
+    rng = np.random.default_rng(seed)
+    size, length = int(np.exp(rng.uniform(np.log(3000), np.log(20_000)))), rng.uniform(3, 40)
+    kind = ["signs", "counts", "one side", "band"][seed % 4]
+    lower, upper = {
+        "signs": chain_limits(size, length, None, seed),
+        "counts": chain_limits(size, length, rng.uniform(0.3, 3), seed),
+        "one side": (rng.uniform(-2, 0.5), np.inf),
+        "band": (rng.uniform(-3, -1.5), rng.uniform(1.5, 3)),
+    }[kind]
+    exact = references.log_markov(np.arange(size), length, lower, upper)
+    cov = chain(size, length) if seed % 3 else SparsePrecision(chain_precision(size, length))
+    # Limits of 0 give Student's t the normal answer.
+    df = 5 if kind == "signs" and seed % 8 else np.inf
+    budget = {"rtol": 0.1, "max_samples": None if seed % 5 else 1024}
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        p = mvt_probability(cov, df, lower=lower, upper=upper, **budget, random_state=seed)
+    call = "3,000 to 20,000 variables" if np.isfinite(p.rel_error) else "the same, with no error"
+    return [_row(call, p.log_value, exact, p.rel_error, p.converged)]
+
+
+def chain_calls(seed):
+    """A probability near 1, a curve's entry, one of several quantiles, and a set, of one chain."""
+    rng = np.random.default_rng(seed)
+    size, length = int(rng.integers(100, 800)), rng.uniform(1, 30)
+    times, cov = np.arange(size), chain(size, length)
+    upper = rng.uniform(3.5, 4.5)
+    lower = rng.choice([-upper, -np.inf])
+    p = mvt_probability(cov, np.inf, lower=lower, upper=upper, rtol=0.003, random_state=rng)
+    exact = references.log_markov(times, length, lower, upper)
+    rows = [_row("a chain near 1", p.log_value, exact, p.rel_error, p.converged)]
+
+    upper, k = rng.uniform(1, 3), rng.integers(size)
+    p = cumulative_probabilities(cov, upper=upper, rtol=0.03, random_state=rng)[k]
+    exact = references.log_markov_curve(times, length, -np.inf, upper)[k]
+    rows.append(_row("cumulative_probabilities", p.log_value, exact, p.rel_error, p.converged))
+
+    levels, k = np.array([0.1, 0.5, 0.9, 0.95]), rng.integers(4)
+    found = equicoordinate_quantile(cov, levels, atol=0.005, random_state=rng)[k]
+    exact = newton(
+        lambda c: references.log_markov(times, length, -np.inf, c) - np.log(levels[k]), found.value
+    )
+    rows.append(_row("several quantiles", found.value, exact, found.error, found.converged))
+
+    mean = 4 * np.sin(times / rng.uniform(20, 100))
+    precision = SparsePrecision(chain_precision(size, length))
+    found = conservative_set(mean, precision, threshold=0, random_state=rng)
+    exact = references.log_markov(times[found.mask], length, -mean[found.mask], np.inf)
+    p = found.probability
+    return [*rows, _row("a sparse precision's set", p.log_value, exact, p.rel_error, p.converged)]
+
+
 def table_of(work, seeds):
     return pd.DataFrame([row for rows in Parallel(2)(map(delayed(work), seeds)) for row in rows])
 
@@ -131,5 +200,10 @@ def calls():
     report(table_of(other_calls, range(PROBLEMS // 2)), "call")
 
 
+def chains():
+    report(table_of(chain_calls, range(PROBLEMS // 4)), "call")
+    report(table_of(one_long_chain, range(PROBLEMS // 5)), "call")
+
+
 if __name__ == "__main__":
-    main(__doc__, engines, calls)
+    main(__doc__, engines, calls, chains)

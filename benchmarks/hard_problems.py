@@ -6,7 +6,8 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Matern
 
 from skmvn import KernelCovariance, mvt_probability
-from tests.problems import spatial_problem
+from skmvn._linalg.draws import draw_gaussian
+from tests.problems import spatial_problem, unit_grid
 
 
 class Case(NamedTuple):
@@ -33,8 +34,12 @@ def equicorrelated(size, rho):
 
 def sign_pattern(cov):
     """The orthant in which one draw lies."""
-    matrix = cov.toarray() if isinstance(cov, KernelCovariance) else cov
-    draw = np.linalg.cholesky(matrix) @ np.random.default_rng(0).standard_normal(len(matrix))
+    rng = np.random.default_rng(0)
+    if cov.shape[0] > 5000:
+        draw = draw_gaussian(cov._source(), 1, rng)[:, 0]
+    else:
+        matrix = cov.toarray() if isinstance(cov, KernelCovariance) else cov
+        draw = np.linalg.cholesky(matrix) @ rng.standard_normal(len(matrix))
     return Case(cov, np.where(draw > 0, 0, -np.inf), np.where(draw > 0, np.inf, 0))
 
 
@@ -54,6 +59,10 @@ CLIFFS = {
     "rough 2,500, all negative": (lambda: Case(field(2500, 0.5, 0.1), -np.inf, 0), 0.01),
     "rough 4,096, within 3": (lambda: Case(field(4096, 0.5, 0.1), -3, 3), 0.01),
     "rough 16,384, below 3": (lambda: Case(field(16384, 0.5, 0.1), -np.inf, 3), 0.01),
+    "smooth 2,500, below 3.5": (
+        lambda: Case(KernelCovariance(Matern(0.15), unit_grid(50)), -np.inf, 3.5),
+        0.005,
+    ),
     "100 at correlation 0.99, below 5.2": (
         lambda: Case(equicorrelated(100, 0.99), -np.inf, 5.2),
         0.01,

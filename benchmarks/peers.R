@@ -63,6 +63,15 @@ peers <- list(
       reorder = 3, NLevel2 = settings[3]
     ), 1)
   },
+  # Here the table has a fourth column, of lower limits.
+  "VeccTMVN-box" = function() {
+    p <- VeccTMVN::pmvn(
+      table[, 4], upper, rep(0, n),
+      locs = sites, covName = "matern_isotropic", covParms = c(1, settings[1], 0.5, 0),
+      reorder = 3, retlog = TRUE, NLevel2 = 1000
+    )
+    c(p[1], if (is.null(attr(p, "error"))) NaN else attr(p, "error"))
+  },
   "mvtnorm-lpmvnorm" = function() head(many_boxes(mvtnorm::lpmvnorm), 200),
   "mvtnorm-slpmvnorm" = function() head(many_boxes(mvtnorm::slpmvnorm)$logLik, 200),
   # Here the table is a correlation matrix, and the settings are (df, runs).
