@@ -3,7 +3,8 @@
 A probability needs only the distribution of A x, which `apply_constraints` gives. Draws and moments
 are of x itself, so `cut_law` writes x = mean + root @ z with z standard normal, conditions z on the
 combinations whose two limits are equal, and regresses x on the other limited combinations. For a
-sparse precision the root is an operator. Without constraints, no root is needed.
+sparse precision the root is an operator. Without constraints no root is needed, unless the held
+variables nearly determine others, as under a smooth kernel.
 """
 
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ from skmvn._linalg.cholesky import RANK_TOLERANCE
 from skmvn._linalg.sources import Covariance, MatrixCovariance
 from skmvn._linalg.sparse.precision import PrecisionCovariance
 from skmvn._normal.box import Box
-from skmvn._probability.held import condition_on_held
+from skmvn._probability.held import Conditional, condition_on_held
 from skmvn._probability.inputs import BoxQuery
 
 #: A combination's standard deviation is rounding error if it is below this share of its terms'.
@@ -114,22 +115,16 @@ def _standard_box(query: BoxQuery, centre: Array, index: Array, std: Array) -> B
     return box.shifted(centre[index]).scaled(1 / std[index])
 
 
-def _cut_law_without_constraints(query: BoxQuery, df: float | None, max_memory: float) -> CutLaw:
-    """Condition on the held variables, and take as y every other that varies, standardised."""
-    is_held = (query.lower == query.upper) & np.isfinite(query.lower)
-    given = condition_on_held(query.cov, query.mean, is_held, query.lower, df, max_memory)
+def _cut_law_without_constraints(query: BoxQuery, given: Conditional) -> CutLaw:
+    """Take as y every variable that still varies, standardised."""
     std = np.zeros(query.cov.size)
     std[given.varying] = np.sqrt(given.cov.diagonal())
-    # What the held variables determine may miss its limits by rounding.
-    nearest = np.clip(given.mean, query.lower, query.upper)
-    slack = is_held.any() * _NEGLIGIBLE_STD * (np.sqrt(query.cov.diagonal()) + 1e-8 * abs(nearest))
-    centre = np.where((std == 0) & (np.abs(nearest - given.mean) <= slack), nearest, given.mean)
-    _check_not_empty(query, centre, std > 0)
+    _check_not_empty(query, given.mean, std > 0)
     return CutLaw(
         cov=given.cov.rescaled(1 / std[given.varying]),
-        box=_standard_box(query, centre, given.varying, std),
+        box=_standard_box(query, given.mean, given.varying, std),
         df=given.df,
-        centre=centre,
+        centre=given.mean,
         gain=sparse.diags_array(std, format="csc")[:, given.varying],
         residual=np.empty((query.cov.size, 0)),
         whitener=np.empty((0, len(given.varying))),
@@ -190,12 +185,14 @@ def _condition(
 
 def cut_law(query: BoxQuery, df: float | None, max_memory: float) -> CutLaw:
     """Condition on the limits that are equal, and express x through the other limited ones."""
-    rows = query.constraints
-    if rows is None:
-        return _cut_law_without_constraints(query, df, max_memory)
     is_held = (query.lower == query.upper) & np.isfinite(query.lower)
     mean = query.mean
-    root = _root_of(query.cov, len(rows), max_memory)
+    if query.constraints is None:
+        given = condition_on_held(query.cov, mean, is_held, query.lower, df, max_memory)
+        if given is not None:
+            return _cut_law_without_constraints(query, given)
+    root = _root_of(query.cov, len(query.lower), max_memory)
+    rows = np.eye(query.cov.size) if query.constraints is None else query.constraints
     negligible_std = _NEGLIGIBLE_STD * np.abs(rows) @ np.sqrt(query.cov.diagonal())
 
     std = np.linalg.norm(rows @ root, axis=1)

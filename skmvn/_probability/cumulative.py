@@ -13,24 +13,27 @@ from skmvn._core.runtime import draw_seed, warn
 from skmvn._core.typing import Array, RandomState
 from skmvn._linalg.dense import BYTES_PER_ENTRY, ordered_root, square_factor
 from skmvn._linalg.sparse.factor import SparseFactor
-from skmvn._linalg.sparse.ladder import ladder
+from skmvn._linalg.sparse.ladder import Rung, ladder
 from skmvn._linalg.sparse.precision import PrecisionCovariance
 from skmvn._normal.box import Box
 from skmvn._probability.batch import ProbabilityBatch
 from skmvn._probability.inputs import BoxQuery, read_budget, read_df, read_query
+from skmvn._probability.solve import integrate
 from skmvn._sampling.estimators.curve import SurvivalCurve, sample_curve
 from skmvn._sampling.estimators.screening import NOMINAL_RTOL
 from skmvn._sampling.integrands.survival import SurvivalCount, SurvivalFilter
 from skmvn._sampling.integrands.sweep import Sweep
 from skmvn._sampling.markov.choice import error_of, first_guide, refined
-from skmvn._sampling.markov.guide import MarkovGuide
 from skmvn._sampling.points.radial import RadialProposal
-from skmvn._sampling.problem import Problem
+from skmvn._sampling.problem import Problem, restrict
+from skmvn.engines import Auto
 
 #: Up to this many variables, a dense factor is as fast as a sparse one.
 _LARGEST_DENSE = 300
 #: The share of the tolerance that a sparse approximation may take.
 _SHARE_OF_RTOL = 0.25
+#: Errors in this range are checked against a single probability. Larger ones allow for collapse.
+_DOUBTFUL = (0.03, 0.3)
 
 
 def _standardised(query: BoxQuery) -> tuple[Array, Box, int]:
@@ -47,19 +50,19 @@ def _standardised(query: BoxQuery) -> tuple[Array, Box, int]:
     return index, box.take(index), end
 
 
-def _sparse_guide(problem: Problem, dense_fits: bool) -> MarkovGuide | None:
-    """The guide of a sparse precision in the variables' own order, unless a dense factor is better.
-
-    The filter does not follow the guide, which serves to measure the precision's error.
-    """
-    normal = replace(problem, df=None)
+def _sparse_rung(problem: Problem, dense_fits: bool) -> tuple[Rung, float] | None:
+    """A sparse precision in the variables' own order with its error, unless dense is better."""
     rungs = ladder(problem.cov, DEFAULT_MAX_MEMORY, float(problem.size) ** 3, keeps_order=True)
+    if isinstance(problem.cov, PrecisionCovariance):
+        return next(((rung, 0.0) for rung in rungs), None)
+    # The filter does not follow this guide, which serves to measure the error.
+    normal = replace(problem, df=None)
     guide = first_guide(normal, rungs)
     if guide is None:
         return None
     goal = _SHARE_OF_RTOL * (problem.rtol or NOMINAL_RTOL)
     guide = refined(guide, normal, rungs, goal)
-    return guide if error_of(guide) <= goal or not dense_fits else None
+    return (guide.rung, error_of(guide)) if error_of(guide) <= goal or not dense_fits else None
 
 
 def _curve(problem: Problem) -> tuple[SurvivalCurve, str]:
@@ -68,13 +71,13 @@ def _curve(problem: Problem) -> tuple[SurvivalCurve, str]:
     radial = None if problem.df is None else RadialProposal(problem.df)
     is_small = problem.size <= _LARGEST_DENSE
     dense_fits = BYTES_PER_ENTRY * problem.size**2 <= DEFAULT_MAX_MEMORY
-    guide = None if is_small else _sparse_guide(problem, dense_fits)
-    if guide is not None:
-        rung = guide.rung
+    found = None if is_small else _sparse_rung(problem, dense_fits)
+    if found is not None:
+        rung, error = found
         sweep = Sweep(
             SparseFactor(rung.prior.cholesky()), rung.box(problem._box), None, radial, rtol
         )
-        curve = sample_curve(SurvivalFilter(sweep), problem, error_of(guide))
+        curve = sample_curve(SurvivalFilter(sweep), problem, error)
         return curve.take(rung.position), "sparse"
     if not dense_fits or (isinstance(problem.cov, PrecisionCovariance) and not is_small):
         raise MemoryLimitError(
@@ -86,6 +89,27 @@ def _curve(problem: Problem) -> tuple[SurvivalCurve, str]:
         return sample_curve(SurvivalCount(root, problem._box, problem.df), problem, 0.0), "dense"
     sweep = Sweep(square_factor(root), problem._box, None, radial, rtol)
     return sample_curve(SurvivalFilter(sweep), problem, 0.0), "dense"
+
+
+def _checked(curve: SurvivalCurve, problem: Problem) -> SurvivalCurve:
+    """Widen any large errors so that they cover a separate estimate of their last entry.
+
+    The filter cannot look ahead, so far in a tail all its populations may miss the likely paths.
+    """
+    doubtful = np.flatnonzero((curve.rel_error > _DOUBTFUL[0]) & (curve.rel_error < _DOUBTFUL[1]))
+    if not len(doubtful):
+        return curve
+    last = doubtful[-1]
+    single = replace(restrict(problem, np.arange(last + 1)), rtol=curve.rel_error[last] / 2)
+    check = integrate(single, Auto())
+    gap = abs(check.log_value - curve.log_value[last])
+    if not gap > 2 * math.hypot(check.rel_error, curve.rel_error[last]):
+        return curve
+    errors = curve.rel_error.copy()
+    errors[doubtful] *= gap / errors[last]
+    errors = np.maximum.accumulate(errors)
+    is_met = errors <= (problem.rtol or math.inf)
+    return curve._replace(rel_error=errors, converged=curve.converged & is_met)
 
 
 def cumulative_probabilities(
@@ -145,10 +169,10 @@ def cumulative_probabilities(
     curve, engine = SurvivalCurve(np.empty(0), np.empty(0), np.empty(0, dtype=bool), 0), "exact"
     if len(index):
         source = query.cov.take(index).rescaled(1 / np.sqrt(query.cov.diagonal()[index]))
+        problem = Problem(source, box, degrees, seed=seed, verbose=verbose, **budget)
         with single_threaded_blas():
-            curve, engine = _curve(
-                Problem(source, box, degrees, seed=seed, verbose=verbose, **budget)
-            )
+            curve, engine = _curve(problem)
+            curve = _checked(curve, problem)
     # A variable that cannot fail repeats the entry before it. Place 0 is for the certain entries at
     # the start, and the last place for the impossible ones at the end.
     place = np.searchsorted(index, np.arange(query.cov.size), side="right")

@@ -4,19 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dpstrf
+from scipy.linalg.lapack import dpotrf
 
 from skmvn._core.checks import check_memory
 from skmvn._core.typing import Array
-from skmvn._linalg.cholesky import RANK_TOLERANCE
 from skmvn._linalg.sources import Covariance, MatrixCovariance, UpdatedCovariance
 from skmvn._linalg.sparse.precision import MarkovField, PrecisionCovariance
+
+#: If less than this share of a variance is left, rounding could make what is left indefinite.
+_LEAST_SHARE = 1e-4
+#: With more held variables, each block of what is left costs so much that it is formed once.
+_MOST_IMPLICIT = 100
 
 
 class Conditional(NamedTuple):
     """The distribution of all n variables, given the held ones."""
 
-    #: Shape (n,). Where the values that are held contradict each other, it differs from some.
+    #: Shape (n,).
     mean: Array
     #: The variables that still vary, and their covariance.
     varying: Array
@@ -24,12 +28,21 @@ class Conditional(NamedTuple):
     df: float | None
 
 
+class _Found(NamedTuple):
+    """The same for a normal vector with mean 0."""
+
+    mean: Array
+    cov: Covariance
+    #: The squared Mahalanobis norm of the values that are held.
+    squared_norm: float
+
+
 def condition_on_held(
     cov: Covariance, mean: Array, is_held: Array, values: Array, df: float | None, max_memory: float
-) -> Conditional:
-    """Condition on ``x[is_held] == values[is_held]``.
+) -> Conditional | None:
+    """Condition on ``x[is_held] == values[is_held]``; None if those nearly determine a variable.
 
-    A Student-t vector gains a degree of freedom for each direction that is fixed, and is rescaled.
+    A Student-t vector gains a degree of freedom for each variable that is held, and is rescaled.
     """
     varies = cov.diagonal() > 0
     held = np.flatnonzero(varies & is_held)
@@ -37,18 +50,21 @@ def condition_on_held(
     if not len(held):
         return Conditional(mean, free, cov.take(free), df)
     condition = _by_precision if isinstance(cov, PrecisionCovariance) else _by_covariance
-    given, rank, squared_norm = condition(cov, held, free, (values - mean)[held], max_memory)
-    given = given._replace(mean=mean + given.mean)
+    found = condition(cov, held, free, (values - mean)[held], max_memory)
+    if found is None:
+        return None
+    mean = mean + found.mean
+    mean[held] = values[held]
     if df is None:
-        return given
-    scale = np.full(given.cov.size, np.sqrt((df + squared_norm) / (df + rank)))
-    return given._replace(cov=given.cov.rescaled(scale), df=df + rank)
+        return Conditional(mean, free, found.cov, None)
+    scale = np.full(len(free), np.sqrt((df + found.squared_norm) / (df + len(held))))
+    return Conditional(mean, free, found.cov.rescaled(scale), df + len(held))
 
 
 def _by_precision(
     cov: Covariance, held: Array, free: Array, values: Array, max_memory: float
-) -> tuple[Conditional, int, float]:
-    """As `_by_covariance`. The free variables' precision is their own block of the whole."""
+) -> _Found:
+    """The free variables' precision is their own block of the whole."""
     assert isinstance(cov, PrecisionCovariance)
     matrix = cov.field.matrix
     mean = np.zeros(cov.size)
@@ -58,32 +74,33 @@ def _by_precision(
         field = MarkovField(matrix[free][:, free], max_memory)
         mean[free] = -field.solve((matrix @ mean)[free])
         remainder = PrecisionCovariance(field)
-    return Conditional(mean, free, remainder, None), len(held), float(mean @ (matrix @ mean))
+    return _Found(mean, remainder, float(mean @ (matrix @ mean)))
 
 
 def _by_covariance(
     cov: Covariance, held: Array, free: Array, values: Array, max_memory: float
-) -> tuple[Conditional, int, float]:
-    """Condition a normal vector with mean 0 on `values`, by kriging.
-
-    Also returns the rank of the held variables, and the values' squared Mahalanobis norm.
-    """
+) -> _Found | None:
+    """Condition a normal vector with mean 0 on `values` by kriging, unless rounding spoils that."""
     work = f"Holding {len(held):,} of {cov.size:,} variables at a value"
     check_memory(24 * cov.size * len(held) + 8 * len(free) ** 2, max_memory, work, "Use fewer")
-    std = np.sqrt(cov.diagonal())
-    correlations = cov.block(held, held) / std[held, None] / std[held]
-    factor, pivots, rank, _ = dpstrf(correlations.T, RANK_TOLERANCE, lower=True, overwrite_a=True)
-    pivots = pivots[:rank] - 1
-    factor = factor[:rank, :rank] * std[held[pivots], None]
-    whitened = solve_triangular(factor, values[pivots], lower=True, check_finite=False)
-    cross = cov.block(np.arange(cov.size), held[pivots]).T
-    loadings = solve_triangular(factor, cross, lower=True, overwrite_b=True, check_finite=False).T
-    remainder = UpdatedCovariance(cov.take(free), loadings[free])
-    varies = np.flatnonzero(remainder.diagonal() > RANK_TOLERANCE * std[free] ** 2)
-    # Formed once, since each block of it would cost a product over all the held variables.
-    source = remainder.take(varies)
-    formed = MatrixCovariance(source.toarray())
-    formed.sites = source.sites
-    formed.is_local = source.is_local
-    given = Conditional(loadings @ whitened, free[varies], formed, None)
-    return given, int(rank), float(whitened @ whitened)
+    factor, failed = dpotrf(cov.block(held, held).T, lower=True, overwrite_a=True)
+    variances = cov.diagonal()
+    if failed or np.any(factor.diagonal() ** 2 < _LEAST_SHARE * variances[held]):
+        return None
+    loadings = solve_triangular(factor, cov.block(free, held).T, lower=True, check_finite=False)
+    weights = solve_triangular(factor, loadings, lower=True, trans="T", check_finite=False)
+    remainder: Covariance = UpdatedCovariance(cov.take(free), loadings.T)
+    # What is left of a variance is a difference of terms of this size.
+    terms = variances[free] + variances[held] @ weights**2
+    if np.any(remainder.diagonal() < _LEAST_SHARE * terms):
+        return None
+    if len(held) > _MOST_IMPLICIT:
+        formed = MatrixCovariance(remainder.toarray())
+        formed.sites = remainder.sites
+        formed.is_local = remainder.is_local
+        remainder = formed
+    mean = np.zeros(cov.size)
+    mean[held] = values
+    mean[free] = values @ weights
+    whitened = solve_triangular(factor, values, lower=True, check_finite=False)
+    return _Found(mean, remainder, float(whitened @ whitened))

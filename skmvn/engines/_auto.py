@@ -160,10 +160,12 @@ class Auto(Engine):
             if candidate.is_degenerate:
                 rival_work = math.inf
             sparse = self._sparse()
-            filtered = sparse._plan_within(kept, screen, most_setup, rival_work)
-            is_only_hope = candidate.is_degenerate and not fits
-            if filtered is not False and (is_only_hope or _is_accurate(filtered, kept)):
-                return sparse, filtered
+            trial = sparse._trial(kept, most_setup)
+            if trial is not None and trial.pilot.work(kept) <= rival_work:
+                filtered = sparse._plan_with(trial, kept, screen)
+                is_only_hope = candidate.is_degenerate and not fits
+                if is_only_hope or _is_accurate(filtered, kept):
+                    return sparse, filtered
             if has_dense_guide:
                 return None
         plan = vecchia._plan_with(candidate, kept, screen)

@@ -1,7 +1,8 @@
 """The engine for sparse precisions."""
 
 import math
-from typing import Literal
+from collections.abc import Iterator
+from typing import NamedTuple
 
 from skmvn._core.checks import (
     DEFAULT_MAX_MEMORY,
@@ -11,9 +12,10 @@ from skmvn._core.checks import (
     check_memory,
 )
 from skmvn._core.result import Probability, log_one_minus
-from skmvn._linalg.sparse.ladder import ladder, least_bytes
+from skmvn._linalg.sparse.ladder import Rung, ladder, least_bytes
 from skmvn._sampling.estimators.screening import NOMINAL_RTOL, Screen
 from skmvn._sampling.markov import choice
+from skmvn._sampling.markov.guide import MarkovGuide
 from skmvn._sampling.problem import Problem
 from skmvn.engines._sampling import Plan, ScreeningEngine
 
@@ -22,6 +24,13 @@ _WORK_A_NANOSECOND = 10.0
 #: The share of the tolerance that a rung's error may take. The next rung would cost more than the
 #: samples that it saves.
 _SHARE_OF_RTOL = 0.5
+
+
+class _Trial(NamedTuple):
+    guide: MarkovGuide
+    pilot: choice.FilterPilot
+    #: The finer rungs.
+    rungs: Iterator[Rung]
 
 
 class Sparse(ScreeningEngine):
@@ -78,8 +87,8 @@ class Sparse(ScreeningEngine):
         check_max_memory(self.max_memory)
 
     def _plan_kept(self, kept: Problem, screen: Screen) -> Plan | Probability | None:
-        plan = self._plan_within(kept, screen, math.inf, math.inf)
-        if plan is False:
+        trial = self._trial(kept, math.inf)
+        if trial is None:
             check_memory(
                 least_bytes(kept.cov), self.max_memory, "A sparse factor", "Use fewer variables"
             )
@@ -88,20 +97,18 @@ class Sparse(ScreeningEngine):
                 "is singular, or even a coarse factor needs more than max_memory. Use "
                 "engine='dense' or 'vecchia'."
             )
-        return plan
+        return self._plan_with(trial, kept, screen)
 
-    def _plan_within(
-        self, kept: Problem, screen: Screen, most_setup: float, most_sampling: float
-    ) -> Plan | Literal[False] | None:
-        """As `_plan_kept`, or False if there is no plan within these amounts of work."""
+    def _trial(self, kept: Problem, most_setup: float) -> _Trial | None:
+        """Run a pilot on the coarsest rung; None if no rung fits this much work and the memory."""
         max_work = _WORK_A_NANOSECOND * most_setup
         rungs = ladder(kept.cov, self.max_memory, max_work, self.max_neighbors)
         guide = choice.first_guide(kept, rungs)
-        if guide is None:
-            return False
-        pilot = choice.run_pilot(guide, kept)
-        if pilot.work(kept) > most_sampling:
-            return False
+        return None if guide is None else _Trial(guide, choice.run_pilot(guide, kept), rungs)
+
+    def _plan_with(self, trial: _Trial, kept: Problem, screen: Screen) -> Plan | None:
+        """`_plan_kept`, after the pilot."""
+        guide, pilot, rungs = trial
         log_complement = choice.small_complement(guide, pilot, kept)
         if log_complement is None:
             if screen.tighten(pilot.log_value, log_one_minus(pilot.log_value)):

@@ -117,3 +117,14 @@ def test_the_errors_are_the_size_of_the_mistakes():
     ]
     scores = np.array([(end.log_value - exact) / end.rel_error for end in ends])
     assert np.sqrt(np.mean(scores**2)) == pytest.approx(1, abs=4 / np.sqrt(2 * 60))
+
+
+def test_errors_cover_where_the_filter_misses_the_likely_paths():
+    # Just above 8, a path seldom stays there. Those that do start higher than the filter looks.
+    exact = log_markov_curve(TIMES[:100], 9.5, 8, np.inf)
+    for seed in range(8):
+        with pytest.warns(ConvergenceWarning):
+            curve = cumulative_probabilities(
+                chain(100, 9.5), lower=8, max_samples=5000, random_state=seed
+            )
+        assert (np.abs(curve.log_value - exact) < 4.5 * curve.rel_error)[1:].all()

@@ -4,13 +4,17 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.special import softmax
+from scipy.stats import chi
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF
 
 from benchmarks.hard_problems import chain, equicorrelated, field
-from skmvn import SparsePrecision, TruncatedDistribution, sample_truncated
+from skmvn import KernelCovariance, SparsePrecision, TruncatedDistribution, sample_truncated
 from skmvn._sampling.truncated import markov
 from tests.problems import chain_limits, chain_precision
-from tests.references import markov_moments
+from tests.references import log_markov, markov_moments
 
 
 def assert_has_moments(draws, mean, variance, length):
@@ -92,3 +96,28 @@ def test_the_set_up_is_kept_and_can_be_stored():
 def test_a_coarse_approximation_is_used_only_with_a_warning():
     with pytest.warns(ConvergenceWarning, match="sparse approximation of cov, which is off by"):
         sample_truncated(field(1600, 0.5, 0.1), 1, upper=0, max_memory=1.5e7, random_state=0)
+
+
+def test_a_filters_draws_have_students_radial_scale():
+    size, df, Q = 2000, 5, chain_precision(2000, 50)
+    cut = TruncatedDistribution(SparsePrecision(Q), lower=-1, upper=1, df=df, random_state=0)
+    draws = cut.sample(80, random_state=0)
+    # Given a draw x, the squared scale is chi-squared with df + size degrees over df + x'Qx.
+    found = (df + size) / (df + np.sum(draws * (draws @ Q), axis=1))
+    scales = np.linspace(1.5, 4, 21)
+    log_masses = [log_markov(np.arange(size), 50, -r, r) for r in scales]
+    weights = softmax(log_masses + chi.logpdf(scales * df**0.5, df))
+    assert cut.method == "filter" and weights[[0, -1]].max() < 1e-4
+    assert abs(found.mean() - weights @ scales**2) < 4 * found.std() / np.sqrt(80)
+
+
+@pytest.mark.parametrize("length, step", [(0.3, 10), (0.1, 10), (0.05, 3), (0.3, 40), (1, 100)])
+def test_held_values_under_a_smooth_kernel(length, step):
+    times = np.linspace(0, 1, 100)[:, None]
+    lower, upper = np.full(100, -50.0), np.full(100, np.inf)
+    lower[::step] = upper[::step] = np.sin(6 * times[::step, 0])
+    cov = KernelCovariance(RBF(length), times)
+    draws = sample_truncated(cov, 400, lower=lower, upper=upper, random_state=0)
+    kriging = GaussianProcessRegressor(RBF(length), alpha=1e-13, optimizer=None)
+    mean, std = kriging.fit(times[::step], upper[::step]).predict(times, return_std=True)
+    assert (np.abs(draws.mean(axis=0) - mean) < 4.5 * std / 20 + 1e-5).all()

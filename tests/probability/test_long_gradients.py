@@ -14,6 +14,7 @@ from sklearn.gaussian_process import kernels as k
 from benchmarks.hard_problems import chain, field, sign_pattern
 from skmvn import KernelCovariance, SparsePrecision, kernels, mvn_probability
 from skmvn import log_probability_gradient as gradient
+from skmvn._probability.gradient import kernel as kernel_model
 from skmvn._sampling.markov import propagation
 from tests.probability.test_gradient import BOXES, COV, LOADINGS, limits_of, slope
 from tests.problems import chain_limits, chain_precision
@@ -199,3 +200,38 @@ def test_ep_takes_no_seed_and_no_samples_and_says_when_it_fails(monkeypatch):
     monkeypatch.setattr(propagation, "_MOST_ROUNDS", 2)
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         assert not gradient(chain(100, 20), lower=0).converged
+
+
+@pytest.mark.parametrize(
+    "kernel, n_features",
+    [
+        (20 * k.DotProduct() + k.WhiteKernel(), 1),
+        (k.ConstantKernel(0.3) + k.RBF(5) + k.WhiteKernel(), 1),
+        (0.2 * k.Matern(0.3, nu=0.5) + k.WhiteKernel(), 1),
+        (k.Matern(0.01, nu=0.5) + k.ConstantKernel(), 1),
+        (k.Matern(0.2) + k.WhiteKernel(0.03), 2),
+    ],
+    ids=["probit regression", "intercept", "noisy chain", "chain and intercept", "little noise"],
+)
+def test_noise_and_long_ranges_keep_the_whole_matrixs_answer(kernel, n_features):
+    X = np.random.default_rng(1).random((800, n_features))
+    case = sign_pattern(KernelCovariance(kernel, X))
+    found, whole = (gradient(c, lower=case.lower, upper=case.upper) for c in (case.cov, kernel(X)))
+    slopes = kernel(X, eval_gradient=True)[1]
+    assert found.converged and found.log_value == pytest.approx(whole.log_value, abs=0.1)
+    np.testing.assert_allclose(found.theta, np.einsum("ij,ijk", whole.cov, slopes), atol=0.1)
+    np.testing.assert_allclose(found.theta, np.einsum("ij,ijk", found.cov, slopes), atol=0.1)
+    np.testing.assert_allclose(found.mean, whole.mean, atol=0.2)
+
+
+def test_an_approximation_that_is_too_coarse_says_so(monkeypatch):
+    monkeypatch.setattr(kernel_model, "_LARGEST_DENSE_OTHERWISE", 500)
+    X = np.random.default_rng(0).uniform(-1, 1, (800, 1))
+    case = sign_pattern(KernelCovariance(20 * k.DotProduct() + k.WhiteKernel(), X))
+    with pytest.warns(ConvergenceWarning, match=r"too coarse.*cov.toarray\(\)"):
+        assert not gradient(case.cov, lower=case.lower, upper=case.upper).converged
+    assert gradient(case.cov.toarray(), lower=case.lower, upper=case.upper).converged
+
+
+def test_a_limit_whose_log_probability_overflows_is_an_empty_box():
+    assert gradient(COV, lower=1e200, method="ep").log_value == -np.inf

@@ -46,9 +46,11 @@ def changed(row, column, value):
 @pytest.mark.parametrize(
     "Q, message",
     [
-        (lattice_laplacian(6), "singular, as an intrinsic CAR.*rho < 1"),
-        (0.1 * lattice_laplacian(70), "singular, as an intrinsic CAR"),
-        (lattice_laplacian(30) @ lattice_laplacian(30) / 3, "singular, as an intrinsic CAR"),
+        (lattice_laplacian(6), "singular.*intrinsic CAR.*rho < 1"),
+        ((lattice_laplacian(20) / 3).astype(np.float32), "singular.*intrinsic CAR"),
+        ((lattice_laplacian(20) / 7).astype(np.float32), "singular.*intrinsic CAR"),
+        (0.1 * lattice_laplacian(70), "singular.*intrinsic CAR"),
+        (lattice_laplacian(30) @ lattice_laplacian(30) / 3, "singular.*intrinsic CAR"),
         (sparse.block_diag([SMALL, lattice_laplacian(5) / 7]), "each connected part"),
         (lattice_laplacian(6) - 0.1 * sparse.eye_array(36), "negative eigenvalue"),
         (sparse.triu(SMALL), r"one triangle only, so pass Q \+ Q.T"),
@@ -61,6 +63,13 @@ def changed(row, column, value):
 )
 def test_a_matrix_that_is_no_precision_is_told_what_to_do(Q, message):
     with pytest.raises(ValueError, match=message):
+        SparsePrecision(Q)
+
+
+def test_single_precision_may_round_the_triangles_apart():
+    Q = changed(0, 1, SMALL[0, 1] * (1 + 2e-7)).tocsr()
+    assert SparsePrecision(Q.astype(np.float32)).shape == (36, 36)
+    with pytest.raises(ValueError, match=r"not symmetric: its entry \(0, 1\) is -\d\.\d{7}"):
         SparsePrecision(Q)
 
 

@@ -129,3 +129,13 @@ def test_the_level_at_which_tolerances_switch_costs_no_more(monkeypatch):
     for seed in range(5):
         equicoordinate_quantile(0.5 + 0.5 * np.eye(9), 0.9, tail="both", df=30, random_state=seed)
     assert max(counts) <= 2**15
+
+
+@pytest.mark.parametrize("rho, q, tail", [(0.9, 1 - 1e-6, "lower"), (0.99, 0.9999, "both")])
+def test_a_far_level_is_not_read_from_draws_that_never_reach_it(rho, q, tail):
+    loadings = np.full(20, rho**0.5)
+    exact = one_factor_quantile(loadings, q, tail, np.inf, 0.0, 1.0, 4.5)
+    for seed in (6, 9):
+        cov = one_factor_covariance(loadings)
+        found = equicoordinate_quantile(cov, [0.5, 0.9, q], tail=tail, random_state=seed)[2]
+        assert abs(found - exact) < 4 * found.error

@@ -108,8 +108,11 @@ class SparseCholesky:
         return self.sandwich(covariances, zeros.plus_diagonal(vector)).diagonal()
 
 
-class _OneBlockCholesky(SparseCholesky):
-    """The same by LAPACK, for a dense matrix. `values` is an L for which L L' is the precision."""
+class DenseCholesky:
+    """The solves and covariances of `SparseCholesky` for a pattern of one block, by LAPACK.
+
+    `values` is an L for which L L' is the precision.
+    """
 
     def __init__(self, precision: PanelMatrix) -> None:
         self.pattern = precision.pattern
@@ -141,7 +144,7 @@ class _OneBlockCholesky(SparseCholesky):
         return np.einsum("ij,ij,j->i", cov, cov, vector)
 
 
-def cholesky_of(precision: PanelMatrix) -> SparseCholesky:
-    """The fastest factor for solves and covariances. It need not be able to make draws."""
+def cholesky_of(precision: PanelMatrix) -> SparseCholesky | DenseCholesky:
+    """The faster factor for solves and covariances."""
     is_one_block = len(precision.pattern.edges) == 2
-    return _OneBlockCholesky(precision) if is_one_block else SparseCholesky(precision)
+    return DenseCholesky(precision) if is_one_block else SparseCholesky(precision)

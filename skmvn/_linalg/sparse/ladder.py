@@ -15,6 +15,7 @@ from skmvn._linalg.ordering import coarse_to_fine_order
 from skmvn._linalg.sources import Covariance
 from skmvn._linalg.sparse.cholesky import PanelMatrix
 from skmvn._linalg.sparse.markov import MarkovPrior, markov_approximation, neighbour_graph
+from skmvn._linalg.sparse.noise import SignalAndNoise, with_leaves
 from skmvn._linalg.sparse.ordering import banded_order, front_order, hubs_first
 from skmvn._linalg.sparse.pattern import BLOCK_SIZE, Pattern, pattern_of
 from skmvn._linalg.sparse.precision import PrecisionCovariance
@@ -27,7 +28,7 @@ _FIRST_NEIGHBOURS = 4
 _LARGEST_BLOCK = 256
 #: White noise above this share of the variance gets variables of its own.
 _NOTABLE_NOISE = 0.01
-#: The signal keeps this share of that noise, so that its covariance stays definite.
+#: The share of that noise that the signal keeps.
 _KEPT_NOISE = 0.01
 
 
@@ -66,14 +67,14 @@ def ladder(
     if isinstance(cov, PrecisionCovariance):
         yield from _own_rung(cov, max_memory, keeps_order)
         return
-    noise = cov.white_noise()
-    source = _SignalAndNoise(cov, noise) if noise.min() > _NOTABLE_NOISE else cov
+    is_noisy = cov.white_noise().min() > _NOTABLE_NOISE
+    source = SignalAndNoise(cov, _KEPT_NOISE) if is_noisy else cov
     block_size = BLOCK_SIZE
     front = np.arange(cov.size) if keeps_order else front_order(cov)
     for graph in _graphs(cov, front, max_neighbours):
         order = front if keeps_order else hubs_first(graph, front)
         if source is not cov:
-            graph, order = _with_leaves(graph, order)
+            graph, order = with_leaves(graph, order)
         pattern = pattern_of(graph, order, block_size, keeps_order)
         # A block costs the cube of its members, so wide fronts need large blocks to share that.
         block_size = int(np.clip(pattern.n_entries / pattern.size / 3, BLOCK_SIZE, _LARGEST_BLOCK))
@@ -132,40 +133,3 @@ def _graphs(cov: Covariance, front: Array, max_neighbours: int) -> Iterator[spar
     while count <= max_neighbours:
         yield neighbour_graph(cov, front, count) + neighbour_graph(cov, coarse_to_fine, count)
         count *= 2
-
-
-class _SignalAndNoise(Covariance):
-    """The variables of `base` without their white noise, followed by those variables themselves.
-
-    With noise, distant variables tell about a site whatever its neighbours are. The signal alone is
-    nearly Markov, and each noisy variable depends on its own signal only.
-    """
-
-    def __init__(self, base: Covariance, noise: Array) -> None:
-        self._base = base
-        self._noise = (1 - _KEPT_NOISE) * noise
-        self.size = 2 * base.size
-
-    def block(self, rows: Array, columns: Array) -> Array:
-        size = self._base.size
-        row_sites, row_of = np.unique(rows % size, return_inverse=True)
-        column_sites, column_of = np.unique(columns % size, return_inverse=True)
-        out = self._base.block(row_sites, column_sites)[row_of].take(column_of, axis=1)
-        i, j = np.nonzero(rows[:, None] % size == columns % size)
-        is_signal = np.minimum(rows[i], columns[j]) < size
-        out[i, j] -= is_signal * self._noise[rows[i] % size]
-        return out
-
-    def diagonal(self) -> Array:
-        variances = self._base.diagonal()
-        return np.r_[variances - self._noise, variances]
-
-
-def _with_leaves(graph: sparse.csr_array, order: Array) -> tuple[sparse.csr_array, Array]:
-    """The graph and the order for `_SignalAndNoise`.
-
-    Each variable comes just before its signal, which is then drawn knowing the limit.
-    """
-    links = sparse.eye_array(len(order), dtype=bool)
-    extended = sparse.block_array([[graph, links], [links, None]], format="csr")
-    return extended, np.column_stack([order + len(order), order]).ravel()

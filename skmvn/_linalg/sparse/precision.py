@@ -15,13 +15,15 @@ from skmvn._core.typing import Array
 from skmvn._linalg.sources import Covariance
 from skmvn._linalg.sparse.cholesky import PanelMatrix, SparseCholesky
 from skmvn._linalg.sparse.ordering import least_fill_order
-from skmvn._linalg.sparse.pattern import pattern_of
+from skmvn._linalg.sparse.pattern import Pattern, pattern_of
 from skmvn._tables.native import aligned_frame
 
 #: Products of sparse matrices are asymmetric by far less than this, relative to the diagonal.
 _SYMMETRY_TOLERANCE = 1e-9
 #: With a unit diagonal and a smaller eigenvalue than this, rounding would decide the variances.
 _LEAST_EIGENVALUE = 1e-13
+#: Both of those, for a matrix that was given in single precision.
+_SINGLE_ROUNDING = 5e-7
 #: The entries in one batch of right-hand sides.
 _SOLVE_ENTRIES = 2**23
 
@@ -30,7 +32,8 @@ class SparsePrecision:
     """The covariance whose inverse is a sparse matrix Q, as in a Gaussian Markov random field.
 
     Pass it wherever a covariance is taken. Q is checked and factored once, here, so reuse the
-    object. It is never inverted or made dense.
+    object. Its inverse is never formed, but for the block of the variables that matter, where those
+    are so few that this is faster.
 
     Parameters
     ----------
@@ -64,11 +67,12 @@ class SparsePrecision:
     def __init__(self, Q: Any, *, max_memory: float = DEFAULT_MAX_MEMORY) -> None:
         check_max_memory(max_memory)
         Q = aligned_frame(Q, "Q") if hasattr(Q, "columns") and hasattr(Q, "iloc") else Q
-        self.Q = _symmetric(_read_square(Q))
+        rounding = _SINGLE_ROUNDING if getattr(Q, "dtype", None) == np.float32 else 0.0
+        self.Q = _symmetric(_read_square(Q), max(_SYMMETRY_TOLERANCE, rounding))
         self.shape = self.Q.shape
         self._labels = Q.index if hasattr(Q, "iloc") else None
         with single_threaded_blas():
-            self._source = PrecisionCovariance(MarkovField(self.Q, max_memory))
+            self._source = PrecisionCovariance(MarkovField(self.Q, max_memory, rounding))
 
     def __repr__(self) -> str:
         return f"SparsePrecision({self.shape[0]} variables, {self.Q.nnz} entries)"
@@ -105,7 +109,7 @@ def _read_square(Q: Any) -> sparse.csr_array:
     return matrix
 
 
-def _symmetric(Q: sparse.csr_array) -> sparse.csr_array:
+def _symmetric(Q: sparse.csr_array, tolerance: float) -> sparse.csr_array:
     """Return Q without its rounding asymmetry, or raise a ValueError that says what to do."""
     diagonal = Q.diagonal()
     for i in np.flatnonzero(diagonal <= 0)[:1]:
@@ -115,7 +119,7 @@ def _symmetric(Q: sparse.csr_array) -> sparse.csr_array:
         )
     gaps = (Q - Q.T).tocoo()
     sizes = np.abs(gaps.data) / np.sqrt(diagonal[gaps.row]) / np.sqrt(diagonal[gaps.col])
-    if sizes.max(initial=0.0) <= _SYMMETRY_TOLERANCE:
+    if sizes.max(initial=0.0) <= tolerance:
         return (0.5 * (Q + Q.T)).tocsr()
     i, j = gaps.row[np.argmax(sizes)], gaps.col[np.argmax(sizes)]
     if sparse.tril(Q, -1).nnz and sparse.triu(Q, 1).nnz:
@@ -126,15 +130,15 @@ def _symmetric(Q: sparse.csr_array) -> sparse.csr_array:
     else:
         remedy = "It holds one triangle only, so pass Q + Q.T - diags_array(Q.diagonal())."
     raise ValueError(
-        f"Q is not symmetric: its entry ({i}, {j}) is {Q[i, j]:g} and ({j}, {i}) is {Q[j, i]:g}. "
-        + remedy
+        f"Q is not symmetric: its entry ({i}, {j}) is {Q[i, j]:.12g} and ({j}, {i}) is "
+        f"{Q[j, i]:.12g}. {remedy}"
     )
 
 
 class MarkovField:
     """A symmetric sparse precision with its factor. Arrays are in the matrix's own order."""
 
-    def __init__(self, matrix: sparse.csr_array, max_memory: float) -> None:
+    def __init__(self, matrix: sparse.csr_array, max_memory: float, rounding: float = 0.0) -> None:
         self.matrix = matrix
         self.size = matrix.shape[0]
         pattern = pattern_of(matrix, least_fill_order(matrix))
@@ -145,12 +149,12 @@ class MarkovField:
         try:
             self.cholesky = SparseCholesky(PanelMatrix.of(matrix, pattern))
         except np.linalg.LinAlgError:
-            raise self._not_definite(is_singular=self._is_semidefinite(pattern)) from None
-        if self._least_eigenvalue() < _LEAST_EIGENVALUE:
+            raise self._not_definite(is_singular=self._is_semidefinite(pattern, rounding)) from None
+        if self._least_eigenvalue() < max(_LEAST_EIGENVALUE, rounding):
             raise self._not_definite(is_singular=True)
 
-    def _is_semidefinite(self, pattern: Any) -> bool:
-        lifted = self.matrix + 1e-9 * sparse.diags_array(self.matrix.diagonal())
+    def _is_semidefinite(self, pattern: Pattern, rounding: float) -> bool:
+        lifted = self.matrix + max(1e-9, rounding) * sparse.diags_array(self.matrix.diagonal())
         try:
             SparseCholesky(PanelMatrix.of(lifted.tocsr(), pattern))
         except np.linalg.LinAlgError:
@@ -169,10 +173,10 @@ class MarkovField:
     def _not_definite(is_singular: bool) -> ValueError:
         if is_singular:
             return ValueError(
-                "Q is singular, as an intrinsic CAR model or a random walk with no start is, so it "
-                "defines no distribution. Add the precision of the data to it, or use a proper "
-                "CAR model (D - rho W with rho < 1), or hold one variable of each connected part "
-                "at 0 by dropping its row and column."
+                "Q is singular, or too nearly so for its rounding. An intrinsic CAR model or a "
+                "random walk with no start defines no distribution. Add the precision of the data "
+                "to it, or use a proper CAR model (D - rho W with rho < 1), or hold one variable "
+                "of each connected part at 0 by dropping its row and column."
             )
         return ValueError(
             "Q is not positive definite: it has a negative eigenvalue. Check its signs, and that "
@@ -205,11 +209,29 @@ class _Root(LinearOperator):
         return self._field.cholesky.apply_transpose(values[self._field.cholesky.pattern.order])
 
 
-class PrecisionCovariance(Covariance):
-    """The variables `index` of a `MarkovField`, each times its `scale`.
+class FactorCovariance(Covariance):
+    """The covariance of a factor's variables. A block takes a solve for each row or each column."""
 
-    A block takes a solve for each of its rows or its columns, whichever are fewer.
-    """
+    def __init__(self, cholesky: SparseCholesky) -> None:
+        self._cholesky = cholesky
+        self.size = cholesky.pattern.size
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        if len(rows) < len(columns):
+            return self.block(columns, rows).T.copy()
+        out = np.empty((len(rows), len(columns)))
+        for part in chunks(len(columns), min(_SOLVE_ENTRIES // self.size, 256)):
+            units = np.zeros((self.size, part.stop - part.start))
+            units[columns[part], np.arange(units.shape[1])] = 1.0
+            out[:, part] = self._cholesky.solve(units)[rows]
+        return out
+
+    def diagonal(self) -> Array:
+        return self._cholesky.covariances().diagonal()
+
+
+class PrecisionCovariance(Covariance):
+    """The variables `index` of a `MarkovField`, each times its `scale`."""
 
     def __init__(self, field: MarkovField) -> None:
         self.field = field
@@ -233,22 +255,17 @@ class PrecisionCovariance(Covariance):
     def diagonal(self) -> Array:
         return self.field.variances[self.index] * self.scale * self.scale
 
-    def _times(self, weights: Array, columns: Array, rows: Array) -> Array:
-        """Return ``block(rows, columns) @ weights``."""
-        position = self.field.position[self.index]
-        right_sides = np.zeros((self.field.size, weights.shape[1]))
-        right_sides[position[columns]] = weights * self.scale[columns, None]
-        return self.field.cholesky.solve(right_sides)[position[rows]] * self.scale[rows, None]
-
     def block(self, rows: Array, columns: Array) -> Array:
-        if len(rows) < len(columns):
-            return self.block(columns, rows).T.copy()
-        out = np.empty((len(rows), len(columns)))
-        for part in chunks(len(columns), min(_SOLVE_ENTRIES // self.field.size, 256)):
-            out[:, part] = self._times(np.eye(part.stop - part.start), columns[part], rows)
+        position = self.field.position[self.index]
+        out = FactorCovariance(self.field.cholesky).block(position[rows], position[columns])
+        out *= self.scale[rows, None] * self.scale[columns]
         return out
 
     def of_combinations(self, weights: Array) -> Array:
-        index = np.arange(self.size)
-        parts = chunks(len(weights), _SOLVE_ENTRIES // self.field.size)
-        return np.hstack([weights @ self._times(weights[part].T, index, index) for part in parts])
+        weights = weights * self.scale
+        out = np.empty((len(weights), len(weights)))
+        for part in chunks(len(weights), _SOLVE_ENTRIES // self.field.size):
+            right_sides = np.zeros((self.field.size, part.stop - part.start))
+            right_sides[self.index] = weights[part].T
+            out[:, part] = weights @ self.field.solve(right_sides)[self.index]
+        return out

@@ -28,6 +28,9 @@ class Method(Protocol):
     def at(self, scales: Array) -> Derivatives:
         """Evaluate with each box's limits, about its mean, times its scale."""
 
+    def model_changes(self) -> Array:
+        """How far each box's last log p moves under a coarser model of the covariance, if any."""
+
     def by_covariance(self, by_matrix: Array) -> Array:
         """Return the derivatives by the covariances, as panels: shape (n_boxes, n_entries)."""
 

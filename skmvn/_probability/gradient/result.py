@@ -14,32 +14,22 @@ from skmvn._linalg.sparse.pattern import Pattern
 _THETA_STEP = 1e-5
 
 
-@dataclass(frozen=True)
-class DeferredMatrices:
-    """Symmetric matrices on a pattern, of which no dense array is made until `toarray`."""
-
-    pattern: Pattern
-    #: Shape (n_boxes, n_entries).
-    panels: Array
-    #: The axes of boxes.
-    shape: tuple[int, ...]
-
-    def toarray(self) -> Array:
-        pattern = self.pattern
-        shape = (*self.shape, pattern.size, pattern.size)
-        if pattern.is_dense:
-            return self.panels.reshape(shape)
-        matrices = np.zeros((len(self.panels), pattern.size, pattern.size))
-        # Where a panel holds both triangles, they may differ by rounding.
-        entries = pattern.entries()
-        is_used = entries[0] <= entries[1]
-        rows, columns = pattern.order[entries[:, is_used]]
-        matrices[:, rows, columns] = matrices[:, columns, rows] = self.panels[:, is_used]
-        return matrices.reshape(shape)
+def as_matrices(pattern: Pattern, panels: Array, box_shape: tuple[int, ...]) -> Array:
+    """Form the symmetric matrices that `panels`, of shape (n_boxes, n_entries), hold."""
+    shape = (*box_shape, pattern.size, pattern.size)
+    if pattern.is_dense:
+        return panels.reshape(shape)
+    matrices = np.zeros((len(panels), pattern.size, pattern.size))
+    # Where a panel holds both triangles, they may differ by rounding.
+    entries = pattern.entries()
+    is_used = entries[0] <= entries[1]
+    rows, columns = pattern.order[entries[:, is_used]]
+    matrices[:, rows, columns] = matrices[:, columns, rows] = panels[:, is_used]
+    return matrices.reshape(shape)
 
 
 class _FormedWhenRead:
-    """An attribute that may be given `DeferredMatrices`, and is always read as an array."""
+    """An attribute that may be given a function, which is called when it is first read."""
 
     def __set__(self, result: Any, value: Any) -> None:
         vars(result)["cov"] = value
@@ -47,8 +37,8 @@ class _FormedWhenRead:
     def __get__(self, result: Any, owner: type) -> Any:
         if result is None:
             return self
-        if isinstance(vars(result)["cov"], DeferredMatrices):
-            vars(result)["cov"] = vars(result)["cov"].toarray()
+        if callable(vars(result)["cov"]):
+            vars(result)["cov"] = vars(result)["cov"]()
         return vars(result)["cov"]
 
 
@@ -64,23 +54,25 @@ class ProbabilityGradient:
         The derivatives of `log_value`. By an infinite limit it is 0.
     cov : ndarray of shape (n, n)
         Symmetric, so that a change ``d_cov`` moves `log_value` by ``(cov * d_cov).sum()``. It is
-        formed when it is first read. For a :class:`SparsePrecision` it is None.
+        formed when it is first read, which for a noisy kernel at many sites takes a run on the
+        whole matrix. For a :class:`SparsePrecision` it is None.
     rel_error : float
         One standard error of `log_value`. It is NaN for ``"ep"``, which has no error estimate.
     converged : bool
         False if the weights collapsed, so that the error may be larger still, or if ``"ep"`` did
-        not reach its fixed point.
+        not reach its fixed point or had too coarse an approximation.
     method : {"sampled", "ep"}
         The method that ran.
     theta : ndarray of shape (n_parameters,) or None
         For a :class:`KernelCovariance`, the derivatives by the logs of the kernel's parameters: by
         ``kernel.theta`` for scikit-learn's kernels, and by the values that were given for
-        :mod:`skmvn.kernels`. An angle is in radians, with no log.
+        :mod:`skmvn.kernels`. An angle is in radians, with no log, and a period and ``nu`` have
+        no entry.
     theta_names : tuple of str or None
         The parameter of each entry of `theta`.
     precision : scipy.sparse.csr_array or None
-        For a :class:`SparsePrecision`, what `cov` is for a covariance, on the entries that Q has. A
-        batch has an array of them.
+        For a :class:`SparsePrecision`, what `cov` is for a covariance, where Q is not 0. So
+        start a fit where the entries that move are not 0. A batch has an array of them.
     df : float or None
         For a Student-t law, the derivative by the degrees of freedom.
 

@@ -82,6 +82,9 @@ class Sampled:
             log_value, rel_error, is_collapsed, by_limits, by_cov.reshape(-1, size**2)
         )
 
+    def model_changes(self) -> Array:
+        return np.zeros(len(self._boxes))
+
     def by_covariance(self, by_matrix: Array) -> Array:
         return by_matrix
 

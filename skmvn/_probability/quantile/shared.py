@@ -29,10 +29,14 @@ _FIRST_ROUND = 4096
 _BATCH_SIZE = 2048
 #: A level needs this many effective draws in the first round, for its error to be known.
 _FEWEST_EFFECTIVE = 30
+#: The first round has eight draws beyond a level this far in a tail. Further out, it has too few.
+_LEAST_TAIL = 0.002
 #: A search for one level takes about as long as this many draws, times (deviation / atol)^2.
 _SEARCH_DRAWS = 0.25
 #: Widens the standard errors, which come from only 16 values.
 _INFLATION = 1.1
+#: Keeps a step finite where no draw is near the limit.
+_LEAST_SLOPE = 1e-30
 
 
 @compiled
@@ -101,13 +105,13 @@ def _sums(draws: Array, limits: Array, levels: Array) -> Array:
 
 
 def _first_limits(draws: Array, levels: Array, seed: int) -> Array:
-    """Start from the quantiles of the draws with e drawn too, and take two of Newton's steps."""
+    """Start from the quantiles of the draws with e drawn too, and take Newton's steps."""
     _, scale, largest, least = draws.transpose(1, 0, 2)
     shared = np.random.default_rng(seed).standard_normal(scale.shape)
     limits = np.quantile(np.maximum(largest + shared, -least - shared) / scale, levels)
     for _ in range(2):
         excess, slope, _ = _sums(draws, limits, levels).sum(axis=2)
-        limits -= np.clip(excess / np.maximum(slope, 1e-300), -1.0, 1.0)
+        limits -= np.clip(excess / np.maximum(slope, _LEAST_SLOPE), -1.0, 1.0)
     return limits
 
 
@@ -129,6 +133,9 @@ def shared_quantiles(
     seed: int,
 ) -> dict[float, Quantile]:
     """Find those of the `levels` that these draws reach sooner than searches would."""
+    levels = levels[np.minimum(levels, 1 - levels) >= _LEAST_TAIL]
+    if not len(levels):
+        return {}
     matrix = cov.toarray()
     factor, failed = dpotrf(matrix)
     if failed:
@@ -158,7 +165,7 @@ def _sample(
     n_samples = _FIRST_ROUND
     while True:
         excess, slope, squares = sums
-        total_slope = np.maximum(slope.sum(axis=1), 1e-300)
+        total_slope = np.maximum(slope.sum(axis=1), _LEAST_SLOPE)
         step = excess.sum(axis=1) / total_slope
         limits = limits - step
         # The earlier draws are not kept, so their sums move along their tangents.
@@ -166,6 +173,8 @@ def _sample(
         errors = _INFLATION * np.linalg.norm(excess, axis=1) / total_slope
         if n_samples == _FIRST_ROUND:
             is_reliable = total_slope**2 > _FEWEST_EFFECTIVE * squares.sum(axis=1)
+            # A step beyond the error shows that Newton's method has not converged.
+            is_reliable &= np.abs(step) < errors
             kept = _worthwhile(errors, is_reliable, atol, deviation)
             levels, limits, errors, sums = levels[kept], limits[kept], errors[kept], sums[:, kept]
         if errors.max(initial=0.0) <= atol or n_samples >= 4 * default_budget(cost):

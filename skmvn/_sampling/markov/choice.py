@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skmvn._core.typing import Array
-from skmvn._linalg.sources import Covariance
-from skmvn._linalg.sparse.cholesky import SparseCholesky
+from skmvn._core.runtime import child_seed
 from skmvn._linalg.sparse.factor import SparseFactor
 from skmvn._linalg.sparse.ladder import Rung
+from skmvn._linalg.sparse.precision import FactorCovariance
 from skmvn._sampling.estimators.screening import NOMINAL_RTOL
 from skmvn._sampling.estimators.stopping import Sampler, default_budget
+from skmvn._sampling.integrands import kernel
 from skmvn._sampling.integrands.resampled import Resampled
 from skmvn._sampling.integrands.union import Union
 from skmvn._sampling.markov.guide import MarkovGuide
@@ -65,6 +65,23 @@ def run_pilot(guide: MarkovGuide, problem: Problem) -> FilterPilot:
     return FilterPilot(run.variance, run.log_mean, resampled.cost)
 
 
+def correct_radial(guide: MarkovGuide, problem: Problem, n_populations: int = 32) -> None:
+    """Correct a Student-t guide's proposal of the radial scale r, by filters at many scales.
+
+    EP's error in log p grows with the number of variables, and differs from one scale to the next.
+    Across the proposal it is about linear in log r.
+    """
+    if guide.radial is None:
+        return
+    resampled = Resampled(guide.sweep(math.inf), _POPULATIONS[0], shares_scale=True)
+    log_scales, log_means = np.empty((2, n_populations))
+    for k in range(n_populations):
+        points = Points("lattice", resampled.n_dimensions, child_seed(pilot_seed(problem), k))
+        run = resampled.run(points.batch(slice(0, resampled.population)))
+        log_scales[k], log_means[k] = math.log(run.work[kernel.SCALE]), run.log_mean
+    guide.radial = guide.radial.times_power(np.polyfit(log_scales, log_means, 1)[0])
+
+
 def first_guide(problem: Problem, rungs: Iterator[Rung]) -> MarkovGuide | None:
     """The guide of the first rung whose error is known; None if there is no such rung."""
     guide = None
@@ -90,6 +107,7 @@ def refined(
 
 
 def filter_of(guide: MarkovGuide, pilot: FilterPilot, problem: Problem) -> Resampled:
+    correct_radial(guide, problem)
     sweep = guide.sweep(pilot.noise_at_end(problem))
     return Resampled(sweep, pilot.population(problem.max_samples), shares_scale=True)
 
@@ -97,7 +115,9 @@ def filter_of(guide: MarkovGuide, pilot: FilterPilot, problem: Problem) -> Resam
 def union_of(rung: Rung, problem: Problem) -> Union:
     """The sampler of the complement."""
     cholesky = rung.prior.cholesky()
-    return Union(SparseFactor(cholesky), _Solved(cholesky), rung.box(problem._box), problem.df)
+    return Union(
+        SparseFactor(cholesky), FactorCovariance(cholesky), rung.box(problem._box), problem.df
+    )
 
 
 def small_complement(guide: MarkovGuide, pilot: FilterPilot, problem: Problem) -> float | None:
@@ -111,19 +131,3 @@ def small_complement(guide: MarkovGuide, pilot: FilterPilot, problem: Problem) -
         if log_complement < math.log(-1.2 * math.expm1(problem._log_near_one))
         else None
     )
-
-
-class _Solved(Covariance):
-    """The covariance of a factor's variables, a few columns at a time."""
-
-    def __init__(self, cholesky: SparseCholesky) -> None:
-        self._cholesky = cholesky
-        self.size = cholesky.pattern.size
-
-    def block(self, rows: Array, columns: Array) -> Array:
-        units = np.zeros((self.size, len(columns)))
-        units[columns, np.arange(len(columns))] = 1.0
-        return self._cholesky.solve(units)[rows]
-
-    def diagonal(self) -> Array:
-        return self._cholesky.covariances().diagonal()

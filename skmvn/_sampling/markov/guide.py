@@ -60,11 +60,6 @@ class MarkovGuide:
         else:
             self._fit_student(df)
 
-    @property
-    def log_value(self) -> float:
-        """EP's rough estimate of log p."""
-        return min(fit.log_value for fit in self._fits)
-
     def _propagate(self, scale: float, start: Surrogate | None) -> tuple[_Summary, _Summary, float]:
         """Run EP on the box times `scale`. Return its first round, its last, and its slope."""
         rung = self.rung

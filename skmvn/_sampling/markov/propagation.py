@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skmvn._core.typing import Array
-from skmvn._linalg.sparse.cholesky import PanelMatrix, SparseCholesky, cholesky_of
+from skmvn._linalg.sparse.cholesky import DenseCholesky, PanelMatrix, SparseCholesky, cholesky_of
 from skmvn._linalg.sparse.markov import MarkovPrior
 from skmvn._normal.box import Box
 from skmvn._sampling.proposals.iteration import (
@@ -42,7 +42,7 @@ _MEMORY = 10
 class Posterior(NamedTuple):
     """The prior times the surrogates. It is the by-product of EP's `Cavities` here."""
 
-    cholesky: SparseCholesky
+    cholesky: SparseCholesky | DenseCholesky
     covariances: PanelMatrix
     mean: Array
     variance: Array
@@ -144,6 +144,13 @@ def log_probability(prior: MarkovPrior, state: Iterate) -> float:
     terms = state.log_mass + 0.5 * (np.log(variance / posterior.variance) - mean * posterior.force)
     log_determinants = prior.log_determinant - posterior.cholesky.log_determinant
     return math.fsum(terms) + 0.5 * log_determinants
+
+
+def log_probability_with(prior: MarkovPrior, box: Box, surrogate: Surrogate) -> float:
+    """The same for given surrogates. Near the fixed point, their error is of the second order."""
+    cavities = cavities_under(prior, surrogate)
+    log_mass = match_moments(box, cavities.mean, cavities.variance)[0]
+    return log_probability(prior, Iterate(surrogate, cavities, log_mass, math.nan))
 
 
 def slope_in_scale(box: Box, cavities: Cavities) -> float:

@@ -113,6 +113,13 @@ class RadialProposal:
 
         return RadialProposal(self._df, log_factor)
 
+    def times_power(self, power: float) -> "RadialProposal":
+        """Return this proposal times r^power, which is held level far out in its tails."""
+        ends = self._quantile(np.array([1e-9, 1 - 1e-9]))
+        return RadialProposal(
+            self._df, lambda r: self._log_factor(r) + power * np.clip(np.log(r), *ends)
+        )
+
     def _quantile(self, levels: Array) -> Array:
         """Return the proposal's quantiles of u."""
         k = np.clip(np.searchsorted(self._cdf, levels), 1, len(self._cdf) - 1)

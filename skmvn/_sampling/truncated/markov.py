@@ -10,7 +10,7 @@ from skmvn._linalg.sparse.factor import SparseFactor
 from skmvn._normal.interval import NARROW_WIDTH
 from skmvn._sampling.integrands.resampled import Resampled
 from skmvn._sampling.integrands.sweep import Sweep
-from skmvn._sampling.markov.choice import run_pilot
+from skmvn._sampling.markov.choice import correct_radial, run_pilot
 from skmvn._sampling.markov.guide import MarkovGuide
 from skmvn._sampling.points.lattice import Points
 from skmvn._sampling.problem import Problem
@@ -18,6 +18,8 @@ from skmvn._sampling.truncated.sampler import PILOT_SIZE, TruncatedSampler
 
 #: A variable's distribution in one draw from a filter is off by about 1 / population.
 _POPULATION = 256
+#: So many put Student's radial scale right to about a twentieth of its standard deviation.
+_SCALE_POPULATIONS = 128
 #: If a filter's pilot adds more variance than this, whole sweeps have weights too uneven to use.
 _MOST_SWEEP_VARIANCE = 3.0
 
@@ -39,6 +41,8 @@ class MarkovSampler(TruncatedSampler):
             if self._try_accept_reject(factor) or self._try_metropolis(guide.sweep(0.0)):
                 return
         self.method = "filter"
+        # A draw's scale comes from the proposal, with no weight to correct it.
+        correct_radial(guide, problem, _SCALE_POPULATIONS)
         # Float32 is faster, but would leave a narrow interval few distinct values.
         self._sweep = guide.sweep(math.inf if self._box.width.min() > NARROW_WIDTH else 0.0)
 

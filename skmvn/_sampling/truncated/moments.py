@@ -19,7 +19,7 @@ from skmvn._sampling.estimators.stopping import LEAST_BUDGET, default_budget
 from skmvn._sampling.estimators.tally import Tally
 from skmvn._sampling.integrands.resampled import Resampled
 from skmvn._sampling.integrands.sweep import Sweep
-from skmvn._sampling.markov.choice import run_pilot
+from skmvn._sampling.markov.choice import correct_radial, run_pilot
 from skmvn._sampling.points.lattice import REPLICATES, Points
 from skmvn._sampling.problem import Problem
 from skmvn._sampling.proposals.candidates import CandidateBuilder
@@ -130,6 +130,7 @@ def _proposal(problem: Problem) -> tuple[Sweep | Resampled, Array]:
         sweep = _dense_sweep(problem)
         return sweep, np.argsort(sweep.factor.order)
     guide = exact_guide(problem, DEFAULT_MAX_MEMORY)
+    correct_radial(guide, problem)
     sweep = _for_moments(guide.sweep(0.0), problem)
     population = run_pilot(guide, problem).population(None)
     return Resampled(sweep, population, shares_scale=True), guide.rung.position
